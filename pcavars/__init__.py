@@ -1,0 +1,93 @@
+"""Principal components, tICA and normal modes as PLUMED collective variables.
+
+The names in ``__all__`` are the public API. They load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "BiasWeights": "estimators.reweight",
+    "Columns": "estimators.features",
+    "Dihedrals": "estimators.features",
+    "Distances": "estimators.features",
+    "Model": "model",
+    "PCA": "estimators.pca",
+    "PcavarsError": "errors",
+    "PcavarsWarning": "errors",
+    "Reference": "plumed.reference",
+    "TICA": "estimators.tica",
+    "check": "plumed.check",
+    "compare": "analysis.overlap",
+    "cosine_content": "analysis.convergence",
+    "diagnose": "analysis.diagnostics",
+    "direction": "estimators.direction",
+    "export_modes": "convert.exports",
+    "import_modes": "convert.imports",
+    "load": "plumed.folder",
+    "normal_modes": "estimators.normal_modes",
+    "plots": "analysis.plots",
+    "report": "analysis.report",
+    "verify": "plumed.verify",
+    "write_folder": "plumed.folder",
+}
+
+__all__ = [
+    "PCA",
+    "TICA",
+    "BiasWeights",
+    "Columns",
+    "Dihedrals",
+    "Distances",
+    "Model",
+    "PcavarsError",
+    "PcavarsWarning",
+    "Reference",
+    "check",
+    "compare",
+    "cosine_content",
+    "diagnose",
+    "direction",
+    "export_modes",
+    "import_modes",
+    "load",
+    "normal_modes",
+    "plots",
+    "report",
+    "verify",
+    "write_folder",
+]
+
+if TYPE_CHECKING:
+    from pcavars.analysis import plots
+    from pcavars.analysis.convergence import cosine_content
+    from pcavars.analysis.diagnostics import diagnose
+    from pcavars.analysis.overlap import compare
+    from pcavars.analysis.report import report
+    from pcavars.convert.exports import export_modes
+    from pcavars.convert.imports import import_modes
+    from pcavars.errors import PcavarsError, PcavarsWarning
+    from pcavars.estimators.direction import direction
+    from pcavars.estimators.features import Columns, Dihedrals, Distances
+    from pcavars.estimators.normal_modes import normal_modes
+    from pcavars.estimators.pca import PCA
+    from pcavars.estimators.reweight import BiasWeights
+    from pcavars.estimators.tica import TICA
+    from pcavars.model import Model
+    from pcavars.plumed.check import check
+    from pcavars.plumed.folder import load, write_folder
+    from pcavars.plumed.reference import Reference
+    from pcavars.plumed.verify import verify
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pcavars' has no attribute {name!r}")
+    home = import_module(f"pcavars.{_HOMES[name]}")
+    return home if name == "plots" else getattr(home, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

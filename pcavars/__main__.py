@@ -1,0 +1,5 @@
+import sys
+
+from pcavars.cli import main
+
+sys.exit(main())

@@ -1,0 +1,74 @@
+"""The package's one error and one warning."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+
+class PcavarsError(ValueError):
+    """Bad input. The message says what was expected, what was found, and the cure."""
+
+
+class PcavarsWarning(UserWarning):
+    """The result stands, but something about the input deserves a look."""
+
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+def warn(message: str) -> None:
+    collected = _collector.get()
+    if collected is None:
+        warnings.warn(message, PcavarsWarning, stacklevel=3)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, in place of issuing them."""
+    collected: list[str] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+
+
+def error_at(file: object, line: int, message: str) -> PcavarsError:
+    return PcavarsError(f"{file}, line {line}: {message}")
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and how many more there are."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def excerpt(text: str, most: int = 40) -> str:
+    """A piece of the user's file, quoted and short enough for a message."""
+    return repr(text if len(text) <= most else text[:most] + "...")
+
+
+def require_positive(**values: float | None) -> None:
+    """Refuse settings that are zero, negative or not finite. None stands for a default and passes."""
+    for name, value in values.items():
+        if value is not None and not 0 < value < float("inf"):
+            raise PcavarsError(f"{name.replace('_', ' ')} must be a positive number, found {value}")
+
+
+@contextmanager
+def third_party(context: str) -> Iterator[None]:
+    """Run another library on the user's input: its warnings are dropped and its errors become ours."""
+    with warnings.catch_warnings():
+        for category in (DeprecationWarning, FutureWarning, RuntimeWarning):
+            warnings.simplefilter("ignore", category)
+        warnings.filterwarnings("ignore", module="MDAnalysis|biopandas|pandas|numpy")
+        try:
+            yield
+        except (PcavarsError, MemoryError):
+            raise
+        except Exception as error:  # parsers raise every kind of exception on a damaged file
+            reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
+            raise PcavarsError(f"{context}: {reason[:200]}") from error

@@ -1,0 +1,176 @@
+"""Structures in PDB and mmCIF files, read with biopandas, and clean copies of text files for other readers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcavars.aliases import Floats, Table
+from pcavars.atoms import atom_table
+from pcavars.errors import PcavarsError, listing, third_party, warn
+from pcavars.formats import hybrid36
+from pcavars.formats.pdb_atoms import FRAME_END, has_columns, is_atom_record, realigned
+from pcavars.formats.text import first_lines, format_suffix, read_text, stream_lines, temporary_copy
+from pcavars.units import ANGSTROM
+
+PDB_SUFFIXES = (".pdb", ".ent", ".pdb1")
+CIF_SUFFIXES = (".cif", ".mmcif")
+_TEXT_SUFFIXES = (".gro", ".psf", ".pqr", ".crd", ".mol2", ".prmtop", ".parm7", ".xyz")
+_PDB_COLUMNS = {
+    "name": "atom_name",
+    "resname": "residue_name",
+    "resid": "residue_number",
+    "chain": "chain_id",
+    "icode": "insertion",
+    "altloc": "alt_loc",
+    "segid": "segment_id",
+    "element": "element_symbol",
+}
+# The author's numbering first, since that is what a PDB file of the same entry has.
+_CIF_COLUMNS = {
+    "atom_name": ("auth_atom_id", "label_atom_id"),
+    "residue_name": ("auth_comp_id", "label_comp_id"),
+    "residue_number": ("auth_seq_id", "label_seq_id"),
+    "chain_id": ("auth_asym_id", "label_asym_id"),
+    "insertion": ("pdbx_PDB_ins_code",),
+    "alt_loc": ("label_alt_id",),
+    "element_symbol": ("type_symbol",),
+    "record_name": ("group_PDB",),
+    "occupancy": ("occupancy",),
+    "model": ("pdbx_PDB_model_num",),
+    **{f"{axis}_coord": (f"Cartn_{axis}",) for axis in "xyz"},
+}
+
+
+@contextmanager
+def plain_copy(path: Path) -> Iterator[Path]:
+    """A text topology or trajectory in the plain form that MDAnalysis expects; a binary file as it is."""
+    suffix = format_suffix(path)
+    if suffix in PDB_SUFFIXES:
+        with temporary_copy(_pdb_lines(path), ".pdb") as copy:
+            yield copy
+    elif suffix in _TEXT_SUFFIXES and first_lines(path):
+        lines = stream_lines(path)
+        if suffix in (".gro", ".xyz"):  # only their title may be blank
+            title = 0 if suffix == ".gro" else 1
+            lines = (line for number, line in enumerate(lines) if number == title or line.strip())
+        with temporary_copy(lines, suffix) as copy:
+            yield copy
+    else:
+        yield path
+
+
+def first_model(path: Path) -> Table:
+    """The names of the atoms in a PDB file's first model."""
+    lines = [line for line in takewhile(lambda line: line != "ENDMDL", _pdb_lines(path)) if is_atom_record(line)]
+    names, residues = [line[12:16].strip() for line in lines], [line[17:21].strip() for line in lines]
+    return atom_table(np.arange(len(lines)), name=names, resname=residues)
+
+
+def read_structure(path: Path, chain: str | None = None) -> list[tuple[Table, Floats]]:
+    """For each model, its atoms and their positions (N, 3) in nm. Of alternate locations the most occupied is kept."""
+    with third_party(f"cannot read {path} as a structure"):
+        atoms = _cif_atoms(path) if format_suffix(path) in CIF_SUFFIXES else _pdb_atoms(path)
+        if chain is not None:
+            chains = atoms["chain_id"].unique()
+            if chain not in chains:
+                raise PcavarsError(f"{path} has no chain {chain!r}; it has {listing(map(repr, chains))}")
+            atoms = atoms[atoms["chain_id"] == chain]
+        site = ["model", "chain_id", "residue_number", "insertion", "atom_name"]
+        alternates = atoms[atoms["alt_loc"] != ""].sort_values("occupancy", ascending=False, kind="stable")
+        dropped = alternates[alternates.duplicated(site)]
+        models = [from_dataframe(model) for _, model in atoms.drop(dropped.index).groupby("model", sort=False)]
+    if len(dropped):
+        residues = dict.fromkeys(
+            f"{row.residue_name} {row.residue_number}" for row in dropped.sort_index().itertuples()
+        )
+        warn(f"{path} has alternate locations in {listing(residues)}; using the most occupied")
+    if not models or not all(np.isfinite(positions).all() for _, positions in models):
+        raise PcavarsError(f"{path}: expected atoms with finite coordinates, found {'NaN' if models else 'no atoms'}")
+    return models
+
+
+def from_dataframe(atoms: Any) -> tuple[Table, Floats]:
+    """A PandasPdb table as atoms, indexed by their row, and positions (N, 3) in nm."""
+    columns = {ours: atoms[theirs].fillna("").to_numpy() for ours, theirs in _PDB_COLUMNS.items() if theirs in atoms}
+    table = atom_table(np.arange(len(atoms)), hetero=(atoms["record_name"] == "HETATM").to_numpy(), **columns)
+    return table, ANGSTROM * atoms[["x_coord", "y_coord", "z_coord"]].to_numpy(dtype=float)
+
+
+def to_dataframe(table: Table, positions: Floats, occupancy: Floats, beta: Floats) -> Any:
+    """Atoms as a PandasPdb table, in Angstrom."""
+    import pandas as pd
+    from biopandas.pdb.engines import pdb_records
+
+    columns = {theirs: table[ours] for ours, theirs in _PDB_COLUMNS.items()}
+    columns |= {f"{axis}_coord": np.round(positions[:, n] / ANGSTROM, 10) for n, axis in enumerate("xyz")}
+    columns |= {"record_name": np.where(table["hetero"], "HETATM", "ATOM"), "atom_number": table["index"] + 1}
+    columns |= {"occupancy": occupancy, "b_factor": beta, "charge": np.full(len(table), np.nan)}
+    frame = pd.DataFrame({column["id"]: columns.get(column["id"], "") for column in pdb_records["ATOM"]})
+    return frame.assign(line_idx=np.arange(len(table)))
+
+
+def _pdb_lines(path: Path) -> Iterator[str]:
+    """A PDB file's atoms in their columns, each frame as a model, with its box and bonds and nothing else."""
+    models, inside = 0, False
+    for number, line in enumerate(stream_lines(path), 1):
+        if is_atom_record(line):
+            if not inside:
+                models, inside = models + 1, True
+                yield f"MODEL {models:8d}"
+            line = (line if has_columns(line) else realigned(line, path, number)).rstrip().ljust(80)
+            weights = "".join(field if field.strip() else "  1.00" for field in (line[54:60], line[60:66]))
+            element = line[76:78] if line[76:78].isascii() and line[76:78].strip().isalpha() else "  "
+            yield line[:54] + weights + line[66:76] + element
+        elif inside and (FRAME_END.match(line) or line.startswith("MODEL")):
+            inside = False
+            yield "ENDMDL"
+        elif line.startswith("CRYST1"):
+            words = line.split()[1:7]
+            collapsed = len(words) == 6 and line[11:12] != "."
+            yield "CRYST1{:>9}{:>9}{:>9}{:>7}{:>7}{:>7}".format(*words) if collapsed else line
+        elif line.startswith("CONECT"):
+            yield line
+    if not models:
+        raise PcavarsError(f"{path}: expected ATOM or HETATM records, found none")
+    if inside:
+        yield "ENDMDL"
+
+
+def _pdb_atoms(path: Path) -> Any:
+    import pandas as pd
+    from biopandas.pdb import PandasPdb
+
+    lines, models, model = [], [], 0
+    for line in _pdb_lines(path):
+        model += line.startswith("MODEL")
+        if is_atom_record(line):
+            lines.append(line)
+            models.append(model)
+    # biopandas knows neither hybrid-36 nor four-letter residues, so those fields go around it.
+    tables = PandasPdb().read_pdb_from_list([f"{line[:6]}    1{line[11:22]}   1{line[26:]}\n" for line in lines]).df
+    atoms = pd.concat([tables["ATOM"], tables["HETATM"]]).sort_values("line_idx").reset_index(drop=True)
+    residues = [hybrid36.decode(line[22:26].strip() or "0", 4) for line in lines]
+    return atoms.assign(model=models, residue_number=residues, residue_name=[line[17:21].strip() for line in lines])
+
+
+def _cif_atoms(path: Path) -> Any:
+    import pandas as pd
+    from biopandas.mmcif.mmcif_parser import load_cif_data
+
+    lines = [line.strip() for line in read_text(path).lines if line.strip()]
+    blocks = load_cif_data("\n".join([*lines, "#", ""]))
+    site = next((block["atom_site"] for block in blocks.values() if "atom_site" in block), None)
+    if site is None:
+        raise PcavarsError(f"{path}: expected an _atom_site table, found none")
+    atoms = pd.DataFrame(index=range(len(next(iter(site.values())))))
+    for column, sources in _CIF_COLUMNS.items():
+        values = next((site[source] for source in sources if source in site), [None] * len(atoms))
+        atoms[column] = ["" if value in (None, ".", "?") else value for value in values]
+    return atoms.assign(
+        residue_number=atoms["residue_number"].replace("", "0").astype(int),
+        occupancy=atoms["occupancy"].replace("", "1").astype(float),
+    )

@@ -1,0 +1,129 @@
+"""The frames of an XTC file: where they start, and the chosen atoms of chosen frames.
+
+A frame is big-endian: magic number, atoms, step, time, box (9 floats), atoms again. Up to nine atoms follow as plain
+floats. More are packed: precision, the smallest and largest integer coordinates (3 + 3), the first small-step size,
+a byte count, and that many bytes padded to a multiple of four.
+"""
+
+import struct
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.aliases import Floats, Ints, Table
+from pcavars.errors import PcavarsError, third_party
+
+_MAGIC = 1995
+_MAGIC_LARGE = 2023  # 64-bit byte counts, for systems of over 300 million atoms
+_PLAIN_HEADER, _PACKED_HEADER, _MOST_PLAIN_ATOMS = 56, 92, 9
+_HEADER = np.dtype(
+    [
+        ("magic", ">i4"),
+        ("atoms", ">i4"),
+        ("step", ">i4"),
+        ("time", ">f4"),
+        ("box", ">f4", (3, 3)),
+        ("atoms_again", ">i4"),
+        ("precision", ">f4"),
+        ("packing", ">i4", 8),  # minimum (3), maximum (3), small-step size, byte count
+    ]
+)
+_MOST_BYTES_AN_ATOM = 13  # three 32-bit numbers and six bits of flags
+_LONGEST_RUN = 11  # atoms packed together
+
+
+class UnknownVariantError(Exception):
+    """A valid file, perhaps, but not in a layout that this module knows."""
+
+
+class XtcIndex(NamedTuple):
+    path: Path
+    n_atoms: int
+    offsets: Ints  # (frames + 1,): where each frame starts, and where the last ends
+
+
+def index_frames(path: Path) -> XtcIndex:
+    """Hop from header to header. A file that ends inside a frame is an error."""
+    size = path.stat().st_size
+    offsets, n_atoms = [0], 0
+    with path.open("rb", buffering=0) as file:
+        while (start := offsets[-1]) < size:
+            frame = len(offsets) - 1
+            file.seek(start)
+            header = file.read(_PACKED_HEADER).ljust(_PACKED_HEADER, b"\0")
+            magic, atoms, again, length = struct.unpack(">ii44xi32xI", header)
+            if magic == _MAGIC_LARGE and frame == 0:
+                raise UnknownVariantError
+            end = start + (_PLAIN_HEADER + 12 * atoms if atoms <= _MOST_PLAIN_ATOMS else _PACKED_HEADER + length)
+            end += -end % 4
+            if size - start >= _PLAIN_HEADER and (magic != _MAGIC or not 0 < atoms == again == (n_atoms or atoms)):
+                raise PcavarsError(
+                    f"{path}: frame {frame} (byte {start}) does not start like an XTC frame. {_cure(frame)}"
+                )
+            if end > size or size - start < _PLAIN_HEADER:
+                raise PcavarsError(f"{path} ends in the middle of frame {frame}. {_cure(frame)}")
+            n_atoms = atoms
+            offsets.append(end)
+    return XtcIndex(path, n_atoms, np.array(offsets))
+
+
+def read_frames(index: XtcIndex, frames: Ints, atoms: Ints) -> tuple[Floats, Floats, Floats]:
+    """Times (T,) in ps, positions (T, n, 3) and boxes (T, 3, 3) in nm. Bytes after the last atom stay unread."""
+    wanted, slots = np.unique(atoms.astype(np.int64), return_inverse=True)
+    headers, positions, unknown = _decoded(index, frames, wanted)
+    if len(unknown):
+        from MDAnalysis.lib.formats.libmdaxdr import XTCFile
+
+        # That decoder trusts its input, so first walk these frames to their last atom.
+        _decoded(index, frames[unknown], np.array([index.n_atoms - 1]))
+        with third_party(f"cannot read {index.path}"), XTCFile(str(index.path)) as file:
+            file.set_offsets(index.offsets[:-1])
+            for row in unknown:
+                file.seek(frames[row])
+                positions[row] = file.read().x[wanted]
+    if not np.array_equal(wanted, atoms):
+        positions = positions[:, slots]
+    return headers["time"].astype(np.float32), positions, headers["box"].astype(float)
+
+
+def _decoded(index: XtcIndex, frames: Ints, wanted: Ints) -> tuple[Table, Floats, Ints]:
+    """Headers, positions, and the rows left unfilled because their numbers are too wide for our decoder."""
+    needed = _PACKED_HEADER + _MOST_BYTES_AN_ATOM * (int(wanted[-1]) + 1 + _LONGEST_RUN)
+    sizes = np.minimum(index.offsets[frames + 1] - index.offsets[frames], needed)
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    buffer = _read_spans(index.path, index.offsets[frames], starts)
+    headers = buffer[starts[:-1, None] + np.arange(_PACKED_HEADER)].view(_HEADER)[:, 0]
+    if index.n_atoms <= _MOST_PLAIN_ATOMS:
+        floats = buffer[starts[:-1, None] + _PLAIN_HEADER + np.arange(12 * index.n_atoms)].view(">f4")
+        return headers, floats.reshape(len(frames), -1, 3)[:, wanted].astype(float), frames[:0]
+
+    from pcavars.formats.xtc_decode import DAMAGED, UNKNOWN, decode_frames
+
+    packing = headers["packing"].astype(np.int64)
+    packing[:, 7] = np.minimum(packing[:, 7], sizes - _PACKED_HEADER)
+    positions = np.empty((len(frames), len(wanted), 3))
+    bodies, precisions = starts[:-1] + _PACKED_HEADER, headers["precision"].astype(float)
+    status = decode_frames(buffer, bodies, packing, precisions, index.n_atoms, wanted, positions)
+    for frame in frames[status == DAMAGED]:
+        raise PcavarsError(f"{index.path}: the coordinates of frame {frame} are damaged. {_cure(frame)}")
+    return headers, positions, np.flatnonzero(status == UNKNOWN)
+
+
+def _read_spans(path: Path, offsets: Ints, starts: Ints) -> np.ndarray[tuple[int], np.dtype[np.uint8]]:
+    """The file's bytes from each offset, laid end to end at `starts`, with zeros behind for reads of a whole word."""
+    buffer = np.empty(starts[-1] + _PACKED_HEADER, np.uint8)
+    buffer[starts[-1] :] = 0
+    breaks = np.flatnonzero(np.diff(offsets) != np.diff(starts[:-1])) + 1  # adjacent frames take one read
+    with path.open("rb") as file:
+        for first, last in zip([0, *breaks], [*breaks, len(offsets)], strict=True):
+            file.seek(offsets[first])
+            if file.readinto(buffer[starts[first] : starts[last]].data) != starts[last] - starts[first]:
+                raise PcavarsError(f"{path} became shorter while it was read. Run again when nothing writes to it")
+    return buffer
+
+
+def _cure(frame: int) -> str:
+    if frame == 0:
+        return "Is it an XTC file?"
+    return f"Frames count from 0. Copy the {frame} whole frames before it to a new file, with gmx trjconv for example"

@@ -1,0 +1,131 @@
+"""Unpacking XTC coordinates, compiled.
+
+Atoms come in groups. The first of a group is packed in full, as one integer whose digits in the mixed radix
+(size x, size y, size z) are its coordinates. One flag bit follows; if set, five more give the number of small steps
+in this and later groups, and a change of the step size. Each small step is one more atom, relative to the one
+before. Since the flags stand apart from the coordinates, a group without a wanted atom is skipped undecoded.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pcavars.aliases import Floats, Ints
+from pcavars.jit import compiled, inlined
+
+DECODED, DAMAGED, UNKNOWN = 0, 1, 2
+
+# Entry n is the radix of a small step that takes n bits: about the cube root of 2^n. The format fixes the table.
+_FIRST_STEP = 9
+_STEP_RADIX = np.array(
+    [0] * _FIRST_STEP
+    + [8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 101, 128, 161, 203, 256, 322, 406, 512, 645, 812, 1024, 1290]
+    + [1625, 2048, 2580, 3250, 4096, 5060, 6501, 8192, 10321, 13003, 16384, 20642, 26007, 32768, 41285, 52015]
+    + [65536, 82570, 104031, 131072, 165140, 208063, 262144, 330280, 416127, 524287, 660561, 832255, 1048576]
+    + [1321122, 1664510]
+)
+_LAST_STEP = 72
+_MOST_BITS = 62  # what a signed 64-bit integer holds with room to spare; wider numbers go to another decoder
+_MOST_RADIX = 0xFFFFFF  # above it the format packs x, y and z apart
+
+
+@inlined
+def _bits(data: NDArray[np.uint8], position: int, count: int) -> int:
+    """Up to eight bits, most significant first."""
+    byte = np.uint64(position >> 3)
+    pair = (np.int64(data[byte]) << 8) | np.int64(data[byte + np.uint64(1)])
+    return (pair >> (16 - (position & 7) - count)) & ((1 << count) - 1)  # type: ignore[return-value]
+
+
+@inlined
+def _bit_length(number: int) -> int:
+    length = 0
+    while number >> length:
+        length += 1
+    return length
+
+
+@compiled
+def _digits(data: NDArray[np.uint8], position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
+    """The digits of a packed integer of `count` bits, whose bytes come least significant first."""
+    number = shift = 0
+    while count - shift > 8:
+        number |= _bits(data, position + shift, 8) << shift
+        shift += 8
+    number |= _bits(data, position + shift, count - shift) << shift
+    rest = np.int64(np.uint64(number) // np.uint64(radix_z))
+    x = np.int64(np.uint64(rest) // np.uint64(radix_y))
+    return x, rest - x * radix_y, number - rest * radix_z  # type: ignore[return-value]
+
+
+@compiled
+def _decode(
+    data: NDArray[np.uint8], start: int, packing: Ints, precision: float, n_atoms: int, wanted: Ints, out: Floats
+) -> int:
+    size_x, size_y, size_z = packing[3] - packing[0] + 1, packing[4] - packing[1] + 1, packing[5] - packing[2] + 1
+    if size_x < 1 or size_y < 1 or size_z < 1 or packing[7] < 0 or not 0 < precision < np.inf:
+        return DAMAGED
+    if (size_x | size_y | size_z) > _MOST_RADIX:
+        full_bits, known = _bit_length(size_x) + _bit_length(size_y) + _bit_length(size_z), False
+    else:
+        area = size_x * size_y  # the volume may pass 64 bits, so its low 24 are set aside
+        high = (area >> 24) * size_z + ((area & 0xFFFFFF) * size_z >> 24)
+        full_bits = 24 + _bit_length(high) if high else _bit_length(area * size_z)
+        known = full_bits <= _MOST_BITS
+    position, end = 8 * start, 8 * (start + packing[7])
+    step_bits = packing[6]
+    scale = 1 / precision
+    atom = slot = steps = 0
+    while slot < len(wanted):
+        if not _FIRST_STEP <= step_bits <= _LAST_STEP:
+            return DAMAGED
+        known = known and step_bits <= _MOST_BITS
+        group = position
+        position += full_bits + 1
+        if position > end:
+            return DAMAGED
+        change = 0
+        if _bits(data, position - 1, 1):
+            code = _bits(data, position, 5)
+            position += 5
+            steps, change = code // 3, code % 3 - 1
+        if position + steps * step_bits > end or atom + steps >= n_atoms:
+            return DAMAGED
+        if known and wanted[slot] <= atom + steps:
+            radix = _STEP_RADIX[step_bits]
+            x, y, z = _digits(data, group, full_bits, size_y, size_z)
+            for member in range(steps + 1):
+                if member:
+                    dx, dy, dz = _digits(data, position + (member - 1) * step_bits, step_bits, radix, radix)
+                    x, y, z = x + dx - radix // 2, y + dy - radix // 2, z + dz - radix // 2
+                if not (0 <= x < size_x and 0 <= y < size_y and 0 <= z < size_z):
+                    return DAMAGED
+                # The first two atoms of a group are stored swapped, which suits water.
+                index = atom + (1 - member if steps and member < 2 else member)
+                row = slot
+                while row < len(wanted) - 1 and wanted[row] < index:
+                    row += 1
+                if wanted[row] == index:
+                    out[row, 0] = (x + packing[0]) * scale
+                    out[row, 1] = (y + packing[1]) * scale
+                    out[row, 2] = (z + packing[2]) * scale
+        while slot < len(wanted) and wanted[slot] <= atom + steps:
+            slot += 1
+        position += steps * step_bits
+        atom += steps + 1
+        step_bits += change
+    return DECODED if known else UNKNOWN
+
+
+@compiled
+def decode_frames(
+    data: NDArray[np.uint8], starts: Ints, packing: Ints, precisions: Floats, n_atoms: int, wanted: Ints, out: Floats
+) -> Ints:
+    """Fill `out` (T, n, 3) with the ascending atoms `wanted`. Returns each frame's status.
+
+    Frame t's bytes begin at `starts[t]`, and `packing[t]` holds the eight integers of its header. No read passes
+    the last of those, the byte count, by more than two bytes; `data` must be that much longer.
+    """
+    status = np.empty(len(starts), np.int64)
+    for frame in range(len(starts)):
+        status[frame] = _decode(data, starts[frame], packing[frame], precisions[frame], n_atoms, wanted, out[frame])
+    return status

@@ -1,0 +1,63 @@
+"""XYZ trajectories as `plumed driver` reads them: 3 or 9 numbers on the comment line are the box."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from pcavars.aliases import Floats, PathLike
+from pcavars.errors import PcavarsError, error_at, excerpt
+from pcavars.formats.text import MAX_ATOMS, is_count, is_number, parse_numbers, stream_lines
+
+_LATTICE = re.compile(r'Lattice="([^"]*)"')
+
+
+def xyz_frames(path: PathLike) -> Iterator[tuple[int, str, list[str]]]:
+    """For each frame: the number of its first atom line, its comment, and its atom lines, still as text."""
+    lines = enumerate(stream_lines(path), 1)
+    size = frames = 0
+    for number, line in lines:
+        word = line.strip()
+        if not word:
+            continue
+        if not is_count(word) or not 0 < int(word) <= MAX_ATOMS or int(word) != (size or int(word)):
+            expected = f"the atom count {size}" if size else f"an atom count of at most {MAX_ATOMS:,}"
+            raise error_at(path, number, f"expected {expected} to start frame {frames}, found {excerpt(word)}")
+        size = int(word)
+        comment = next(lines, (0, ""))[1]
+        atoms = list(islice((text for _, text in lines if text.strip()), size))
+        if len(atoms) < size:
+            raise error_at(
+                path,
+                number,
+                f"frame {frames} is cut short: expected {size} atoms, found {len(atoms)}. Delete the frame",
+            )
+        yield number + 2, comment, atoms
+        frames += 1
+    if not frames:
+        raise PcavarsError(f"{path} is empty, expected XYZ frames")
+
+
+def parse_box(comment: str) -> Floats:
+    """The box (3, 3) in the file's unit, zero if the comment gives none."""
+    lattice = _LATTICE.search(comment)
+    words = (lattice[1] if lattice else comment).split()
+    if len(words) not in (3, 9) or not all(map(is_number, words)):
+        return np.zeros((3, 3))
+    numbers = np.array(words, dtype=float)
+    return np.diag(numbers) if len(words) == 3 else numbers.reshape(3, 3)
+
+
+def parse_positions(lines: list[str], rows: list[int], path: PathLike, first_line: int, frame: int) -> Floats:
+    """Positions (len(rows), 3) of the chosen atom lines, in the file's unit."""
+    fields = [lines[row].split()[1:4] for row in rows]
+    try:
+        positions = np.array(fields, dtype=float).reshape(len(rows), 3)
+        if np.isfinite(positions).all():
+            return positions
+    except ValueError:
+        pass
+    row, words = next((r, w) for r, w in zip(rows, fields, strict=True) if len(w) < 3 or not all(map(is_number, w)))
+    parse_numbers(words, path, first_line + row, f"a coordinate in frame {frame}")
+    raise error_at(path, first_line + row, f"expected a name and x y z in frame {frame}, found {excerpt(lines[row])}")

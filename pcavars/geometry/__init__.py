@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: superposition, periodic images, internal coordinates."""

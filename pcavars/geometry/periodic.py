@@ -1,0 +1,79 @@
+"""Periodic images. A box is a (3, 3) array whose rows are its vectors, in nm; all zeros means no box."""
+
+from itertools import permutations, product
+
+import numpy as np
+
+from pcavars.aliases import Floats
+
+_PLACEHOLDER_EDGE = 0.1001  # nm: PDB files without a crystal give a 1 Angstrom cube
+_NEIGHBOUR_CELLS = np.array(list(product((0.0, -1.0, 1.0), repeat=3)))
+
+
+def real_boxes(boxes: Floats | None) -> Floats | None:
+    """Boxes (T, 3, 3) with placeholders and flat boxes zeroed, or None if no frame is periodic."""
+    if boxes is None:
+        return None
+    real = (np.abs(boxes).max(axis=(1, 2)) > _PLACEHOLDER_EDGE) & (np.abs(np.linalg.det(boxes)) > 1e-12)
+    return boxes * real[:, None, None] if real.any() else None
+
+
+def box_widths(boxes: Floats) -> Floats:
+    """The smallest distance between opposite faces of each box (..., 3, 3)."""
+    return 1 / np.linalg.norm(np.linalg.inv(boxes), axis=-2).max(axis=-1)
+
+
+def image_shifts(vectors: Floats, boxes: Floats | None) -> Floats | None:
+    """The lattice vectors to add to vectors (T, n, 3) to make each as short as it can be; None if all are zero."""
+    if boxes is None or vectors.size == 0:
+        return None
+    periodic = np.abs(boxes).sum(axis=(1, 2)) > 0
+    cells = np.where(periodic[:, None, None], boxes, np.eye(3))
+    # Within half the width of the box a vector is its own shortest image, and rounding finds it from any other.
+    sure = np.where(periodic, box_widths(cells) / 2, np.inf)
+    if np.sqrt(3) * max(vectors.max(), -vectors.min()) < sure.min():
+        return None
+    shifts = -np.rint(vectors @ np.linalg.inv(cells)) @ boxes
+    images = vectors + shifts
+    doubtful = np.einsum("tni,tni->tn", images, images) > sure[:, None] ** 2
+    skewed = (boxes * (1 - np.eye(3))).any(axis=(1, 2))
+    for frame in np.flatnonzero(doubtful.any(axis=1) & skewed):
+        shifts[frame, doubtful[frame]] += _searched_shifts(images[frame, doubtful[frame]], boxes[frame])
+    return shifts
+
+
+def minimum_image(vectors: Floats, boxes: Floats | None) -> Floats:
+    """The shortest periodic images of vectors (T, n, 3) in boxes (T, 3, 3)."""
+    shifts = image_shifts(vectors, boxes)
+    return vectors if shifts is None else vectors + shifts
+
+
+def made_whole(positions: Floats, boxes: Floats | None) -> Floats:
+    """Positions (T, n, 3) with each atom at the image nearest the one before it, as PLUMED places them."""
+    shifts = None if boxes is None else image_shifts(np.diff(positions, axis=1), boxes)
+    if shifts is None:
+        return positions
+    whole = positions.copy()
+    whole[:, 1:] += np.cumsum(shifts, axis=1)
+    return whole
+
+
+def _searched_shifts(vectors: Floats, box: Floats) -> Floats:
+    cell = _reduced(box)
+    shifts = -np.rint(vectors @ np.linalg.inv(cell)) @ cell
+    neighbours = _NEIGHBOUR_CELLS @ cell
+    growth = 2 * (vectors + shifts) @ neighbours.T + (neighbours**2).sum(axis=1)
+    return shifts + neighbours[growth.argmin(axis=1)]
+
+
+def _reduced(box: Floats) -> Floats:
+    """The same lattice with its shortest vectors, so that the nearest image lies in a neighbouring cell."""
+    cell = box.copy()
+    while True:
+        before = (cell**2).sum()
+        for i, j, k in permutations(range(3)):
+            cell[i] -= np.rint(cell[i] @ cell[j] / (cell[j] @ cell[j])) * cell[j]
+            options = cell[i] + _NEIGHBOUR_CELLS[:9, 1:] @ cell[[j, k]]
+            cell[i] = options[(options**2).sum(axis=1).argmin()]
+        if (cell**2).sum() > before * (1 - 1e-12):
+            return cell

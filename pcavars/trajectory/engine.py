@@ -1,0 +1,115 @@
+"""The two things that any job does with frames: stream them once, or keep them for several passes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from pcavars.aliases import Floats, PathLike
+from pcavars.snapshots import Snapshots
+from pcavars.trajectory.store import Chunk
+
+if TYPE_CHECKING:
+    from pcavars.trajectory.runs import Run
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CHUNK_BYTES = 4 << 20  # large enough for BLAS, small enough for the cache
+
+
+class Dataset(ABC):
+    """T rows of `width` numbers, one row a frame. `weights` (T,) sum to one; `times` (T,) are in ps."""
+
+    def __init__(self, lengths: Sequence[int], width: int) -> None:
+        self.lengths, self.width = list(lengths), width
+        self.times: Floats = np.zeros(len(self))
+        self.weights: Floats = np.full(len(self), 1 / len(self))
+
+    def __len__(self) -> int:
+        return sum(self.lengths)
+
+    @abstractmethod
+    def total(self, function: Callable[[Chunk], Floats], least_rows: int = 1) -> Floats:
+        """The sum of the function over all chunks. Costly results ask for chunks of at least `least_rows`."""
+
+    @abstractmethod
+    def first_row(self) -> Floats: ...
+
+    @abstractmethod
+    def stack(self, function: Callable[[Floats], Floats]) -> Floats:
+        """The function's rows for all frames."""
+
+    @abstractmethod
+    def replace(self, function: Callable[[Floats], Floats], width: int) -> None:
+        """Replace all rows by the function's, which may be narrower."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Engine(ABC):
+    budget: int  # bytes that this process may use
+    remote = False
+
+    @abstractmethod
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Call a function where the files are."""
+
+    def portable(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        """The user's data in a form that can be sent there."""
+        return pairs
+
+    @abstractmethod
+    def stream(
+        self, runs: Sequence["Run"], function: Callable[[Snapshots], Result], row_bytes: int = 0
+    ) -> Iterator[Result]:
+        """The function of each chunk of frames, in order. `row_bytes` is what it needs a frame, if that is much."""
+
+    @abstractmethod
+    def load(
+        self, runs: Sequence["Run"], function: Callable[[Snapshots], Floats], width: int, reserve: int, lag: int
+    ) -> Dataset:
+        """Keep the function's rows. `reserve` bytes stay free, and pairs up to `lag` frames apart stay together."""
+
+    @abstractmethod
+    def copies(self) -> int:
+        """How many partial sums can be in this process at once."""
+
+
+def spans(count: int, row_bytes: int, least_rows: int = 1, most_bytes: int = CHUNK_BYTES) -> list[tuple[int, int]]:
+    """Ranges of about equal length that cover `count` rows."""
+    rows = max(least_rows, most_bytes // max(row_bytes, 1), 1)
+    edges = np.linspace(0, count, -(-count // rows) + 1).round().astype(int).tolist()
+    return list(pairwise(edges))
+
+
+def choose_engine(
+    client: Any = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scratch: PathLike | None = None,
+    progress: bool = False,
+) -> Engine:
+    if client is not None:
+        from pcavars.trajectory.cluster import ClusterEngine
+
+        return ClusterEngine(client, memory, progress)
+    from pcavars.trajectory.local import LocalEngine
+
+    return LocalEngine(workers, memory, scratch, progress)
+
+
+def progress_bar(items: Iterator[Item], sizes: Sequence[int], label: str, shown: bool) -> Iterator[Item]:
+    """The items, with a bar on standard error that counts each as its number of frames."""
+    if not shown:
+        yield from items
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=sum(sizes), desc=label, unit=" frames", leave=False) as bar:
+        for item, size in zip(items, sizes, strict=True):
+            bar.update(size)
+            yield item

@@ -1,0 +1,42 @@
+"""How much of this machine a job may use."""
+
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from pcavars.errors import PcavarsError
+
+INTERPRETER_BYTES = 320 << 20  # Python with NumPy, SciPy, MDAnalysis and Numba loaded, and the chunks in flight
+_SIZE = re.compile(r"(\d+\.?\d*)\s*([kmgt])i?b?", re.IGNORECASE)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_budget(setting: str | int | None) -> int:
+    """Bytes, from a number of bytes or text such as "4GB". The default is half of what this process may have."""
+    if setting is None:
+        return _machine_memory() // 2
+    if not isinstance(setting, str):
+        return int(setting)
+    if not (match := _SIZE.fullmatch(setting.strip())):
+        raise PcavarsError(f"expected an amount of memory such as 800MB or 4GB, found {setting!r}")
+    return int(float(match[1]) * 1024 ** ("kmgt".index(match[2].lower()) + 1))
+
+
+def size_text(size: float) -> str:
+    return f"{size / (1 << 30):.1f} GB" if size >= 1 << 30 else f"{size / (1 << 20):.0f} MB"
+
+
+def _machine_memory() -> int:
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(KeyError, ValueError):
+        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20)
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    return min((limit for limit in limits if limit > 0), default=8 << 30)

@@ -1,0 +1,197 @@
+"""From whatever the user passed to runs: readers with their frames and atoms chosen."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pcavars.aliases import Data, Floats, Ints
+from pcavars.atoms import Selection
+from pcavars.errors import PcavarsError, listing, warn
+from pcavars.formats.colvar import Colvar, read_colvar
+from pcavars.geometry.periodic import real_boxes
+from pcavars.projector import Projector
+from pcavars.snapshots import Snapshots
+from pcavars.spaces import Coordinates
+from pcavars.trajectory.readers import Reader, XyzReader
+from pcavars.trajectory.sources import ReadOptions, file_breaks, is_mdanalysis, open_source
+
+if TYPE_CHECKING:
+    from pcavars.trajectory.engine import Engine
+
+__all__ = ["ReadOptions", "Run", "as_list", "open_runs", "open_runs_for", "warn_if_rescaled"]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The chosen `frames` of one continuous trajectory: `atoms` from a reader, columns from a table, or both."""
+
+    frames: Ints
+    reader: Reader | None = None
+    atoms: Ints | None = None
+    table: Colvar | None = None
+    columns: Sequence[int] = ()
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    @property
+    def name(self) -> str:
+        return self.reader.name if self.reader else self.table.file if self.table else ""
+
+    @property
+    def length(self) -> int:
+        """The number of frames before any were chosen."""
+        return self.reader.n_frames if self.reader else len(self.table.values) if self.table else 0
+
+    @property
+    def timed(self) -> bool:
+        return self.reader.timed if self.reader else self.table is not None and self.table.times is not None
+
+    @property
+    def concurrent(self) -> bool:
+        return self.reader is None or self.reader.concurrent
+
+    @property
+    def frame_bytes(self) -> int:
+        """About what reading one frame takes: the atoms kept, and the packed ones before the last of them."""
+        atoms = 0 if self.atoms is None else 24 * len(self.atoms) + 2 * int(self.atoms.max())
+        return 8 + atoms + 8 * len(self.columns)
+
+    def read(self, start: int, stop: int) -> Snapshots:
+        frames = self.frames[start:stop]
+        if self.reader is not None and self.atoms is not None:
+            chunk = self.reader.read(frames, self.atoms)
+            self._refuse_nan(chunk.positions, frames, self.reader.name, "a coordinate")
+            if chunk.boxes is not None:
+                self._refuse_nan(chunk.boxes, frames, self.reader.name, "a box")
+            chunk = chunk._replace(boxes=real_boxes(chunk.boxes))
+        else:
+            times = None if self.table is None else self.table.times
+            chunk = Snapshots(frames.astype(float) if times is None else times[frames], np.zeros((len(frames), 0, 3)))
+        if self.table is not None:
+            values = self.table.values[frames][:, list(self.columns)]
+            self._refuse_nan(values, frames, self.table.file, "a value")
+            chunk = chunk._replace(arguments=values, periods=self.table.periods[list(self.columns)])
+        return chunk
+
+    def first(self) -> Snapshots:
+        try:
+            return self.read(0, 1)
+        finally:
+            self.close()
+
+    def close(self) -> None:
+        if self.reader is not None:
+            self.reader.close()
+
+    @staticmethod
+    def _refuse_nan(values: Floats, frames: Ints, name: str, what: str) -> None:
+        broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
+        if broken.any():
+            raise PcavarsError(
+                f"{name}: frame {frames[broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
+                "The run may have blown up: leave such frames out, with --stop for example"
+            )
+
+
+def as_list(data: Data) -> list[Any]:
+    """One entry a run. Nested lists of numbers are one array, not several runs."""
+    if not isinstance(data, list | tuple):
+        return [data]
+    if not data:
+        raise PcavarsError("expected one or more trajectories, found an empty list")
+    return [data] if isinstance(data[0], list | tuple | int | float) else list(data)
+
+
+def open_table(item: Any, names: Sequence[str] = ()) -> Colvar:
+    """A COLVAR file, or an array (T, m) whose columns get these names."""
+    if isinstance(item, str | os.PathLike):
+        return read_colvar(Path(item))
+    values = np.zeros(0) if is_mdanalysis(item) else np.asarray(item, dtype=float)
+    if values.ndim == 1 and values.size:
+        values = values[None] if len(names) > 1 else values[:, None]
+    if values.ndim != 2 or values.shape[1] != (len(names) or values.shape[1]):
+        raise PcavarsError(
+            f"expected a COLVAR file, or an array with one column for each of {listing(names) or 'the features'}; "
+            f"found {type(item).__name__} of shape {values.shape}"
+        )
+    names = names or [f"f{n + 1}" for n in range(values.shape[1])]
+    return Colvar("the array", tuple(names), values, np.zeros(len(names)))
+
+
+def open_runs(
+    data: Data, selection: Selection, names: Sequence[str], options: ReadOptions, engine: "Engine", tables: Data = None
+) -> list[Run]:
+    """Open each entry of `data`. With both atoms and named arguments, `tables` gives the arguments."""
+    items = as_list(data)
+    if len(selection) and names:
+        if tables is None or len(as_list(tables)) != len(items):
+            raise PcavarsError(
+                f"this variable has atoms and the arguments {listing(names)}. Give one COLVAR file for each "
+                "trajectory, with --colvar (arguments=...)"
+            )
+        pairs = list(zip(items, as_list(tables), strict=True))
+    elif tables is not None:
+        raise PcavarsError("--colvar (arguments=...) is for a reference that has both atoms and arguments")
+    else:
+        pairs = [(item, None) if len(selection) else (None, item) for item in items]
+    opener: Callable[[Any], list[Run]] = partial(_open, selection, names, options)
+    return [run for runs in engine.each(opener, engine.portable(pairs)) for run in runs]
+
+
+def open_runs_for(
+    projector: Projector, data: Data, options: ReadOptions, engine: "Engine", tables: Data = None
+) -> list[Run]:
+    runs = open_runs(data, projector.selection, projector.argument_names, options, engine, tables)
+    if isinstance(projector.atomic, Coordinates):
+        steps = np.linalg.norm(np.diff(projector.atomic.target, axis=0), axis=1)
+        for run in runs:
+            if isinstance(run.reader, XyzReader) and options.length_units is None and len(steps):
+                found = np.diff(projector.atomic.whole(engine.each(Run.first, [run])[0])[0], axis=0)
+                warn_if_rescaled(run.name, np.median(np.linalg.norm(found, axis=1)), float(np.median(steps)))
+    return runs
+
+
+def warn_if_rescaled(name: str, found: float, expected: float) -> None:
+    """XYZ files do not state their unit, so compare a typical distance with what it should be."""
+    if 3.5 * found < expected:
+        warn(
+            f"{name} was read in Angstrom, and its atoms are about ten times too close. "
+            "If it is in nm, as 'plumed driver' assumes, pass --length-units nm"
+        )
+
+
+def _open(selection: Selection, names: Sequence[str], options: ReadOptions, pair: tuple[Any, Any]) -> list[Run]:
+    item, table_item = pair
+    run = Run(np.zeros(0, np.int64))
+    if item is not None:
+        reader, atoms = open_source(item, selection, options)
+        run = replace(run, reader=reader, atoms=atoms)
+    if table_item is not None:
+        table = open_table(table_item, names)
+        run = replace(run, table=table, columns=table.slots(names))
+        if len(table.values) != run.length:
+            raise PcavarsError(
+                f"{table.file} has {len(table.values)} rows, but {run.name} has {run.length} frames. "
+                "Print the arguments at the trajectory's stride"
+            )
+    frames = _chosen(options.frames, run)
+    files = np.searchsorted(file_breaks(item), frames, side="right")
+    return [replace(run, frames=part) for part in np.split(frames, np.flatnonzero(np.diff(files)) + 1)]
+
+
+def _chosen(choice: slice | Sequence[int] | None, run: Run) -> Ints:
+    if isinstance(choice, slice) and choice.step == 0:
+        raise PcavarsError("the step between frames cannot be 0")
+    try:
+        frames = np.arange(run.length)[slice(None) if choice is None else choice]
+    except (IndexError, TypeError):
+        raise PcavarsError(f"{run.name} has the frames 0 to {run.length - 1}; others were asked for") from None
+    if frames.ndim != 1 or not len(frames):
+        raise PcavarsError(f"{run.name} has {run.length} frames, and none is left to use. Check start, stop and step")
+    return frames

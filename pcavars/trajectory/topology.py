@@ -1,0 +1,216 @@
+"""Topologies: names, masses and selections."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcavars.aliases import Floats, Ints, PathLike, Table
+from pcavars.atoms import Selection, atom_table, describe
+from pcavars.errors import PcavarsError, listing, third_party
+from pcavars.formats.gromacs import read_index
+from pcavars.formats.pdb_atoms import rounded_weights
+from pcavars.formats.structures import CIF_SUFFIXES, plain_copy, read_structure
+from pcavars.formats.text import existing, format_suffix
+from pcavars.geometry.periodic import box_widths, real_boxes
+from pcavars.trajectory.sources import is_mdanalysis
+from pcavars.units import ANGSTROM
+
+DEFAULT_SELECTION = "protein and name CA"
+_WATER = (
+    "SOL",
+    "WAT",
+    "HOH",
+    "H2O",
+    "TIP",
+    "TIP2",
+    "TIP3",
+    "TIP4",
+    "TIP5",
+    "T3P",
+    "T4P",
+    "T5P",
+    "SPC",
+    "SPCE",
+    "OPC",
+    "W",
+)
+_ATTRIBUTES = {
+    "name": "names",
+    "resname": "resnames",
+    "resid": "resids",
+    "chain": "chainIDs",
+    "icode": "icodes",
+    "element": "elements",
+}
+
+
+class Topology:
+    """A system's atoms. `index` is a GROMACS index file, whose group names can then stand for selections."""
+
+    def __init__(self, source: Any, index: PathLike | None = None) -> None:
+        self.groups = {} if index is None else read_index(index)
+        self.index_name = str(index)
+        if is_mdanalysis(source):
+            self.universe, self.name = source.universe, "the Universe"
+        elif isinstance(source, str | os.PathLike):
+            self.universe, self.name = _read_universe(source), str(source)
+        else:
+            raise PcavarsError(f"expected a topology file or a Universe, found {type(source).__name__}")
+        self.atoms = self.universe.atoms
+
+    @classmethod
+    def anonymous(cls, n_atoms: int) -> "Topology":
+        """For arrays: atoms without names or masses."""
+        import MDAnalysis
+
+        topology = cls(MDAnalysis.Universe.empty(n_atoms))
+        topology.name = "the array"
+        return topology
+
+    def __len__(self) -> int:
+        return len(self.atoms)
+
+    def select(self, choice: Any, within: Any = None) -> Ints:
+        """Indices for a selection string, a group name, an AtomGroup or indices; only a string's come sorted."""
+        within = self.atoms if within is None else within
+        if is_mdanalysis(choice):
+            indices = choice.atoms.indices
+        elif not isinstance(choice, str):
+            indices = np.asarray(choice)
+            if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+                raise PcavarsError("expected a selection string, an AtomGroup or a list of atom indices")
+        elif choice in self.groups:
+            indices = self.groups[choice]
+        else:
+            groups = f" (nor is it in {self.index_name}: {listing(self.groups, 20)})" if self.groups else ""
+            with third_party(f"cannot select {choice!r} in {self.name}{groups}"):
+                indices = within.select_atoms(choice).indices
+        if not len(indices):
+            cure = "Choose atoms with --select" if choice is DEFAULT_SELECTION else "Check it against the file"
+            raise PcavarsError(f"the selection {choice!r} matches no atom of {self.name}. {cure}")
+        if indices.min() < 0 or indices.max() >= len(self):
+            outside = indices.max() if indices.max() >= len(self) else indices.min()
+            raise PcavarsError(f"the selection has atom {outside + 1} (from 1), but {self.name} has {len(self)} atoms")
+        return indices.astype(np.int64)
+
+    def table(self, indices: Ints) -> Table:
+        atoms = self.atoms[indices]
+        columns = {ours: getattr(atoms, theirs) for ours, theirs in _ATTRIBUTES.items() if hasattr(atoms, theirs)}
+        table = atom_table(indices, **columns)
+        if "chain" not in columns and hasattr(atoms, "segids"):
+            table["chain"] = [segid if len(segid) == 1 else "" for segid in atoms.segids]
+        return table
+
+    def selection(self, indices: Ints, helpers: Ints | None = None) -> Selection:
+        """These atoms, with their places in each stripped form of the system that keeps them all."""
+        helpers = np.zeros(0, np.int64) if helpers is None else helpers
+        needed = np.concatenate([indices, helpers])
+        rows = {
+            (len(kept), *np.searchsorted(kept, needed).tolist())
+            for kept in self._solutes
+            if np.isin(needed, kept).all()
+        }
+        counts = [row[0] for row in rows]
+        certain = sorted(row for row in rows if counts.count(row[0]) == 1 and row[0] < len(self))
+        stripped = np.array(certain, np.int64).reshape(-1, 1 + len(needed))
+        return Selection(self.table(indices), helpers, len(self), stripped)
+
+    def masses(self, indices: Ints, given: Any = None) -> Floats:
+        """Masses in u, rounded as a reference file holds them. `given` has one for each atom of the system."""
+        if given is not None:
+            if np.shape(given) != (len(self),):
+                raise PcavarsError(f"expected {len(self)} masses, one for each atom, found shape {np.shape(given)}")
+            masses = np.asarray(given, dtype=float)[indices]
+        elif hasattr(self.atoms, "masses"):
+            masses = self.atoms.masses[indices]
+        else:
+            masses = self._guessed_masses(indices)
+        lacking = self.table(indices[~(masses >= 1e-3)])
+        if len(lacking):
+            atoms = listing(f"{describe(atom)} (atom {atom['index'] + 1})" for atom in lacking)
+            raise PcavarsError(
+                f"mass weighting needs masses, and {self.name} gives none, or zero, for {atoms}. "
+                "Use a topology with masses (.tpr, .psf, .prmtop), or leave these atoms out"
+            )
+        return rounded_weights(masses)
+
+    def box_width(self) -> float | None:
+        """The width in nm of the topology's own box, if it has one."""
+        frames = getattr(self.universe, "trajectory", None)
+        box = None if frames is None else frames.ts.triclinic_dimensions
+        boxes = None if box is None else real_boxes(ANGSTROM * box[None].astype(float))
+        return None if boxes is None else float(box_widths(boxes[0]))
+
+    def chains(self, indices: Ints) -> Ints:
+        """A number for each atom that changes where the topology says that a new chain or molecule starts."""
+        atoms = self.atoms[indices]
+        changes = np.zeros(len(indices) - 1, bool)
+        for attribute in ("segindices", "chainIDs", "molnums"):
+            if hasattr(atoms, attribute):
+                labels = getattr(atoms, attribute)
+                changes |= labels[1:] != labels[:-1]
+        changes |= (np.diff(atoms.resindices) > 1) | (np.diff(atoms.resids) < 0 if hasattr(atoms, "resids") else False)
+        return np.concatenate([[0], np.cumsum(changes)])
+
+    def stepping_stones(self, indices: Ints) -> Ints:
+        """Atoms that trace the molecules: these, one for each polymer residue, and all of any other residue in use."""
+        if not hasattr(self.atoms, "names") or not hasattr(self.atoms, "resnames"):
+            return indices
+        backbone = self.atoms[np.isin(self.atoms.names.astype("U4"), ("CA", "BB", "C4'"))]
+        anchors = backbone.select_atoms("protein or nucleic")
+        others = self.atoms[indices].residues - anchors.residues
+        # Caps and unusual residues inside a chain have no anchor, and would break it.
+        inside = np.setdiff1d(np.intersect1d(anchors.resindices + 1, anchors.resindices - 1), anchors.resindices)
+        return np.unique(
+            np.concatenate([indices, anchors.indices, (others | self.universe.residues[inside]).atoms.indices])
+        )
+
+    @cached_property
+    def _solutes(self) -> list[Ints]:
+        """What is left without water, without water and ions, and as protein alone."""
+        if not hasattr(self.atoms, "resnames"):
+            return []
+        residues = self.atoms.resindices
+        dry = ~np.isin(self.universe.residues.resnames.astype("U8"), _WATER)[residues]
+        molecular = np.bincount(residues)[residues] > 1
+        return [np.flatnonzero(dry), np.flatnonzero(dry & molecular), self.atoms.select_atoms("protein").indices]
+
+    def _guessed_masses(self, indices: Ints) -> Floats:
+        from MDAnalysis.guesser.default_guesser import DefaultGuesser
+
+        guesser, table = DefaultGuesser(None), self.table(indices)
+        with third_party(f"cannot guess the masses of {self.name}"):
+            elements = [
+                element or guesser.guess_atom_element(name) for name, element in table[["name", "element"]].tolist()
+            ]
+            # In a residue of one atom, CA is calcium and NA is sodium.
+            alone = np.bincount(self.atoms.resindices)[self.atoms.resindices[indices]] == 1
+            ions = alone & (table["name"] == table["resname"])
+            return np.array([guesser.get_atom_mass(str(symbol)) for symbol in np.where(ions, table["name"], elements)])
+
+
+def _read_universe(source: PathLike) -> Any:
+    import MDAnalysis
+
+    path = existing(source)
+    if format_suffix(path) in CIF_SUFFIXES:
+        return _universe_from(*read_structure(path)[0])
+    with third_party(f"cannot read {path} as a topology"), plain_copy(path) as copy:
+        universe = MDAnalysis.Universe(str(copy), to_guess=())
+        if hasattr(universe, "trajectory") and universe.trajectory.ts.has_positions:
+            universe.transfer_to_memory(stop=1)  # the copy is about to go
+        return universe
+
+
+def _universe_from(table: Table, positions: Floats) -> Any:
+    import MDAnalysis
+
+    keys = table[["chain", "resid", "icode"]]
+    starts = np.concatenate([[True], keys[1:] != keys[:-1]])
+    universe = MDAnalysis.Universe.empty(len(table), starts.sum(), atom_resindex=np.cumsum(starts) - 1, trajectory=True)
+    for ours, theirs in _ATTRIBUTES.items():
+        universe.add_TopologyAttr(theirs, table[ours][starts] if ours in ("resname", "resid", "icode") else table[ours])
+    universe.atoms.positions = positions / ANGSTROM
+    return universe

@@ -1,0 +1,217 @@
+"""What PCA and tICA share: from the user's data to centred features, and from a Model to results."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from pcavars.aliases import Data, Floats, PathLike
+from pcavars.errors import PcavarsError, require_positive
+from pcavars.estimators.coordinates import fit_frames, read_structure, settled
+from pcavars.estimators.features import Features
+from pcavars.estimators.moments import centre
+from pcavars.estimators.reweight import frame_weights
+from pcavars.estimators.setup import Setup, set_up
+from pcavars.model import Model
+from pcavars.spaces import Coordinates, Space
+from pcavars.trajectory.engine import Dataset, Engine, choose_engine
+from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
+from pcavars.trajectory.runs import ReadOptions, as_list
+
+_SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
+
+
+class Prepared(NamedTuple):
+    """Features less their `mean` (D,), with `variances` and `masses` (D,). Variances below `noise` are rounding."""
+
+    data: Dataset
+    space: Space
+    mean: Floats
+    variances: Floats
+    masses: Floats
+    noise: float
+    info: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """The `model`, and for each frame used its time (T,), `projections` (T, k), residual (T,) and any weight."""
+
+    model: Model
+    times: Floats
+    projections: Floats
+    residuals: Floats
+    weights: Floats | None
+
+
+@dataclass(eq=False)
+class Estimator(ABC):
+    """Settings common to `PCA` and `TICA`.
+
+    data: a Universe, an AtomGroup, a path, an array, or a list of these with one entry a run. Arrays hold positions
+        (T, atoms, 3) in nm, or features (T, m). A Universe's files count as separate runs.
+    topology: for paths and arrays, a file or a Universe that names the atoms.
+    select: an MDAnalysis selection, a group of the GROMACS `index` file, an AtomGroup or indices. By default the
+        protein's C-alpha atoms, or all of an AtomGroup or of an array without topology.
+    fit: True to fit on the selection, False for no fit, or another selection.
+    target: a structure to fit to, in place of the iterated mean.
+    masses: one for each atom of the system, in u, in place of the topology's.
+    pbc: whether to make molecules whole. box: for arrays, (3,), (3, 3) or (T, 3, 3).
+    features: `Dihedrals`, `Distances`, a list of these, or `Columns`, in place of coordinates.
+    weights: one number a frame, or `BiasWeights`.
+    length_units: of XYZ files, Angstrom unless given.
+    match: "position" to accept a trajectory whose atom count differs from the topology's.
+    timestep: ps between stored frames, in place of the files' times.
+    """
+
+    data: Data = field(repr=False)
+    _: KW_ONLY
+    topology: Any = None
+    select: Any = None
+    fit: Any = True
+    target: Any = None
+    mass_weighted: bool = False
+    masses: Any = field(default=None, repr=False)
+    pbc: bool = True
+    box: Any = field(default=None, repr=False)
+    features: Features | None = None
+    weights: Any = field(default=None, repr=False)
+    index: PathLike | None = None
+    length_units: Literal["nm", "A"] | None = None
+    match: Literal["auto", "position"] = "auto"
+    timestep: float | None = None
+    _results: Results | None = field(default=None, init=False, repr=False)
+
+    def run(
+        self,
+        start: int | None = None,
+        stop: int | None = None,
+        step: int | None = None,
+        frames: Sequence[int] | None = None,
+        *,
+        workers: int | None = None,
+        memory: str | int | None = None,
+        scratch: PathLike | None = None,
+        client: Any = None,
+        progress: bool = False,
+    ) -> Self:
+        """Estimate from a slice or a list of the frames of each entry of `data`.
+
+        workers: threads, by default one a core.
+        memory: the budget of this process, such as "4GB"; by default half of the machine's. Frames beyond it go to a
+            file in the folder `scratch`.
+        client: a dask.distributed Client whose workers read the files.
+        """
+        if frames is not None and (start, stop, step) != (None, None, None):
+            raise PcavarsError("give either frames, or start, stop and step")
+        engine = choose_engine(client, workers, memory, scratch, progress)
+        with self._prepared(slice(start, stop, step) if frames is None else frames, engine) as prepared:
+            model = settled(self._estimate(prepared, engine))
+            shift, projector = prepared.mean - model.origin, model._projector
+            values = prepared.data.stack(lambda rows: projector.values_at(rows + shift))
+            weights = None if self.weights is None else prepared.data.weights
+            self._results = Results(model, prepared.data.times, values[:, :-1], values[:, -1], weights)
+        return self
+
+    @property
+    def results(self) -> Results:
+        if self._results is None:
+            raise PcavarsError("there are no results yet. Call run() first")
+        return self._results
+
+    @property
+    def model(self) -> Model:
+        return self.results.model
+
+    @property
+    def projections(self) -> Floats:
+        """(T, k) the scores of the frames used."""
+        return self.results.projections
+
+    @property
+    def components(self) -> Floats:
+        """(k, D)."""
+        return self.model.components
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """(k,)."""
+        return self.model.eigenvalues
+
+    def transform(self, data: Data, *, box: Any = None) -> Floats:
+        """The scores (T, k) of other frames, made whole and fitted in the same way."""
+        return self.model.transform(data, box=box)
+
+    @abstractmethod
+    def _estimate(self, prepared: Prepared, engine: Engine) -> Model: ...
+
+    @abstractmethod
+    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+        """Refuse what cannot work. Returns the bytes needed beside the frames, and the longest lag."""
+
+    @contextmanager
+    def _prepared(self, frames: slice | Sequence[int], engine: Engine) -> Iterator[Prepared]:
+        require_positive(timestep=self.timestep)
+        options = ReadOptions(frames=frames, box=self.box, length_units=self.length_units, match=self.match)
+        setup = set_up(self, options, engine)
+        space, runs = setup.space, setup.runs
+        if setup.n_frames < 2:
+            raise PcavarsError(
+                f"{runs[0].name} gives 1 frame, and a variance needs 2. For one structure, see 'pcavars modes'"
+            )
+        reserve, lag = self._plan(setup, engine)
+        if INTERPRETER_BYTES + reserve > engine.budget:
+            raise PcavarsError(
+                f"{setup.n_frames} frames of {space.size} features need about {size_text(INTERPRETER_BYTES + reserve)} "
+                f"of memory even with the frames on disk, and the budget is {size_text(engine.budget)}. "
+                "Raise --memory, or ask for fewer atoms or components"
+            )
+        if isinstance(space, Coordinates):
+            whole, width = space.whole, 3 * len(space.selection)
+            given = None if self.target is None else read_structure(self.target, space, options)
+            data = engine.load(runs, lambda chunk: whole(chunk).reshape(-1, width), width, reserve, lag)
+        else:
+            data = engine.load(runs, space.features, space.size, reserve, lag)
+        try:
+            if self.timestep is not None:
+                data.times = self.timestep * np.concatenate([run.frames for run in runs]).astype(float)
+            if self.weights is not None:
+                data.weights = frame_weights(self.weights, runs, data.times)
+            noise = (_SINGLE_PRECISION * np.abs(data.first_row()).max()) ** 2 if len(space.selection) else 0.0
+            if isinstance(space, Coordinates):
+                space = fit_frames(data, space, given)
+            mean, variances = centre(data)
+            if not (variances > noise + (1e-14 * mean) ** 2).any():
+                moved = (
+                    ", at most rotated and shifted" if isinstance(space, Coordinates) and space.fit != "none" else ""
+                )
+                raise PcavarsError(
+                    f"the variance is zero: all {len(data)} frames are the same{moved}. There is no motion to find"
+                )
+            yield Prepared(data, space, mean, variances, setup.masses, noise, self._info(setup, frames, data))
+        finally:
+            data.close()
+
+    def _info(self, setup: Setup, frames: slice | Sequence[int], data: Dataset) -> dict[str, Any]:
+        info: dict[str, Any] = {"run_lengths": data.lengths, "weighted": self.weights is not None}
+        info["time_unit"] = "ps" if self.timestep or all(run.timed for run in setup.runs) else "frames"
+        items = as_list(self.data)
+        if isinstance(frames, slice) and all(isinstance(item, str | os.PathLike) for item in items):
+            info["trajectories"] = [os.path.abspath(item) for item in items]
+            info["slice"] = [
+                None if bound is None else int(bound) for bound in (frames.start, frames.stop, frames.step)
+            ]
+            info |= {"length_units": self.length_units, "match": self.match}
+        return info
+
+
+def require_components(asked: int, existing: int, frames: int, features: int) -> None:
+    if asked > existing:
+        raise PcavarsError(
+            f"{asked} components were asked for, but only {existing} exist: there are {frames} frames of {features} "
+            f"features, and a fit or a constant feature takes some away. Ask for at most {existing} with -n"
+        )

@@ -1,0 +1,63 @@
+"""Weighted moments of a dataset. Each is a sum over chunks, so it merges across threads and workers by addition."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.trajectory.engine import Dataset
+from pcavars.trajectory.store import Chunk
+
+_ROWS_FOR_PRODUCTS = 512  # fewer, and adding up the D x D results costs more than computing them
+
+
+class LaggedMoments(NamedTuple):
+    """Over pairs (x, y) a lag apart: their common mean (D,), and C0 and Ct (D, D) about it."""
+
+    mean: Floats
+    instant: Floats
+    lagged: Floats
+
+
+def unbiased(data: Dataset) -> float:
+    """The factor that turns a weighted mean square into a variance: T / (T - 1) for equal weights."""
+    return float(1 / (1 - data.weights @ data.weights))
+
+
+def centre(data: Dataset) -> tuple[Floats, Floats]:
+    """Subtract the mean from the rows. Returns it and the variances, both (D,)."""
+    mean = data.total(lambda chunk: chunk.weights @ chunk.frames())
+    data.replace(lambda rows: rows - mean, data.width)
+    return mean, unbiased(data) * data.total(lambda chunk: chunk.weights @ chunk.frames() ** 2)
+
+
+def covariance(data: Dataset) -> Floats:
+    """(D, D) of centred rows."""
+    total = data.total(lambda chunk: _products(chunk.frames(), chunk.weights), _ROWS_FOR_PRODUCTS)
+    total *= unbiased(data)
+    return total
+
+
+def lagged_moments(data: Dataset, lag: int, reversible: bool) -> LaggedMoments:
+    def first_moments(chunk: Chunk) -> Floats:
+        now, later, weights = chunk.pairs(lag)
+        return np.append((weights @ now + weights @ later) / 2, weights.sum())
+
+    sums = data.total(first_moments)
+    weight, mean = sums[-1], sums[:-1] / sums[-1]
+
+    def second_moments(chunk: Chunk) -> Floats:
+        now, later, weights = chunk.pairs(lag)
+        if reversible:  # two symmetric products in place of three
+            return np.stack([_products(now + later - 2 * mean, weights), _products(now - later, weights)])
+        return np.stack([_products(now - mean, weights), ((now - mean).T * weights) @ (later - mean)])
+
+    first, second = data.total(second_moments, _ROWS_FOR_PRODUCTS) / weight
+    if reversible:
+        return LaggedMoments(mean, (first + second) / 4, (first - second) / 4)
+    return LaggedMoments(mean, first, second)
+
+
+def _products(rows: Floats, weights: Floats) -> Floats:
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled

@@ -1,0 +1,95 @@
+"""Principal component analysis."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.errors import PcavarsError, require_positive
+from pcavars.estimators.base import Estimator, Prepared, require_components
+from pcavars.estimators.setup import Setup
+from pcavars.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
+from pcavars.model import Model
+from pcavars.trajectory.engine import Engine
+
+_NULL = 1e-13  # eigenvalues below this share of the largest are zero
+_FIRST_GUESS = 16  # components to try first where a share of the variance is asked for
+
+
+@dataclass(eq=False, kw_only=True)
+class PCA(Estimator):
+    """PCA of a trajectory: ``PCA(universe, select="backbone", n_components=3).run().model``.
+
+    n_components: how many to keep, 2 by default; or "all".
+    variance: in place of that, keep the fewest that explain this share (0 to 1).
+    solver: chosen by the shape of the data unless given.
+
+    The other settings are those of `Estimator`, listed in docs/python.md.
+    """
+
+    n_components: int | Literal["all"] | None = None
+    variance: float | None = None
+    solver: Literal["auto", "covariance", "gram", "iterative"] = "auto"
+
+    @property
+    def explained_variance(self) -> Floats:
+        """(k,) each component's share of the whole variance."""
+        return self.model.explained_variance
+
+    def _count(self, frames: int, features: int) -> int | None:
+        """The components to compute, or None if the variance decides."""
+        if self.n_components == "all":
+            return min(frames - 1, features)
+        return None if self.variance is not None else self.n_components or 2
+
+    def _solver(self, frames: int, features: int, engine: Engine) -> str:
+        if self.solver not in ("auto", *SOLVERS) or (self.solver == "gram" and engine.remote):
+            raise PcavarsError(
+                f"expected the solver auto, covariance, iterative or (without Dask) gram; found {self.solver!r}"
+            )
+        if self.solver != "auto":
+            return self.solver
+        return choose_solver(frames, features, self._count(frames, features), engine.remote)
+
+    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+        if self.variance is not None and (self.n_components is not None or not 0 < self.variance <= 1):
+            raise PcavarsError("give either a number of components, or a share of the variance above 0 and up to 1")
+        if self.n_components != "all":
+            require_positive(n_components=self.n_components)
+        frames, features = setup.n_frames, setup.space.size
+        count = min(self._count(frames, features) or _FIRST_GUESS, frames, features)
+        solver = self._solver(frames, features, engine)
+        return working_bytes(solver, frames, features, count, engine.copies()) + 32 * frames * (count + 3), 0
+
+    def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
+        data, scales = prepared.data, np.sqrt(prepared.masses)
+        most = min(len(data) - 1, data.width)
+        solver, count = self._solver(len(data), data.width, engine), self._count(len(data), data.width)
+        wanted = min(count or _FIRST_GUESS, most)
+        while True:
+            values, vectors = SOLVERS[solver](data, scales, wanted)
+            floor = _NULL * values[0] + prepared.noise * prepared.masses.max()
+            spectrum = values[:most][values[:most] > floor]
+            complete = len(values) >= most or len(spectrum) < len(values)
+            if self.variance is not None:
+                target = self.variance * (prepared.masses @ prepared.variances) * (1 - 1e-12)
+                count = int(np.searchsorted(np.cumsum(spectrum), target)) + 1
+            assert count is not None
+            if complete and (self.variance is not None or self.n_components == "all"):
+                count = min(count, len(spectrum))
+            if count <= len(vectors) or (complete and count > len(spectrum)):
+                break
+            wanted = count if complete else min(2 * wanted, most)
+        require_components(count, len(spectrum), len(data), data.width)
+        return Model(
+            method="pca",
+            space=prepared.space,
+            origin=prepared.mean,
+            components=with_fixed_signs(vectors[:count]),
+            eigenvalues=spectrum[:count],
+            masses=prepared.masses,
+            spectrum=spectrum,
+            feature_variances=prepared.variances,
+            info=prepared.info | {"solver": solver, "complete_spectrum": complete},
+        )

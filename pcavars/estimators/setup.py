@@ -1,0 +1,136 @@
+"""From an estimator's settings to a space and open runs."""
+
+import os
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pcavars.aliases import Floats, Ints
+from pcavars.atoms import NO_ATOMS
+from pcavars.errors import PcavarsError, collected_warnings
+from pcavars.estimators.coordinates import unplaced_space, with_walk
+from pcavars.estimators.features import Columns, argument_space, internal_space
+from pcavars.formats.colvar import is_colvar
+from pcavars.snapshots import Snapshots
+from pcavars.spaces import Space
+from pcavars.trajectory.engine import Engine
+from pcavars.trajectory.readers import XyzReader
+from pcavars.trajectory.runs import ReadOptions, Run, as_list, open_runs, open_table, warn_if_rescaled
+from pcavars.trajectory.sources import is_mdanalysis, numeric_array
+from pcavars.trajectory.topology import DEFAULT_SELECTION, Topology
+
+if TYPE_CHECKING:
+    from pcavars.estimators.base import Estimator
+
+_SHORTEST_BOND = 0.1  # nm
+
+
+class Setup(NamedTuple):
+    """`masses` (D,) weight the features. A space of coordinates has no target yet."""
+
+    space: Space
+    runs: list[Run]
+    masses: Floats
+
+    @property
+    def n_frames(self) -> int:
+        return sum(map(len, self.runs))
+
+
+def set_up(settings: "Estimator", options: ReadOptions, engine: Engine) -> Setup:
+    items = as_list(settings.data)
+    first = items[0]
+    is_path = isinstance(first, str | os.PathLike)
+    if settings.features is None and settings.topology is None and not is_mdanalysis(first):
+        is_table = is_colvar(first) if is_path else numeric_array(first).ndim < 3
+    else:
+        is_table = isinstance(settings.features, Columns)
+    if is_table or settings.features is not None:
+        _refuse_coordinate_settings(settings, is_table)
+    if is_table:
+        request = settings.features if isinstance(settings.features, Columns) else Columns()
+        columns = argument_space(request, open_table(first, request.names))
+        return Setup(columns, open_runs(items, NO_ATOMS, columns.names, options, engine), np.ones(columns.size))
+
+    topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
+    # The selection has been made, so an AtomGroup now only stands for its trajectory.
+    items = [
+        item.universe if is_mdanalysis(item) and len(item.universe.atoms) == len(topology) else item for item in items
+    ]
+    if settings.features is not None:
+        requests = settings.features if isinstance(settings.features, list | tuple) else [settings.features]
+        internal = internal_space(requests, topology, selected, settings.pbc)
+        return Setup(internal, open_runs(items, internal.selection, (), options, engine), np.ones(internal.size))
+
+    analysed = selected()
+    fitted = choose_fit(topology, settings.fit, analysed)
+    if fitted is None and settings.target is not None:
+        raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
+    if settings.masses is not None and not settings.mass_weighted:
+        raise PcavarsError("masses were given without mass_weighted=True")
+    indices = analysed if fitted is None else np.union1d(analysed, fitted)
+    masses = topology.masses(indices, settings.masses) if settings.mass_weighted else np.ones(len(indices))
+    space = unplaced_space(topology.selection(indices), analysed, fitted, masses)
+    if settings.pbc:
+        space = with_walk(space, topology, *first_frame(items[0], topology, indices, options, engine))
+    runs = open_runs(items, space.selection, (), options, engine)
+    if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(indices) > 1:
+        steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
+        warn_if_rescaled(runs[0].name, np.linalg.norm(steps, axis=1).min(), 1.5 * _SHORTEST_BOND)
+    return Setup(space, runs, np.repeat(masses[space.analysed], 3))
+
+
+def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topology, Any]:
+    """The topology of one entry of the data, and a function that gives the ascending indices of the selection."""
+    is_array = not is_mdanalysis(data) and not isinstance(data, str | os.PathLike)
+    within = data if is_mdanalysis(data) and data is not data.universe and source is None else None
+    if source is None and is_array:
+        shape = numeric_array(data).shape
+        if len(shape) < 2 or shape[-1] != 3 or not shape[-2]:
+            raise PcavarsError(f"expected positions of shape (frames, atoms, 3), found {shape}")
+        topology, default = Topology.anonymous(shape[-2]), "all"
+    else:
+        topology = Topology(data if source is None else source, index)
+        default = DEFAULT_SELECTION if within is None else "all"
+
+    @cache
+    def selected() -> Ints:
+        return np.unique(topology.select(default if select is None else select, within))
+
+    return topology, selected
+
+
+def choose_fit(topology: Topology, fit: Any, analysed: Ints) -> Ints | None:
+    if isinstance(fit, bool) or fit is None:
+        return None if fit is False else analysed
+    return np.unique(topology.select(fit))
+
+
+def first_frame(
+    first: Any, topology: Topology, indices: Ints, options: ReadOptions, engine: Engine
+) -> tuple[Ints, Snapshots]:
+    """The atoms that a walk may use, and a frame of them. A stripped trajectory may lack the stepping stones."""
+
+    def read(atoms: Ints) -> tuple[Ints, Snapshots]:
+        runs = open_runs([first], topology.selection(atoms), (), options, engine)
+        return atoms, engine.each(Run.first, runs[:1])[0]
+
+    try:
+        with collected_warnings():  # the runs are opened again, and warn then
+            return read(topology.stepping_stones(indices))
+    except PcavarsError:
+        return read(indices)
+
+
+def _refuse_coordinate_settings(settings: "Estimator", is_table: bool) -> None:
+    given = {
+        "mass weighting": settings.mass_weighted,
+        "a fit": not isinstance(settings.fit, bool) or settings.target is not None,
+        "a selection": is_table and settings.select is not None,
+    }
+    for name, is_given in given.items():
+        if is_given:
+            raise PcavarsError(
+                f"{name} applies to coordinates, not to {'columns' if is_table else 'distances and dihedrals'}"
+            )

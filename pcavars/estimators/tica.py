@@ -1,0 +1,181 @@
+"""Time-lagged independent component analysis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.errors import PcavarsError, listing, require_positive, warn
+from pcavars.estimators.base import Estimator, Prepared, require_components
+from pcavars.estimators.moments import LaggedMoments, lagged_moments
+from pcavars.estimators.setup import Setup
+from pcavars.estimators.solvers import with_fixed_signs
+from pcavars.model import Model, implied_timescales
+from pcavars.spaces import Coordinates
+from pcavars.trajectory.engine import Engine
+
+_NULL = 1e-12  # of the largest eigenvalue of the correlation matrix
+
+
+@dataclass(eq=False, kw_only=True)
+class TICA(Estimator):
+    """The slowest linear motions: ``TICA(universe, select="backbone", lag=10).run().model``. Scores have variance 1.
+
+    lag: in frames, counted after `step`.
+    n_components: how many to keep, or "all".
+    reversible: whether to symmetrise the moments, which keeps eigenvalues real and within -1 and 1.
+    regularization: added to the diagonal of C0, in the features' squared unit (or in none, with `zscore`).
+    zscore: scale each feature to variance 1 first. It changes the result only through the regularization.
+    scan: further lags, for `scanned_timescales`.
+
+    The other settings are those of `Estimator`, listed in docs/python.md.
+    """
+
+    lag: int
+    n_components: int | Literal["all"] = 2
+    reversible: bool = True
+    regularization: float = 0.0
+    zscore: bool = False
+    scan: Sequence[int] = ()
+
+    @property
+    def timescales(self) -> Floats:
+        """(k,) implied timescales in ps, or in frames for data without times; NaN where there is no finite one."""
+        return self.model.timescales
+
+    @property
+    def scanned_timescales(self) -> dict[int, Floats]:
+        """The same for `lag` and for each lag of `scan`."""
+        return scanned_timescales(self.model)
+
+    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+        longest = max(map(len, setup.runs))
+        for lag in (self.lag, *self.scan):
+            if not isinstance(lag, int | np.integer) or not 0 < lag < longest - 1:
+                raise PcavarsError(
+                    f"the lag must be a whole number of frames that leaves two pairs in a run: the longest has "
+                    f"{longest} frames, so 1 to {longest - 2}; found {lag}"
+                )
+        if self.n_components != "all":
+            require_positive(n_components=self.n_components)
+        if not 0 <= self.regularization < np.inf:
+            raise PcavarsError(f"the regularization must be zero or positive, found {self.regularization}")
+        if len({step for run in setup.runs for step in np.unique(np.diff(run.frames))}) > 1:
+            raise PcavarsError("tICA needs evenly spaced frames. Use start, stop and step, not this list of frames")
+        if short := [run.name for run in setup.runs if len(run) <= self.lag]:
+            warn(f"{listing(short)}: not longer than the lag of {self.lag} frames, so no pair comes from there")
+        count = setup.space.size if self.n_components == "all" else min(self.n_components, setup.space.size)
+        matrices = max(2 * engine.copies() + 2 * (engine.copies() - 2), 12)
+        return 8 * matrices * setup.space.size**2 + 32 * setup.n_frames * (count + 3), max((self.lag, *self.scan))
+
+    def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
+        data = prepared.data
+        moments = lagged_moments(data, self.lag, self.reversible)
+        constant = self._constant(moments, prepared)
+        if constant.any() and not isinstance(prepared.space, Coordinates):
+            warn(
+                "these features are constant, and are left out: "
+                f"{listing(np.array(prepared.space.descriptions)[constant])}"
+            )
+        values, vectors = self._solve(moments, prepared)
+        pairs = sum(max(0, length - self.lag) for length in data.lengths)
+        if pairs < 2 * len(values):
+            warn(
+                f"only {pairs} pairs of frames for {data.width} features: tICA will find slow motions in noise. "
+                "Use more frames, fewer features, or --regularization"
+            )
+        count = len(values) if self.n_components == "all" else self.n_components
+        require_components(count, len(values), len(data), data.width)
+        vectors = with_fixed_signs(vectors[:count])
+        complex_ones = np.flatnonzero(values[:count].imag).tolist()
+        if complex_ones:
+            warn(
+                f"the eigenvalues of components {listing(n + 1 for n in complex_ones)} are complex, as in a driven "
+                "cycle. Their real parts are given, with no timescale; each pair of vectors spans the cycle's plane"
+            )
+        scan = {self.lag: values}
+        scan |= {
+            lag: self._solve(lagged_moments(data, lag, self.reversible), prepared)[0]
+            for lag in self.scan
+            if lag != self.lag
+        }
+        interval = _interval(data.times, data.lengths)
+        info = prepared.info | {"lag": int(self.lag), "complex": complex_ones, "reversible": self.reversible}
+        info |= {"lag_time": self.lag * (interval or 1.0)} | ({} if interval else {"time_unit": "frames"})
+        info["scan"] = {
+            str(lag): [None if v.imag else float(v.real) for v in scan[lag][:count]] for lag in sorted(scan)
+        }
+        covariances = vectors @ moments.instant
+        return Model(
+            method="tica",
+            space=prepared.space,
+            origin=prepared.mean + moments.mean,
+            components=vectors / np.sqrt(prepared.masses),
+            eigenvalues=values[:count].real,
+            masses=prepared.masses,
+            spectrum=values.real,
+            feature_variances=prepared.variances,
+            patterns=np.linalg.solve(covariances @ vectors.T, covariances),
+            info=info,
+        )
+
+    @staticmethod
+    def _constant(moments: LaggedMoments, prepared: Prepared) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
+        return np.diag(moments.instant) <= prepared.noise + (1e-14 * prepared.mean) ** 2
+
+    def _solve(
+        self, moments: LaggedMoments, prepared: Prepared
+    ) -> tuple[np.ndarray[tuple[int], np.dtype[np.complex128]], Floats]:
+        """Eigenvalues by descending real part, and vectors (rank, D) whose scores have variance 1."""
+        varies = ~self._constant(moments, prepared)
+        if not varies.any():
+            raise PcavarsError("the frames that have a partner one lag later are all the same. Use a shorter lag")
+        instant, lagged = (matrix[np.ix_(varies, varies)] for matrix in (moments.instant, moments.lagged))
+        spreads = np.sqrt(np.diag(instant))
+        # The rank is judged on correlations, so that features in very different units all count.
+        sizes, axes = np.linalg.eigh(instant / spreads / spreads[:, None])
+        null = sizes <= _NULL * sizes[-1]
+        axes /= spreads[:, None]
+        basis = axes[:, ~null] / np.sqrt(sizes[~null])
+        # Adding a null vector changes no score: take the shortest vectors, in the metric of the regularization.
+        scales = (spreads if self.zscore else 1 / np.sqrt(prepared.masses[varies]))[:, None]
+        idle = np.linalg.qr(axes[:, null] * scales)[0]
+        basis -= idle @ (idle.T @ (basis * scales)) / scales
+        if self.regularization:
+            scaled = basis * scales
+            factor = np.linalg.cholesky(np.eye(basis.shape[1]) + self.regularization * scaled.T @ scaled)
+            basis = np.linalg.solve(factor, basis.T).T
+        values, mixtures = (np.linalg.eigh if self.reversible else np.linalg.eig)(basis.T @ lagged @ basis)
+        order = np.lexsort((-values.imag, -values.real))
+        values, mixtures = values[order].astype(complex), mixtures[:, order]
+        kept = (basis @ np.where(values.imag < 0, mixtures.imag, mixtures.real)).T
+        vectors = np.zeros((len(values), len(varies)))
+        vectors[:, varies] = kept / np.sqrt(((kept @ instant) * kept).sum(axis=1, keepdims=True))
+        return values, vectors
+
+
+def scanned_timescales(model: Model) -> dict[int, Floats]:
+    """Implied timescales (k,) for each lag, in frames, that a tICA model was estimated or scanned at."""
+    scan = model.info.get("scan", {})
+    interval = model.info["lag_time"] / model.info["lag"] if scan else np.nan
+    rows = {
+        int(lag): np.array((values + [None] * model.n_components)[: model.n_components], float)
+        for lag, values in scan.items()
+    }
+    return {lag: implied_timescales(values, lag * interval) for lag, values in rows.items()}
+
+
+def _interval(times: Floats, lengths: list[int]) -> float:
+    """The time between frames, or zero if their times do not tell."""
+    runs = [run for run in np.split(times, np.cumsum(lengths)[:-1]) if len(run) > 1]
+    steps = np.abs(np.concatenate([np.diff(run) for run in runs]))
+    typical = float(np.median(steps))
+    if (np.abs(steps - typical) > 0.01 * typical + 3e-7 * np.abs(times).max()).any():
+        warn(
+            f"the frames are not evenly spaced in time ({steps.min():g} to {steps.max():g} apart). The lag counts "
+            f"frames, and timescales assume {typical:g}. Pass separate runs as separate files"
+        )
+        return typical
+    return float(sum(abs(run[-1] - run[0]) for run in runs) / len(steps))

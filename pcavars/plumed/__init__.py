@@ -1,0 +1,1 @@
+"""What PLUMED computes, and the files that make it compute a Model."""

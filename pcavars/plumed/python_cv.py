@@ -1,0 +1,131 @@
+"""What the Python CV does at each step."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.errors import PcavarsError
+from pcavars.geometry.periodic import real_boxes
+from pcavars.model import Model
+from pcavars.plumed.python_lines import scalar_names
+from pcavars.plumed.reference import Reference
+from pcavars.projector import Projector
+from pcavars.snapshots import Snapshots
+from pcavars.spaces import Coordinates, Internal
+
+_RESCALED = 4.0  # a molecule this many times larger or smaller than its reference is in other units
+
+
+def step_function(source: Model | Reference, takes_atoms: bool) -> "AtomStep | ArgumentStep":
+    projector, names = source._projector, (*scalar_names(source), "residual")
+    if not isinstance(projector.atomic, Coordinates) or projector.arguments is None:
+        return AtomStep(projector, names) if takes_atoms else ArgumentStep(projector, names)
+    # Atoms and arguments together: one action gives the atoms' share of each sum, and a second one adds the rest.
+    size, count = projector.atomic.size, len(projector.labels)
+    origin, coefficients, metric = projector.origin, projector.coefficients, projector.metric
+    if takes_atoms:
+        share = replace(projector, arguments=None, origin=origin[:size], metric=metric[:size], gram=0 * projector.gram)
+        return AtomStep(replace(share, coefficients=coefficients[:, :size]), names)
+    total = replace(
+        projector,
+        origin=np.concatenate([np.zeros(count + 1), origin[size:]]),
+        coefficients=np.hstack([np.eye(count, count + 1), coefficients[:, size:]]),
+        metric=np.concatenate([np.zeros(count), [1.0], metric[size:]]),
+    )
+    return ArgumentStep(total, names)
+
+
+class AtomStep:
+    """PYCVINTERFACE: positions to values, gradients and box derivatives, in buffers that every step reuses."""
+
+    def __init__(self, projector: Projector, names: tuple[str, ...]) -> None:
+        from pcavars.plumed.step_kernel import FITS, evaluate
+
+        space = projector.atomic
+        assert isinstance(space, Coordinates)
+        self.projector, self.space, self.names, self.evaluate = projector, space, names, evaluate
+        self.values = np.zeros(len(names))
+        self.gradients = np.zeros((len(names), len(space.selection.indices), 3))
+        self.box_derivatives = np.zeros((len(names), 3, 3))
+        self.result = {name: [0.0, self.gradients[n], self.box_derivatives[n]] for n, name in enumerate(names)}
+        self.entries = list(self.result.values())
+
+        def by_axis(array: Floats) -> Floats:
+            return np.array(array.swapaxes(-1, -2), order="C")
+
+        self.constants = (
+            np.array(space.walk, np.int64),
+            FITS.index(space.fit),
+            np.array(space.shares),
+            by_axis(space.centred_target),
+            by_axis(space.scattered(projector.origin)),
+            by_axis(space.scattered(projector.coefficients)),
+            np.array(space.scattered(projector.metric)[:, 0]),
+            np.array(projector.gram, order="C"),
+            np.zeros((9, len(space.selection.indices))),
+            self.values,
+            self.gradients,
+            self.box_derivatives,
+        )
+        self.compute(np.zeros(self.gradients.shape[1:]), np.zeros((3, 3)))  # compile now, not in the first step
+        self.units_checked = False
+
+    def __call__(self, action: Any) -> dict[str, list[Any]]:
+        positions, box = action.getPositions(), action.getPbc().getBox()
+        if not self.units_checked:
+            whole = self.space.whole(_frame(positions, box))[0]
+            _refuse_other_units(*(np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (whole, self.space.target)))
+            self.units_checked = True
+        self.compute(positions, box)
+        for entry, value in zip(self.entries, self.values.tolist(), strict=True):
+            entry[0] = value
+        return self.result
+
+    def compute(self, positions: Floats, box: Floats) -> None:
+        if self.evaluate(positions, box, *self.constants):
+            return
+        # A step over half of a skewed box needs the search for its image, which only the plain path has.
+        values, gradients, box_derivatives, _ = self.projector.derivatives(_frame(positions, box))
+        self.values[:], self.box_derivatives[:] = np.nan_to_num(values[0]), box_derivatives[0]
+        self.gradients[:, : gradients.shape[2]] = gradients[0]
+
+
+class ArgumentStep:
+    """PYFUNCTION: its arguments are the features, computed by PLUMED's own actions."""
+
+    def __init__(self, projector: Projector, names: tuple[str, ...]) -> None:
+        self.projector, self.names = projector, names
+        # A reference's arguments may be periodic, which only PLUMED knows.
+        self.wrapped = projector.arguments is not None and len(projector.arguments.centre) > 0
+        self.distances = len(projector.atomic.pairs) if isinstance(projector.atomic, Internal) else 0
+
+    def __call__(self, action: Any) -> dict[str, tuple[float, Floats]]:
+        features, origin = action.arguments(), self.projector.origin
+        if self.distances:
+            _refuse_other_units(features[: self.distances], origin[: self.distances])
+            self.distances = 0
+        offsets = features - origin
+        if self.wrapped:
+            offsets = np.array(
+                [action.difference(n, *pair) for n, pair in enumerate(zip(origin, features, strict=True))]
+            )
+        values = np.nan_to_num(self.projector.values_at(offsets[None]))
+        slopes = self.projector.slopes(offsets[None], values)
+        return dict(zip(self.names, zip(values[0].tolist(), slopes[0], strict=True), strict=True))
+
+
+def _frame(positions: Floats, box: Floats) -> Snapshots:
+    return Snapshots.of(positions[None], real_boxes(box[None]))
+
+
+def _refuse_other_units(found: Floats, expected: Floats) -> None:
+    """PYCV does not tell its units, so compare distances in the first step with those of the reference."""
+    ratio = np.median(found[expected > 0] / expected[expected > 0]) if (expected > 0).any() else 1.0
+    if ratio > _RESCALED or 0 < ratio < 1 / _RESCALED**3:
+        raise PcavarsError(
+            f"the atoms are {ratio:.3g} times as far apart as in the reference. pcavars works in nm: "
+            "remove UNITS LENGTH "
+            "from the input, and give 'plumed driver' the right --length-units"
+        )

@@ -1,0 +1,84 @@
+"""Has the run converged? Cosine content, its dependence on length, and the first half against the second."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.analysis.overlap import Comparison, compare
+from pcavars.errors import PcavarsError
+from pcavars.estimators.pca import PCA
+from pcavars.model import Model
+
+_SHORTEST_SLICE = 16  # frames
+_MOST_HALVINGS = 4
+_WALKS, _WALK_STEPS, _WALK_DIMENSIONS = 24, 128, 128  # beyond these sizes the baseline hardly changes
+_WHOLE_SPECTRUM = 2500  # the largest rank for which the halves get all their eigenvectors
+
+
+class CosineCurve(NamedTuple):
+    """For L slice lengths, in frames: the number of slices, and (L, k) the mean and standard deviation of the cosine
+    content of each slice's own principal components; `diffusion` is the mean for a random walk."""
+
+    lengths: list[int]
+    slices: list[int]
+    mean: Floats
+    deviation: Floats
+    diffusion: Floats
+
+
+def cosine_content(scores: Any) -> Floats:
+    """How much column i of the scores (T, k) of one run is a cosine of i half periods: near 1 for free diffusion."""
+    values = np.asarray(scores, dtype=float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) < 3:
+        raise PcavarsError(f"expected scores of shape (frames, components) with 3 frames or more, found {values.shape}")
+    values = values - values.mean(axis=0)
+    times = np.linspace(0, 1, len(values))
+    cosines = np.cos(np.pi * np.outer(times, np.arange(1, values.shape[1] + 1)))
+    squares = np.trapezoid(values**2, times, axis=0)
+    return 2 * np.trapezoid(cosines * values, times, axis=0) ** 2 / np.where(squares > 0, squares, np.nan)
+
+
+def cosine_curve(runs: list[Floats], count: int) -> CosineCurve | None:
+    """From the mass-weighted features (T, D) of each run; None if the runs are too short to cut."""
+    longest = max(map(len, runs))
+    lengths = [
+        longest >> halvings for halvings in range(_MOST_HALVINGS, -1, -1) if longest >> halvings >= _SHORTEST_SLICE
+    ]
+    if not lengths:
+        return None
+    rng, dimensions = np.random.default_rng(0), min(runs[0].shape[1], _WALK_DIMENSIONS)
+    contents, baseline = [], []
+    for length in lengths:
+        slices = [run[start : start + length] for run in runs for start in range(0, len(run) - length + 1, length)]
+        contents.append(np.array([_own_cosine_content(piece, count) for piece in slices]))
+        walks = rng.standard_normal((_WALKS, min(length, _WALK_STEPS), dimensions)).cumsum(axis=1)
+        baseline.append(np.mean([_own_cosine_content(walk, count) for walk in walks], axis=0))
+    deviations = [rows.std(axis=0, ddof=1) if len(rows) > 1 else np.full(count, np.nan) for rows in contents]
+    means = [rows.mean(axis=0) for rows in contents]
+    return CosineCurve(
+        lengths, [len(rows) for rows in contents], np.array(means), np.array(deviations), np.array(baseline)
+    )
+
+
+def compare_halves(runs: list[Floats], model: Model) -> Comparison | None:
+    """PCA of the first halves of all runs against PCA of the second halves; None if a half has too few frames."""
+    halves = [np.concatenate([np.array_split(run, 2)[side] for run in runs]) for side in (0, 1)]
+    try:
+        whole = min(halves[0].shape) <= _WHOLE_SPECTRUM
+        first, second = (
+            PCA(half, n_components="all" if whole else max(50, model.n_components)).run().model for half in halves
+        )
+    except PcavarsError:
+        return None
+    count = min(model.n_components, first.n_components, second.n_components)
+    return compare(first, replace(second, space=first.space), n_components=count)
+
+
+def _own_cosine_content(features: Floats, count: int) -> Floats:
+    try:
+        return cosine_content(PCA(features, n_components=count).run().projections)
+    except PcavarsError:  # a slice with fewer motions than components
+        return np.full(count, np.nan)

@@ -1,0 +1,161 @@
+"""`diagnose`: the numbers by which to judge a model, and a verdict in words."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pcavars.aliases import Data, Floats
+from pcavars.analysis import thermodynamics
+from pcavars.analysis.convergence import CosineCurve, compare_halves, cosine_content, cosine_curve
+from pcavars.analysis.evidence import Evidence, gather
+from pcavars.analysis.overlap import Comparison
+from pcavars.analysis.tables import component_table, table_lines
+from pcavars.analysis.verdict import verdict
+from pcavars.errors import require_positive
+from pcavars.model import Model
+from pcavars.spaces import Coordinates
+
+_MOST_CORRELATED_ATOMS = 4000  # the map has the square of this many entries
+_CURVE_COMPONENTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """For k components and n analysed atoms. An entry is None where the model or the data cannot give it.
+
+    verdict: sentences, the most important first.
+    rmsf: (n,) in nm. shares: (k, n), each atom's (or feature's) share of a mode, summing to 1.
+    cross_correlation: (n, n), from the trajectory; or from the stored modes alone, as `correlation_source` says.
+    cosine_content: (runs, k). cosine_curve and halves: from PCA of parts of the trajectory.
+    frequencies: (k,) in 1/cm, and the entropies in J/mol/K, for mass-weighted models at `temperature`;
+        `complete_spectrum` says whether the entropies cover all modes.
+    """
+
+    labels: tuple[str, ...]
+    eigenvalues: Floats
+    explained_variance: Floats
+    timescales: Floats
+    shares: Floats
+    temperature: float
+    complete_spectrum: bool
+    rmsf: Floats | None = None
+    cross_correlation: Floats | None = None
+    correlation_source: str | None = None
+    cosine_content: Floats | None = None
+    cosine_curve: CosineCurve | None = None
+    halves: Comparison | None = None
+    frequencies: Floats | None = None
+    schlitter_entropy: float | None = None
+    quasiharmonic_entropy: float | None = None
+    verdict: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        curve = (
+            None
+            if self.cosine_curve is None
+            else {name: _plain(value) for name, value in self.cosine_curve._asdict().items()}
+        )
+        halves = None if self.halves is None else self.halves.to_dict()
+        return {name: _plain(value) for name, value in vars(self).items()} | {"cosine_curve": curve, "halves": halves}
+
+    def _component_table(self) -> list[list[str]]:
+        """A header and one row a component, with the columns that have values."""
+        columns = {
+            "eigenvalue": (self.eigenvalues, ".5g"),
+            "explained": (self.explained_variance, ".1%"),
+            "timescale": (self.timescales, ".4g"),
+            "cosine content": (None if self.cosine_content is None else self.cosine_content.mean(axis=0), ".3f"),
+            "frequency (1/cm)": (self.frequencies, ".4g"),
+        }
+        return component_table(self.labels, columns)
+
+    def _summary(self) -> list[str]:
+        lines = []
+        if self.rmsf is not None:
+            lines.append(f"RMSF: mean {self.rmsf.mean():.4g} nm, largest {self.rmsf.max():.4g} nm")
+        if self.halves is not None:
+            overlap = f"{self.halves.covariance_overlap:.3f}{' (truncated spectra)' if self.halves.truncated else ''}"
+            lines.append(f"First half against second half: RMSIP {self.halves.rmsip:.3f}, covariance overlap {overlap}")
+        if self.schlitter_entropy is not None:
+            lines.append(
+                f"Entropy at {self.temperature:g} K: Schlitter {self.schlitter_entropy:.1f}, quasi-harmonic "
+                f"{self.quasiharmonic_entropy:.1f} J/mol/K"
+                + ("" if self.complete_spectrum else " (of a truncated spectrum, so too low; build with -n all)")
+            )
+        return lines
+
+    def __str__(self) -> str:
+        lines = [*self.verdict, "", *table_lines(self._component_table(), 20), "", *self._summary()]
+        if (curve := self.cosine_curve) is not None:
+            lines += ["", "cosine content of PC1 against slice length", "  frames  slices    mean      sd  diffusion"]
+            for row in zip(
+                curve.lengths, curve.slices, curve.mean[:, 0], curve.deviation[:, 0], curve.diffusion[:, 0], strict=True
+            ):
+                lines.append("{:8d}{:8d}{:8.3f}{:8.3f}{:11.3f}".format(*row).replace("nan", "  -"))
+        return "\n".join(lines).rstrip()
+
+
+def diagnose(source: Any, data: Data = None, *, temperature: float | None = None) -> Diagnostics:
+    """Diagnose a Model, its folder, or a PCA or TICA that has run, on `data` or else on its own frames.
+
+    temperature: in K, for frequencies and entropies; 300 unless the model has its own.
+    """
+    return diagnose_evidence(gather(source, data), temperature)
+
+
+def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnostics:
+    require_positive(temperature=temperature)
+    model = evidence.model
+    temperature = temperature or model.info.get("temperature", 300.0)
+    found: dict[str, Any] = {}
+    if isinstance(model.space, Coordinates):
+        found |= _of_atoms(evidence)
+    if evidence.values is not None:
+        runs = [run for run in np.split(evidence.values[:, :-1], np.cumsum(evidence.lengths)[:-1]) if len(run) > 2]
+        found["cosine_content"] = np.array([cosine_content(run) for run in runs]) if runs else None
+    if evidence.features is not None:
+        weighted = [run * np.sqrt(model.masses) for run in evidence.features]
+        curve = cosine_curve(weighted, min(model.n_components, _CURVE_COMPONENTS))
+        found["cosine_curve"] = curve and curve._replace(lengths=[length * evidence.stride for length in curve.lengths])
+        found["halves"] = compare_halves(weighted, model)
+    if model.mass_weighted and model.method in ("pca", "modes"):
+        spectrum = model.spectrum if len(model.spectrum) else model.eigenvalues[model.eigenvalues > 0]
+        found["frequencies"] = thermodynamics.wavenumbers(model.eigenvalues, temperature)
+        found["schlitter_entropy"] = thermodynamics.schlitter_entropy(spectrum, temperature)
+        found["quasiharmonic_entropy"] = thermodynamics.quasiharmonic_entropy(spectrum, temperature)
+    complete = bool(model.info.get("complete_spectrum", False))
+    basics = model.labels, model.eigenvalues, model.explained_variance, model.timescales, mode_shares(model)
+    result = Diagnostics(*basics, temperature, complete, **found)
+    return replace(result, verdict=tuple(verdict(evidence, result.cosine_content, result.halves)))
+
+
+def mode_shares(model: Model) -> Floats:
+    """(k, atoms or features): each one's share of the mass-weighted motion along a mode."""
+    squares = model.masses * model.displacements**2
+    if isinstance(model.space, Coordinates):
+        squares = squares.reshape(model.n_components, -1, 3).sum(axis=2)
+    return squares / squares.sum(axis=1, keepdims=True)
+
+
+def _of_atoms(evidence: Evidence) -> dict[str, Any]:
+    model, count = evidence.model, evidence.model.space.size // 3
+    found: dict[str, Any] = {}
+    if evidence.features is not None and sum(map(len, evidence.features)) > 1 and evidence.weights is None:
+        motions, source = np.concatenate(evidence.features), "trajectory"
+        motions -= motions.mean(axis=0)
+        variances = (motions**2).sum(axis=0) / (len(motions) - 1)
+    else:
+        motions = model.displacements * np.sqrt(np.abs(np.nan_to_num(model.score_variances, nan=1.0)))[:, None]
+        source, variances = f"{model.n_components} modes", model.feature_variances
+    if variances.size:
+        found["rmsf"] = np.sqrt(variances.reshape(count, 3).sum(axis=1))
+    if count <= _MOST_CORRELATED_ATOMS:
+        by_atom = motions.reshape(-1, count, 3).swapaxes(0, 1).reshape(count, -1)
+        by_atom = by_atom / np.maximum(np.linalg.norm(by_atom, axis=1, keepdims=True), 1e-300)
+        found |= {"cross_correlation": by_atom @ by_atom.T, "correlation_source": source}
+    return found
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else list(value) if isinstance(value, tuple) else value

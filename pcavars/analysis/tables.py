@@ -1,0 +1,25 @@
+"""Small tables with one row a component."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pcavars.aliases import Floats
+
+
+def component_table(labels: Sequence[str], columns: Mapping[str, tuple[Floats | None, str]]) -> list[list[str]]:
+    """A header and rows, from name: (values, format). A column without any value is left out."""
+    cells = {
+        name: [format(value, form) if np.isfinite(value) else "-" for value in values]
+        for name, (values, form) in columns.items()
+        if values is not None and np.isfinite(values).any()
+    }
+    return [["", *cells], *map(list, zip(labels, *cells.values(), strict=True))]
+
+
+def table_lines(table: list[list[str]], most: int) -> list[str]:
+    """Aligned text of the first rows; nothing for a table without columns."""
+    widths = [max(map(len, column)) for column in zip(*table[: most + 1], strict=True)]
+    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table[: most + 1]]
+    more = [f"... and {len(table) - 1 - most} more"] if len(table) > most + 1 else []
+    return lines + more if len(widths) > 1 else []

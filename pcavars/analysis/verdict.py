@@ -1,0 +1,61 @@
+"""The diagnostics in plain words. The thresholds are rules of thumb, listed in docs/analysis.md."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcavars.aliases import Floats
+from pcavars.analysis.evidence import Evidence
+from pcavars.analysis.overlap import Comparison
+from pcavars.plumed.training import split_basins
+
+_DIFFUSIVE, _DRIFTING = 0.7, 0.4  # cosine content
+_ALIKE = 0.7  # RMSIP of the halves
+_FEWEST_FRAMES = 20
+
+
+def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | None) -> list[str]:
+    model, first = evidence.model, evidence.model.labels[0].upper()
+    if evidence.values is None or cosines is None or len(evidence.values) < _FEWEST_FRAMES:
+        sentences = [f"Convergence was not tested: that needs a trajectory of {_FEWEST_FRAMES} frames or more."]
+    else:
+        worries = list(_worries(evidence, evidence.values[:, 0], cosines, halves))
+        content = f"{first} does not look like free diffusion (cosine content {cosines[:, 0].mean():.2f})"
+        agreement = "" if halves is None else f", and both halves give the same modes (RMSIP {halves.rmsip:.2f})"
+        sentences = worries or [f"No sign of poor sampling: {content}{agreement}."]
+        if evidence.features is None:
+            sentences.append("Pass the trajectories to compare the two halves and to test shorter slices too.")
+    if np.isfinite(explained := model.explained_variance.sum()):
+        sentences.append(f"The {model.n_components} component(s) explain {explained:.0%} of the variance.")
+    if model.info.get("weighted"):
+        sentences.append("The frames come from a biased run: times, cosine content and the halves describe that run.")
+    return sentences
+
+
+def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Comparison | None) -> Iterator[str]:
+    model, first = evidence.model, evidence.model.labels[0].upper()
+    content = cosines[:, 0].mean()
+    if content > _DIFFUSIVE:
+        yield (
+            f"{first} looks like free diffusion (cosine content {content:.2f}), or shows a single transition. "
+            "The run is too short to establish this motion: extend it."
+        )
+    elif content > _DRIFTING:
+        yield f"{first} drifts over the run (cosine content {content:.2f}), so its amplitude has not converged."
+    if halves is not None and halves.rmsip < _ALIKE:
+        yield f"The two halves of the data give different modes (RMSIP {halves.rmsip:.2f}): they have not converged."
+    basins = split_basins(scores, max(0.05 * len(scores), _FEWEST_FRAMES / 2))
+    runs = np.split(
+        np.searchsorted([basin.min() for basin in basins[1:]], scores, side="right"), np.cumsum(evidence.lengths)[:-1]
+    )
+    if len(basins) > 1 and not any(np.ptp(run) for run in runs):
+        yield (
+            f"{first} separates {len(basins)} states, and no run crosses between them. That suits a bias, but the "
+            "states' populations and the eigenvalue only reflect the lengths of the runs."
+        )
+    if model.method == "tica" and "lag" in model.info:
+        frames = model.timescales[0] / model.info["lag_time"] * model.info["lag"]
+        if not frames > model.info["lag"] and model.eigenvalues[0] < 1:
+            yield f"{first} decays within the lag, so this lag resolves no slow motion. Try a shorter one."
+        elif not frames < max(model.info.get("run_lengths", [np.inf])) / 3:
+            yield f"The timescale of {first} is not short beside the longest run, so take it as a lower bound."

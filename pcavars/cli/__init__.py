@@ -1,0 +1,76 @@
+"""The command line. Each command is a module with `configure` and `run`, and imports what it needs when it runs."""
+
+import argparse
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from pcavars import __version__
+from pcavars.errors import PcavarsError, PcavarsWarning
+
+_COMMANDS = {
+    "build": "PCA or tICA of trajectories: a model, reference.pdb and plumed.dat",
+    "project": "the values that PLUMED gives on a trajectory, offline",
+    "plumed": "a PLUMED input: native or Python CV, with a bias",
+    "verify": "check values and forces in your own PLUMED",
+    "check": "what each PLUMED version does with a reference file",
+    "convert": "repair a reference file; import or export modes",
+    "report": "plots and a verdict as one HTML page",
+    "diagnose": "convergence, fluctuations and entropies as text or JSON",
+    "compare": "the overlap of two models",
+    "filter": "a trajectory along chosen modes only",
+    "animate": "one mode between its extremes, as a multi-model PDB",
+    "direction": "a model from two structures",
+    "modes": "normal modes from one structure",
+    "env": "the environment that the Python CV needs outside Python",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, 1 for bad input or a failed check, or 130 when interrupted. A wrong call exits with 2."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    parser = argparse.ArgumentParser(
+        prog="pcavars", description="Collective variables for PLUMED whose offline value is the one that is biased."
+    )
+    parser.add_argument("--version", action="version", version=f"pcavars {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        # No abbreviations: one that works today would stop working when a flag is added.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:
+            module = import_module(f"pcavars.cli.{name}")
+            module.configure(command)
+            options = command.parse_intermixed_args(words[1:])
+            options.usage_error = command.error
+            return _run(module.run, options)
+    parser.parse_args(words)
+    parser.error("the command must come first")
+
+
+def _run(command: object, options: argparse.Namespace) -> int:
+    assert callable(command)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", PcavarsWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            status = command(options) or 0
+            sys.stdout.flush()
+            return status
+        except BrokenPipeError:  # the reader, such as head, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (PcavarsError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+        except MemoryError:
+            print("error: out of memory. Lower --memory, or use fewer atoms or frames", file=sys.stderr)
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return 130
+    return 1

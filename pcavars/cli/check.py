@@ -1,0 +1,25 @@
+from pathlib import Path
+
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", type=Path, help="a reference PDB, or a model folder for its reference.pdb"
+    )
+    parser.add_argument("--topology", metavar="FILE", help="check the serials, and the box, against this system")
+    parser.add_argument(
+        "--colvar", metavar="FILE", help="a COLVAR file whose header tells which arguments are periodic"
+    )
+    shared.add_action_line(parser, pbc=False)
+    shared.add_json(parser)
+
+
+def run(options: Options) -> int:
+    from pcavars.plumed.check import check
+
+    file = options.file / "reference.pdb" if options.file.is_dir() else options.file
+    result = check(file, topology=options.topology, type=options.type, arguments=options.arg, colvar=options.colvar)
+    shared.show(result, options.json)
+    return 0 if result.ok else 1

@@ -1,0 +1,20 @@
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("models", metavar="DIR", nargs=2, help="two model folders, or reference PDBs")
+    parser.add_argument(
+        "-n", "--n-components", type=shared.positive, metavar="K", help="compare the first K of each (default: all)"
+    )
+    shared.add_json(parser)
+
+
+def run(options: Options) -> None:
+    from pcavars.analysis.overlap import compare
+    from pcavars.convert.references import model_of_reference
+    from pcavars.model import Model
+    from pcavars.plumed.folder import load_source
+
+    first, second = (s if isinstance(s, Model) else model_of_reference(s) for s in map(load_source, options.models))
+    shared.show(compare(first, second, n_components=options.n_components), options.json)

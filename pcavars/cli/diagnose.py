@@ -1,0 +1,31 @@
+from typing import TYPE_CHECKING
+
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+if TYPE_CHECKING:
+    from pcavars.analysis.evidence import Evidence
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("source", metavar="DIR", help="a model folder")
+    parser.add_argument(
+        "trajectories", metavar="TRAJECTORY", nargs="*", help="default: those that the model was built from"
+    )
+    shared.add_temperature(parser, "for free energies, frequencies and entropies (default: 300)")
+    shared.add_json(parser)
+    shared.add_frames(parser)
+
+
+def run(options: Options) -> None:
+    from pcavars.analysis.diagnostics import diagnose_evidence
+
+    shared.show(diagnose_evidence(evidence(options), options.temperature), options.json)
+
+
+def evidence(options: Options) -> "Evidence":
+    from pcavars.analysis.evidence import gather
+
+    if not options.trajectories and (options.start, options.stop, options.step) != (None, None, None):
+        options.usage_error("--start, --stop and --step need the trajectories")
+    return gather(options.source, options.trajectories or None, shared.read_options(options))

@@ -1,0 +1,28 @@
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("start", metavar="START", help="a structure: PDB, mmCIF, GRO, ...")
+    parser.add_argument("end", metavar="END", help="another, matched by chain, residue and name if its atoms differ")
+    shared.add_output(parser, "DIR", "the model folder to write")
+    parser.add_argument(
+        "--topology", metavar="FILE", help="the simulated system, whose numbering PLUMED needs (default: START)"
+    )
+    parser.add_argument("--chain", metavar="ID", help="the chain to take from the structures that are matched by name")
+    shared.add_version(parser)
+    shared.add_atoms(parser)
+
+
+def run(options: Options) -> None:
+    from pcavars.cli.summary import print_summary
+    from pcavars.estimators.direction import direction
+    from pcavars.plumed.folder import write_folder
+
+    settings = {
+        name: getattr(options, name) for name in ("topology", "select", "fit", "mass_weighted", "index", "chain")
+    }
+    model = direction(options.start, options.end, pbc=not options.nopbc, **settings)
+    write_folder(model, options.output, plumed_version=options.plumed_version, force=options.force)
+    print(f"pc1 runs from 0 at {options.start} to {model.info['length']:.6g} {model.unit} at {options.end}.")
+    print_summary(model, options.output)

@@ -1,0 +1,63 @@
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("source", metavar="DIR", help="a model folder")
+    parser.add_argument("trajectories", metavar="TRAJECTORY", nargs="+")
+    shared.add_output(
+        parser, "FILE", "the analysed atoms as .pdb, .xtc, .trr, .dcd, .nc or .xyz, or any features as .npy"
+    )
+    parser.add_argument("--components", type=shared.positives, metavar="1,2", help="the modes to keep (default: all)")
+    parser.add_argument(
+        "--structure", type=Path, metavar="FILE", help="also write the mean as a PDB, to view the output with"
+    )
+    parser.add_argument("--errors", type=Path, metavar="FILE", help="also write each frame's reconstruction error")
+    shared.add_frames(parser)
+
+
+def run(options: Options) -> None:
+    from functools import partial
+
+    import numpy as np
+
+    from pcavars.analysis import motion
+    from pcavars.formats.colvar import format_colvar, table_content
+    from pcavars.output import Content, write_files
+    from pcavars.plumed.folder import load
+    from pcavars.spaces import Coordinates
+    from pcavars.trajectory.local import LocalEngine
+    from pcavars.trajectory.runs import open_runs_for
+
+    output, engine, model = options.output, LocalEngine(), load(options.source)
+    shared.refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
+    function = partial(motion.filtered, model, motion.kept_columns(model, options.components))
+    runs = open_runs_for(model._projector, options.trajectories, shared.read_options(options), engine)
+    errors = []
+
+    def chunks() -> Iterator[tuple[Any, Any]]:
+        for times, rebuilt, misses in engine.stream(runs, function):
+            errors.append(np.column_stack([times, misses]))
+            yield times, rebuilt
+
+    files: dict[Path, Content] = {}
+    if output.suffix.lower() == ".npy":
+        files[output] = table_content(output, (), (rebuilt for _, rebuilt in chunks()))
+    else:
+        frames = (frame for chunk in chunks() for frame in zip(*chunk, strict=True))
+        files[output] = motion.trajectory_content(output, motion.analysed_atoms(model), frames)
+    if options.structure is not None:
+        files[options.structure] = motion.pdb_models(motion.analysed_atoms(model), [model.origin.reshape(-1, 3)])
+    if options.errors is not None:
+        files[options.errors] = format_colvar(("time", "error"), errors)  # read only when the output has filled it
+    write_files(files, options.force)
+    misses = np.concatenate(errors)[:, 1]
+    unit = "nm RMSD" if isinstance(model.space, Coordinates) else "RMS per feature"
+    print(
+        f"Wrote {len(misses)} frames to {output}. Reconstruction error: mean {misses.mean():.6g}, "
+        f"largest {misses.max():.6g} {unit}."
+    )

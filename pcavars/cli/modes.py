@@ -1,0 +1,47 @@
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("structure", metavar="STRUCTURE")
+    shared.add_output(parser, "DIR", "the model folder to write")
+    parser.add_argument(
+        "-n", "--n-components", type=shared.count_or_all, default=2, metavar="K", help="how many, or 'all' (default: 2)"
+    )
+    parser.add_argument(
+        "--topology", metavar="FILE", help="the simulated system, whose numbering PLUMED needs (default: STRUCTURE)"
+    )
+    parser.add_argument(
+        "--hessian", metavar="FILE", help="of the selected atoms in kJ/mol/nm^2: .npy, sparse .npz or text"
+    )
+    parser.add_argument(
+        "--cutoff", type=float, default=1.5, metavar="NM", help="of the network's springs (default: 1.5)"
+    )
+    parser.add_argument(
+        "--spring", type=float, default=418.4, help="in kJ/mol/nm^2 (default: 418.4, or 1 kcal/mol/A^2)"
+    )
+    shared.add_temperature(parser, "at which the eigenvalues are variances (default: 300)", 300.0)
+    shared.add_version(parser)
+    shared.add_atoms(parser, fit=False)
+
+
+def run(options: Options) -> None:
+    from pcavars.cli.summary import print_summary
+    from pcavars.estimators.normal_modes import normal_modes
+    from pcavars.plumed.folder import refuse_used_folder, write_folder
+
+    refuse_used_folder(options.output, options.force)
+    names = (
+        "topology",
+        "select",
+        "n_components",
+        "hessian",
+        "cutoff",
+        "spring",
+        "temperature",
+        "mass_weighted",
+        "index",
+    )
+    model = normal_modes(options.structure, pbc=not options.nopbc, **{name: getattr(options, name) for name in names})
+    write_folder(model, options.output, plumed_version=options.plumed_version, force=options.force)
+    print_summary(model, options.output)

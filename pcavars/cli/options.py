@@ -1,0 +1,185 @@
+"""Flags that several commands share."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from pcavars.errors import PcavarsError
+from pcavars.plumed.versions import version_family
+
+if TYPE_CHECKING:
+    from pcavars.model import Model
+    from pcavars.plumed.reference import Reference
+    from pcavars.trajectory.sources import ReadOptions
+
+Parser: TypeAlias = argparse.ArgumentParser
+Options: TypeAlias = argparse.Namespace
+
+
+def positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1, found {text!r}")
+    return int(text)
+
+
+def count_or_all(text: str) -> int | str:
+    return text if text == "all" else positive(text)
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def positives(text: str) -> list[int]:
+    return [positive(word) for word in names(text) or [""]]
+
+
+def plumed_version(text: str) -> str:
+    try:
+        return version_family(text)
+    except PcavarsError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def add_output(parser: Parser, metavar: str, text: str, required: bool = True) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar=metavar, required=required, help=text)
+    parser.add_argument("--force", action="store_true", help="replace existing files")
+
+
+def add_version(
+    parser: Parser,
+    text: str = "write the input for this PLUMED (default: 2.10 and later)",
+    default: str | None = "2.10",
+) -> None:
+    parser.add_argument("--plumed-version", type=plumed_version, default=default, metavar="2.9|2.10", help=text)
+
+
+def add_json(parser: Parser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def add_temperature(parser: Any, text: str, default: float | None = None) -> None:
+    parser.add_argument("--temperature", type=float, default=default, metavar="K", help=text)
+
+
+def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool = True) -> Any:
+    group = parser.add_argument_group("atoms")
+    group.add_argument(
+        "--select", metavar="SEL", help=f"an MDAnalysis selection, or a group of --index (default: {default})"
+    )
+    if fit:
+        group.add_argument("--fit", metavar="SEL", help="the atoms to fit on (default: the selection)")
+    group.add_argument("--index", metavar="FILE", help="a GROMACS index file")
+    group.add_argument("--mass-weighted", action="store_true", help="weight the modes and the fit by mass")
+    group.add_argument("--nopbc", action="store_true", help="ignore the box: molecules are already whole")
+    return group
+
+
+def add_frames(parser: Parser) -> None:
+    group = parser.add_argument_group("frames (of each trajectory, counted from 0)")
+    group.add_argument("--start", type=int, metavar="N", help="the first frame")
+    group.add_argument("--stop", type=int, metavar="N", help="the frame after the last")
+    group.add_argument("--step", type=int, metavar="N", help="use every N-th frame")
+    add_length_units(group)
+    group.add_argument(
+        "--match",
+        choices=("auto", "position", "name"),
+        default="auto",
+        help=(
+            "position: trust the atoms' places whatever their count; name: match a structure by chain, residue and name"
+        ),
+    )
+
+
+def add_length_units(parser: Any) -> None:
+    parser.add_argument("--length-units", choices=("nm", "A"), help="of XYZ files (default: A)")
+
+
+def add_execution(parser: Parser) -> Any:
+    group = parser.add_argument_group("execution")
+    group.add_argument("--workers", type=positive, metavar="N", help="threads (default: one a core)")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (an address, or a scheduler file)"
+    )
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar (default: on a terminal)"
+    )
+    return group
+
+
+def add_action_line(parser: Parser, pbc: bool = True) -> None:
+    group = parser.add_argument_group("for a reference file, as on the PCAVARS line")
+    group.add_argument(
+        "--type",
+        type=str.upper,
+        choices=("OPTIMAL", "SIMPLE", "EUCLIDEAN"),
+        help="default: the first frame's, else OPTIMAL",
+    )
+    group.add_argument(
+        "--arg", type=names, default=[], metavar="A,B", help="the arguments, where the file does not list them"
+    )
+    if pbc:
+        group.add_argument("--nopbc", action="store_true", help="do not make molecules whole")
+
+
+def read_source(path: Path, options: Options, version: str | None = None) -> "Model | Reference":
+    from pcavars.plumed.folder import is_model_file, load_source, source_file
+
+    if is_model_file(source_file(path)) and (options.type or options.arg):
+        raise PcavarsError(f"--type and --arg are for reference files; the model {path} has its own fit and features")
+    return load_source(path, type=options.type, pbc=not options.nopbc, plumed_version=version, arguments=options.arg)
+
+
+def read_options(options: Options) -> "ReadOptions":
+    from pcavars.trajectory.sources import ReadOptions
+
+    frames = slice(options.start, options.stop, options.step)
+    return ReadOptions(frames, None, options.length_units, options.match, getattr(options, "chain", None))
+
+
+def shows_progress(options: Options) -> bool:
+    return sys.stderr.isatty() if options.progress is None else options.progress
+
+
+@contextmanager
+def dask_client(options: Options) -> Iterator[Any]:
+    if options.scheduler is None:
+        yield None
+        return
+    from pcavars.trajectory.cluster import connect
+
+    with connect(options.scheduler) as client:
+        yield client
+
+
+def refuse_replacing_input(outputs: list[Path | None], inputs: list[Any]) -> None:
+    """Even --force does not let a result replace the data that it comes from."""
+    for output in outputs:
+        if (
+            output is not None
+            and output.exists()
+            and any(Path(item).exists() and output.samefile(item) for item in inputs if item)
+        ):
+            raise PcavarsError(f"{output} is also an input. Choose another name for the output")
+
+
+def show(result: Any, as_json: bool) -> None:
+    """Print a result as text, or as JSON in which NaN is null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(entry) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(entry) for entry in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(finite(result.to_dict())) if as_json else result)
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)

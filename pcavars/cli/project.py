@@ -1,0 +1,66 @@
+import sys
+from pathlib import Path
+
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("source", metavar="SOURCE", type=Path, help="a model folder, its model.npz, or a reference PDB")
+    parser.add_argument(
+        "trajectories", metavar="TRAJECTORY", nargs="+", help="trajectories or structures; COLVAR files for arguments"
+    )
+    shared.add_output(parser, "FILE", "a COLVAR table, .csv or .npy (default: standard output)", required=False)
+    shared.add_version(parser, "for a reference: that version's numbers, not what the author meant", None)
+    parser.add_argument("--colvar", nargs="+", metavar="FILE", help="the arguments, for a reference that has atoms too")
+    parser.add_argument("--chain", metavar="ID", help="the chain to take from experimental structures")
+    parser.add_argument(
+        "--derivatives", type=Path, metavar="FILE", help="also write the derivatives, as DUMPDERIVATIVES does"
+    )
+    parser.add_argument("--numerical", action="store_true", help="take those by central differences")
+    shared.add_action_line(parser)
+    shared.add_frames(parser)
+    shared.add_execution(parser)
+
+
+def run(options: Options) -> None:
+    if options.numerical and options.derivatives is None:
+        options.usage_error("--numerical goes with --derivatives FILE")
+    if options.derivatives is not None and options.derivatives == options.output:
+        options.usage_error("--derivatives needs another file than --output")
+
+    import numpy as np
+
+    from pcavars.formats.colvar import format_colvar, table_content
+    from pcavars.output import Content, refuse_overwrite, write_files
+    from pcavars.plumed.folder import source_file
+    from pcavars.projector import derivative_rows
+    from pcavars.trajectory.engine import choose_engine
+    from pcavars.trajectory.runs import open_runs_for
+
+    output = None if str(options.output) == "-" else options.output
+    shared.refuse_replacing_input(
+        [output, options.derivatives], [source_file(options.source), *options.trajectories, *(options.colvar or ())]
+    )
+    refuse_overwrite([path for path in (output, options.derivatives) if path], options.force)
+    projector = shared.read_source(options.source, options, options.plumed_version)._projector
+    projector = projector.without_box() if options.nopbc else projector
+    with shared.dask_client(options) as client:
+        engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
+        runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
+        rows = np.concatenate(
+            list(engine.stream(runs, lambda frames: np.column_stack([frames.times, projector.values(frames)])))
+        )
+        files: dict[Path, Content] = {}
+        if output is not None:
+            files[output] = table_content(output, ("time", *projector.columns), [rows])
+        if options.derivatives is not None:
+            function = projector.numerical_derivatives if options.numerical else projector.derivatives
+            size = 8 * len(projector.columns) * (3 * len(projector.selection) + len(projector.origin))
+            blocks = engine.stream(runs, lambda frames: derivative_rows(frames.times, function(frames)), size)
+            files[options.derivatives] = table_content(
+                options.derivatives, ("time", "parameter", *projector.columns), blocks
+            )
+        write_files(files, options.force)
+    if output is None:
+        sys.stdout.writelines(format_colvar(("time", *projector.columns), [rows]))

@@ -1,0 +1,27 @@
+from pathlib import Path
+
+from pcavars.cli import diagnose
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    diagnose.configure(parser)
+    shared.add_output(parser, "FILE", "the page to write (default: DIR/report.html)", required=False)
+
+
+def run(options: Options) -> None:
+    from pcavars.analysis.report import write_report
+    from pcavars.output import refuse_overwrite
+    from pcavars.plumed.folder import source_file
+
+    file = source_file(options.source)
+    path: Path = options.output or file.with_name("report.html")
+    shared.refuse_replacing_input([path], [file, *options.trajectories])
+    refuse_overwrite([path], options.force)
+    diagnostics = write_report(diagnose.evidence(options), path, options.temperature, options.force)
+    if options.json:
+        shared.show(diagnostics, True)
+    else:
+        print("\n".join(diagnostics.verdict))
+    shared.say(f"Wrote {path}")

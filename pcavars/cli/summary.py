@@ -1,0 +1,42 @@
+"""What a command prints after it has written a model folder."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+
+from pcavars.analysis.tables import component_table, table_lines
+from pcavars.estimators.tica import scanned_timescales
+from pcavars.model import Model
+from pcavars.spaces import Arguments
+
+_MOST_ROWS = 12
+
+
+def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") -> None:
+    unit = {"nm": " (nm^2)", "nm u^1/2": " (u nm^2)"}.get(model.unit, "")
+    columns = {
+        f"eigenvalue{unit}": (model.eigenvalues, ".6g"),
+        "explained": (model.explained_variance, ".1%"),
+        "cumulative": (model.explained_variance.cumsum(), ".1%"),
+        f"timescale ({model.info.get('time_unit', 'ps')})": (model.timescales, ".5g"),
+    }
+    for line in table_lines(component_table(model.labels, columns), _MOST_ROWS):
+        print(line)
+    if len(scan := scanned_timescales(model)) > 1:
+        print(f"\nimplied timescales ({model.info['time_unit']}) by lag (frames)")
+        by_label = {
+            label: (row, ".5g") for label, row in zip(model.labels[:6], np.array(list(scan.values())).T, strict=False)
+        }
+        print("\n".join(table_lines(component_table([str(lag) for lag in scan], by_label), len(scan))))
+    name = shlex.quote(str(folder))
+    steps = [
+        (f"pcavars report {name}", "plots, and a verdict"),
+        (f"pcavars verify {name} {shlex.quote(trajectory)}", "the same numbers in your PLUMED?"),
+        (f"pcavars plumed {name} --bias opes -o {shlex.quote(str(folder / 'opes.dat'))}", "an input that biases it"),
+    ]
+    if isinstance(model.space, Arguments):
+        steps[1] = (f"$EDITOR {shlex.quote(str(folder / 'plumed.dat'))}", "define the arguments at its top")
+    print(f"\nWrote {model.n_components} component(s) of {model.space.size} features to {folder}. Next:")
+    for command, purpose in steps:
+        print(f"  {command}  # {purpose}")

@@ -1,0 +1,26 @@
+from pcavars.cli import options as shared
+from pcavars.cli.options import Options, Parser
+
+
+def configure(parser: Parser) -> None:
+    parser.add_argument("source", metavar="DIR", help="a model folder, or a reference PDB")
+    parser.add_argument("trajectory", metavar="TRAJECTORY")
+    parser.add_argument("--input", metavar="FILE", help="the PLUMED input to run (default: DIR/plumed.dat)")
+    parser.add_argument("--frames", type=shared.positive, default=5, metavar="N", help="how many to test (default: 5)")
+    parser.add_argument("--tolerance", type=float, default=1e-4, help="the largest relative error (default: 1e-4)")
+    parser.add_argument("--prefix", default="", help="of the input's labels")
+    shared.add_version(parser, "of your PLUMED, for a reference PDB without --input")
+    shared.add_length_units(parser)
+    shared.add_json(parser)
+
+
+def run(options: Options) -> int:
+    from pcavars.plumed.verify import verify
+
+    settings = {
+        name: getattr(options, name)
+        for name in ("input", "frames", "tolerance", "prefix", "plumed_version", "length_units")
+    }
+    result = verify(options.source, options.trajectory, **settings)
+    shared.show(result, options.json)
+    return 0 if result.ok else 1

@@ -1,0 +1,1 @@
+"""Models and references to and from the files of other tools."""

@@ -1,0 +1,136 @@
+"""`export_modes`: a Model in the formats of other tools."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from pcavars.aliases import PathLike
+from pcavars.errors import PcavarsError, warn
+from pcavars.formats.gromacs import Eigenvectors, write_eigenvectors
+from pcavars.formats.nmd import Nmd, format_nmd
+from pcavars.formats.reference_pdb import Frame, format_frames
+from pcavars.model import Model, coordinates_of
+from pcavars.model_file import model_bytes
+from pcavars.output import Content, write_files
+from pcavars.plumed.export import Export
+from pcavars.plumed.feature_lines import feature_labels
+from pcavars.plumed.script import Script
+from pcavars.plumed.versions import NEW
+from pcavars.spaces import Coordinates
+from pcavars.units import ANGSTROM
+
+_END_POINT_RMSD = 0.2  # of the radius of gyration: far enough for the file's digits, near enough for the fit
+
+
+def export_modes(
+    model: Model,
+    path: PathLike,
+    *,
+    style: Literal["directions", "end-points", "pcarmsd"] = "directions",
+    force: bool = False,
+) -> list[Path]:
+    """Write .trr (as gmx covar), .nmd, .npz or .pdb, and return the files written.
+
+    A .pdb is a PCAVARS reference with DIRECTION frames or end points, or by `style` the vectors for PCARMSD, whose
+    average goes beside them as NAME-average.pdb.
+    """
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if style not in ("directions", "end-points", "pcarmsd") or (suffix != ".pdb" and style != "directions"):
+        raise PcavarsError(
+            f"expected the style directions, end-points or pcarmsd, the last two for a .pdb; found {style!r}"
+        )
+    files: dict[Path, Content]
+    if suffix == ".trr":
+        files = {path: partial(write_eigenvectors, data=_gromacs(model))}
+    elif suffix == ".nmd":
+        files = {path: format_nmd(_nmd(model, path.stem))}
+    elif suffix == ".npz":
+        files = {path: model_bytes(model)}
+    elif suffix != ".pdb":
+        raise PcavarsError(
+            f"cannot write {path}: expected the extension .pdb, .trr, .nmd or .npz, or none for a model folder"
+        )
+    elif style == "pcarmsd":
+        average, *vectors = _pcarmsd(model)
+        files = {path: format_frames(vectors), path.with_name(f"{path.stem}-average.pdb"): format_frames([average])}
+    else:
+        files = {path: format_frames(_end_points(model) if style == "end-points" else _directions(model))}
+    write_files(files, force)
+    return list(files)
+
+
+def _directions(model: Model) -> list[Frame]:
+    export, space = Export(model), model.space
+    return export.reference_frames(
+        export.forms, () if isinstance(space, Coordinates) else feature_labels(Script(NEW), space)
+    )
+
+
+def _end_points(model: Model) -> list[Frame]:
+    space = coordinates_of(model, "a file of end points")
+    first, *directions = _directions(model)
+    size = _END_POINT_RMSD * np.linalg.norm(space.centred_target)
+    frames = [first]
+    for label, frame in zip(model.labels, directions, strict=True):
+        step = size * frame.positions / np.linalg.norm(frame.positions)
+        kept = space.fitted(space.centred_target + step) - space.centred_target
+        if space.fit != "optimal" or np.linalg.norm(kept - step) > 1e-3 * size:
+            raise PcavarsError(
+                f"no end point gives {label}: an end point is fitted first, which would change this vector (as mass "
+                "weighting, a separate fit or tICA can). Write DIRECTION frames, the default"
+            )
+        frames.append(replace(first, positions=np.round(first.positions + step, 5), remarks=()))
+    warn(
+        "no PLUMED version reads end points as meant: 2.9 reverses the sign, and 2.10 and later take the raw "
+        "coordinates as the direction. Do not bias with this file"
+    )
+    return frames
+
+
+def _pcarmsd(model: Model) -> list[Frame]:
+    export = Export(model)
+    space = export.require_pcarmsd()
+    if np.abs(export.anchor_scores).max() > 1e-3 * np.linalg.norm(model._projector.coefficients, axis=1).max():
+        shifts = ", ".join(f"{shift:.6g}" for shift in export.anchor_scores)
+        warn(f"PCARMSD measures from the fit target, not the mean: add {shifts} to its values, or use 'pcavars plumed'")
+    average = replace(_directions(model)[0], type="")
+    return [
+        average,
+        *(replace(average, positions=v, remarks=()) for v in space.scattered(model._projector.coefficients)),
+    ]
+
+
+def _gromacs(model: Model) -> Eigenvectors:
+    space = coordinates_of(model, "eigenvec.trr")
+    if space.fit == "simple":
+        raise PcavarsError("GROMACS cannot centre without rotating, as this model does")
+    fitted = space.fit_weights > 0
+    fit = "none" if space.fit == "none" else "mass" if np.ptp(space.fit_weights[fitted]) else "plain"
+    target = space.centred_target[fitted]
+    if fitted.sum() != space.analysed.sum():
+        warn(
+            "eigenvec.trr holds no fit target of another size than the vectors. GROMACS will fit, with masses, to its "
+            "-s structure, which must be this model's structure.pdb"
+        )
+    return Eigenvectors(
+        target if fitted.sum() == space.analysed.sum() else None,
+        fit,
+        model.origin.reshape(-1, 3),
+        model.mass_weighted,
+        model.components.reshape(model.n_components, -1, 3),
+        np.nan_to_num(model.eigenvalues),
+    )
+
+
+def _nmd(model: Model, name: str) -> Nmd:
+    space = coordinates_of(model, "an NMD file")
+    if model.mass_weighted or model.method == "tica":
+        warn("an NMD file shows how the atoms move along each mode. Imported again, it will not give these scores")
+    lengths = np.linalg.norm(model.displacements, axis=1)
+    scales = lengths * np.sqrt(np.abs(model.score_variances)) / ANGSTROM
+    coordinates = model.origin.reshape(-1, 3) / ANGSTROM
+    return Nmd(name, space.selection.table[space.analysed], coordinates, model.displacements / lengths[:, None], scales)

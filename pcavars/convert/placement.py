@@ -1,0 +1,199 @@
+"""Giving imported vectors what their format lacks: atom indices, masses and a fit. Nothing here is guessed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcavars.aliases import Floats, Ints, PathLike, Table
+from pcavars.atoms import UNNAMED, Selection, atom_table
+from pcavars.errors import PcavarsError, warn
+from pcavars.estimators.coordinates import read_structure, settled, unplaced_space, with_structure_walk, with_target
+from pcavars.formats.gromacs import read_index
+from pcavars.geometry.superpose import centred
+from pcavars.model import Model
+from pcavars.trajectory.matching import by_name
+from pcavars.trajectory.topology import Topology
+
+_OFF_CENTRE = 2e-4  # nm
+_DRIFT = 0.05  # share of a vector that is a translation
+
+
+class Foreign(NamedTuple):
+    """Modes of N atoms in the file's order, in nm: mean (N, 3), vectors (k, N, 3) and eigenvalues (k,).
+
+    fit: "plain", "mass", "none", or "unknown" where the user must give the fit atoms and the target.
+    target: (N, 3), where it is not the mean.
+    centred: whether the mean is already relative to the fit's centre.
+    divided: whether mass-weighted vectors were divided by the root of the mass.
+    atoms: names, and `indexed` if their indices are known too.
+    """
+
+    name: str
+    method: str
+    mean: Floats
+    vectors: Floats
+    eigenvalues: Floats
+    mass_weighted: bool = False
+    fit: str = "plain"
+    target: Floats | None = None
+    centred: bool = False
+    divided: bool = False
+    atoms: Table | None = None
+    indexed: bool = False
+
+
+@dataclass(frozen=True)
+class Placement:
+    """What the user said about the system. See `import_modes`."""
+
+    topology: Any
+    select: Any
+    fit: Any
+    target: Any
+    index: PathLike | None
+    pbc: bool
+
+    @cached_property
+    def system(self) -> Topology | None:
+        return None if self.topology is None else Topology(self.topology, self.index)
+
+    def model(self, modes: Foreign) -> Model:
+        order = self._analysed(modes)
+        rank = np.argsort(order)
+        analysed, mean, vectors = order[rank], modes.mean[rank], modes.vectors[:, rank]
+        fit_order = self._fitted(modes, order)
+        fitted = None if fit_order is None else np.sort(fit_order)
+        indices = analysed if fitted is None else np.union1d(analysed, fitted)
+        masses = self._masses(modes, indices)
+        selection = self._selection(modes, indices, rank)
+        is_analysed = np.isin(indices, analysed)
+        roots = np.sqrt(masses[is_analysed] if modes.mass_weighted else np.ones(len(analysed)))[:, None]
+        fit_by_mass = modes.fit in ("mass", "unknown") or (fitted is None and modes.mass_weighted)
+        if modes.divided:
+            fit_by_mass = _drift(vectors, roots[:, 0] ** 2) <= _drift(vectors, np.ones(len(roots)))
+            vectors = _unit_again(vectors * roots, modes.name)
+        space = unplaced_space(selection, analysed, fitted, masses if fit_by_mass else None)
+
+        structure = np.zeros((len(indices), 3))
+        structure[is_analysed] = mean
+        is_fitted = space.fit_weights > 0
+        if self.target is not None:
+            given = read_structure(self.target, replace(space, walk=np.arange(len(indices) if self.pbc else 0)))
+            structure[is_fitted] = (centred(given, space.shares) if modes.centred else given)[is_fitted]
+        elif modes.target is not None and fit_order is not None:
+            structure[is_fitted] = modes.target[np.argsort(fit_order)]
+        centre = np.zeros(3) if fitted is None else space.shares @ structure
+        if modes.centred and np.abs(centre).max() > _OFF_CENTRE:
+            warn(
+                f"the fit target in {modes.name} is {np.linalg.norm(centre):.2g} nm off centre, "
+                "so it was made with other "
+                "masses or atoms. Use the same .tpr as the topology; without one GROMACS takes united-atom masses"
+            )
+        is_self_fitted = np.array_equal(fitted, analysed) if fitted is not None else False
+        if is_self_fitted and modes.method == "pca" and _drift(vectors / roots, space.shares) > _DRIFT:
+            warn(
+                f"the vectors of {modes.name} move the atoms' centre, so they were fitted on other atoms. "
+                "See --fit and --target"
+            )
+        space = with_target(space, structure)
+        model = Model(
+            method=modes.method,
+            space=with_structure_walk(space, space.target) if self.pbc else space,
+            origin=(mean if modes.centred else mean - centre).ravel(),
+            components=vectors.reshape(len(vectors), -1),
+            eigenvalues=modes.eigenvalues,
+            masses=np.repeat(masses[is_analysed] if modes.mass_weighted else np.ones(len(analysed)), 3),
+        )
+        return settled(model)
+
+    def _analysed(self, modes: Foreign) -> Ints:
+        """The index of each of the file's atoms."""
+        count, system = len(modes.mean), self.system
+        if self.select is not None:
+            return self._chosen(self.select, count, modes.name)
+        if modes.atoms is not None and modes.indexed:
+            return modes.atoms["index"] if system is None else system.select(modes.atoms["index"])
+        if system is None:
+            raise PcavarsError(
+                f"{modes.name} does not say which atoms of the system its {count} atoms are. "
+                "Give --topology and --select, or a GROMACS index file with --index and its group as --select"
+            )
+        if len(system) == count:
+            return np.arange(count)
+        if modes.atoms is not None and (modes.atoms["name"] != UNNAMED).all():
+            return by_name(modes.atoms, system.table(np.arange(len(system))), system.name)
+        raise PcavarsError(
+            f"{modes.name} has {count} atoms and {system.name} has {len(system)}. Say which with --select"
+        )
+
+    def _fitted(self, modes: Foreign, analysed: Ints) -> Ints | None:
+        if self.fit is False or modes.fit == "none":
+            if self.target is not None or self.fit not in (None, False):
+                raise PcavarsError(f"{modes.name} is used without a fit, so --fit and --target do not apply")
+            return None
+        if modes.fit == "unknown" and (self.fit is None or self.target is None):
+            raise PcavarsError(
+                f"{modes.name} has no fit target, since the fit group was not the analysed one. Give that group with "
+                "--fit, and the structure that was 'gmx covar -s' with --target"
+            )
+        if self.fit is None or self.fit is True:
+            return analysed
+        from_file = modes.target is not None and self.target is None
+        fitted = self._chosen(self.fit, len(analysed) if from_file else None, modes.name)
+        if not from_file and self.target is None and not np.isin(fitted, analysed).all():
+            raise PcavarsError(
+                f"{modes.name} has no positions for the other fit atoms. Give the fit's structure with --target"
+            )
+        return fitted
+
+    def _chosen(self, choice: Any, count: int | None, name: str) -> Ints:
+        if self.system is not None:
+            indices = self.system.select(choice)
+        elif not isinstance(choice, str):
+            indices = np.asarray(getattr(choice, "indices", choice), dtype=np.int64)
+        elif self.index is not None and choice in (groups := read_index(self.index)):
+            indices = groups[choice]
+        else:
+            raise PcavarsError(
+                f"the selection {choice!r} needs --topology, or an --index file with a group of that name"
+            )
+        if count is not None and len(indices) != count:
+            raise PcavarsError(
+                f"{name} has {count} atoms, but the selection has {len(indices)}. Select the atoms it was made from"
+            )
+        if len(np.unique(indices)) < len(indices) or not len(indices) or indices.min() < 0:
+            raise PcavarsError("expected a selection with each atom once, and indices from 0")
+        return indices
+
+    def _masses(self, modes: Foreign, indices: Ints) -> Floats:
+        if not modes.mass_weighted and (modes.fit not in ("mass", "unknown") or self.fit is False):
+            return np.ones(len(indices))
+        if self.system is None:
+            raise PcavarsError(f"{modes.name} is mass-weighted, and holds no masses. Give them with --topology")
+        return self.system.masses(indices)
+
+    def _selection(self, modes: Foreign, indices: Ints, rank: Ints) -> Selection:
+        if self.system is not None:
+            return self.system.selection(indices)
+        table = atom_table(indices) if modes.atoms is None or len(indices) > len(rank) else modes.atoms[rank]
+        table["index"] = indices
+        return Selection(table)
+
+
+def _drift(displacements: Floats, weights: Floats) -> float:
+    """The largest share of a displacement (k, N, 3) that is a shift of the weighted centre."""
+    shifts = np.linalg.norm(weights @ displacements, axis=1) / weights.sum() * np.sqrt(len(weights))
+    return float((shifts / np.maximum(np.linalg.norm(displacements, axis=(1, 2)), 1e-300)).max())
+
+
+def _unit_again(vectors: Floats, name: str) -> Floats:
+    lengths = np.linalg.norm(vectors, axis=(1, 2))
+    if np.abs(lengths - 1).max() > 0.01:
+        raise PcavarsError(
+            f"with the topology's masses the vectors of {name} have length "
+            f"{lengths[np.abs(lengths - 1).argmax()]:.3f}, "
+            "not 1, so they were made with other masses or atoms. Use the topology that cpptraj read"
+        )
+    return vectors / lengths[:, None, None]

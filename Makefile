@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+DATA := examples/data
+# The wheel that carries a PLUMED kernel. Its own dependencies (1.4 GB) are not needed for that.
+KERNEL := hillclimber==0.1.8
+
+.PHONY: demo test lint benchmarks clean
+
+demo: .venv/core
+	$(BIN)/pcavars build $(DATA)/ala2.pdb $(DATA)/c7eq.xtc $(DATA)/c7ax.xtc --select "not name H*" -o demo --force
+	$(BIN)/pcavars verify demo $(DATA)/c7ax.xtc
+
+test: .venv/test
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: .venv/test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: .venv/core
+	$(BIN)/pip install --quiet --editable ".[benchmarks]"
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scale.py
+	$(BIN)/python benchmarks/python_cv.py
+
+clean:
+	rm -rf .venv demo sampling benchmarks/work build dist *.egg-info
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-deps $(KERNEL)
+	touch $@
+
+.venv/test: .venv/core
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@

@@ -1,5 +1,3 @@
-import sys
+from pcavars.cli import console
 
-from pcavars.cli import main
-
-sys.exit(main())
+console()

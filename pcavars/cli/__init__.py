@@ -1,12 +1,12 @@
 """The command line. Each command is a module with `configure` and `run`, and imports what it needs when it runs."""
 
 import argparse
+import gc
 import os
 import signal
 import sys
-import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 
 from pcavars import __version__
@@ -30,6 +30,16 @@ _COMMANDS = {
 }
 
 
+def console() -> None:
+    """The `pcavars` program."""
+    # Most objects here are imported code that lives to the end. Scanning them for cycles costs a third of a short job.
+    gc.set_threshold(500_000)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
+    status = main()
+    gc.freeze()
+    sys.exit(status)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, 1 for bad input or a failed check, or 130 when interrupted. A wrong call exits with 2."""
     words = list(sys.argv[1:] if arguments is None else arguments)
@@ -51,10 +61,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.error("the command must come first")
 
 
-def _run(command: object, options: argparse.Namespace) -> int:
-    assert callable(command)
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
+def _run(command: Callable[[argparse.Namespace], int | None], options: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", PcavarsWarning)

@@ -21,7 +21,7 @@ from pcavars.trajectory.store import Chunk
 if TYPE_CHECKING:
     from pcavars.trajectory.topology import Topology
 
-_STILL = 1e-8  # nm: the iterated mean has converged when no coordinate moves more
+_STILL = 1e-8  # nm: the iterated mean has converged when no coordinate has further to go
 _MOST_ITERATIONS = 200
 _ROUNDING = 2.5e-4  # nm: an origin this close to the target differs from it by rounding alone
 
@@ -119,9 +119,12 @@ def _iterated_mean(data: Dataset, space: Coordinates) -> Floats:
     shares = space.shares
     mean = centred(data.first_row().reshape(-1, 3), shares)
     require_plane(mean, space)
+    change = 0.0
     for _ in range(_MOST_ITERATIONS):
         previous, mean = mean, _fitted_mean(data, mean, shares)
-        if np.abs(mean - previous)[shares > 0].max() < _STILL:
+        last_change, change = change, np.abs(mean - previous)[shares > 0].max()
+        # The changes shrink geometrically, so all that is still to come adds up to change^2 / (last - change).
+        if change < _STILL or change**2 < _STILL * (last_change - change):
             break
     else:
         warn(f"the mean structure still moved after {_MOST_ITERATIONS} fits. Fit on a more rigid part with --fit")

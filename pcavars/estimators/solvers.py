@@ -7,6 +7,7 @@ least `count` eigenvectors (k, D), or as many as exist.
 from collections.abc import Callable
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from pcavars.aliases import Floats
 from pcavars.errors import PcavarsError
@@ -20,7 +21,7 @@ Solver = Callable[[Dataset, Floats, int], tuple[Floats, Floats]]
 _SMALL_COVARIANCE = 1500  # features
 _FEW_FRAMES = 2500
 _GRAM_BLOCK_BYTES = 64 << 20
-_TOLERANCE = 1e-8  # on |C v - l v| / l
+_TOLERANCE = 1e-7  # on |C v - l v| / l
 _MOST_PASSES = 500
 _BLOCKS_IN_BASIS = 12
 
@@ -67,7 +68,13 @@ def by_gram_matrix(data: Dataset, scales: Floats, count: int) -> tuple[Floats, F
 
 
 def by_iteration(data: Dataset, scales: Floats, count: int) -> tuple[Floats, Floats]:
-    """Block Lanczos with restarts: one pass over the frames adds a block of vectors, until the residuals are small."""
+    # BLAS threads woken by the small products between passes would spin through the next pass, and take a core from it.
+    with threadpool_limits(1, "blas"):
+        return _block_lanczos(data, scales, count)
+
+
+def _block_lanczos(data: Dataset, scales: Floats, count: int) -> tuple[Floats, Floats]:
+    """With restarts. One pass over the frames adds a block of vectors, until the residuals are small."""
     factor, size = unbiased(data), _block_size(count, data.width)
 
     def times_covariance(block: Floats) -> Floats:
@@ -75,7 +82,7 @@ def by_iteration(data: Dataset, scales: Floats, count: int) -> tuple[Floats, Flo
 
         def product(chunk: Chunk) -> Floats:
             frames = chunk.frames()
-            return ((frames @ scaled.T) * chunk.weights[:, None]).T @ frames
+            return ((scaled @ frames.T) * chunk.weights) @ frames
 
         return data.total(product, 4 * size) * (factor * scales)
 

@@ -103,11 +103,11 @@ def realigned(line: str, file: object, number: int) -> str:
 def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Floats) -> Iterator[str]:
     """Records with every field in its own columns, and as many decimals as the value has and they hold."""
     decimals = next((n for n in (3, 4) if np.allclose(positions.round(n), positions, rtol=0, atol=1e-9)), 5)
-    rows = zip(table.tolist(), positions.tolist(), occupancy.tolist(), beta.tolist(), strict=True)
-    for row, (atom, position, *weights) in enumerate(rows):
+    columns = [_numbers(axis, 8, decimals) for axis in positions.T] + [_numbers(w, 6, 2) for w in (occupancy, beta)]
+    for row, atom in enumerate(table.tolist()):
         index, name, resname, resid, chain, icode, altloc, segid, element, hetero = atom
         try:
-            numbers = "".join([_number(x, 8, decimals) for x in position] + [_number(w, 6, 2) for w in weights])
+            numbers = "".join(map(next, columns))
             serial, residue = hybrid36.encode(index + 1, 5), hybrid36.encode(resid, 4)
         except ValueError as error:
             raise PcavarsError(f"cannot write {describe(table[row])} in a PDB file: {error}") from None
@@ -129,6 +129,14 @@ def rounded_weights(weights: Floats) -> Floats:
 
 def _name_field(name: str) -> str:
     return name if len(name) == 4 else f" {name:<3}"
+
+
+def _numbers(values: Floats, width: int, decimals: int) -> Iterator[str]:
+    """`_number` for a column, in one formatting call where the usual decimals are exact and fit."""
+    text = (f"%{width}.{decimals}f" * len(values)) % tuple((values + 0.0).tolist())
+    if len(text) == width * len(values) and (np.abs(values.round(decimals) - values) <= 1e-13 * np.abs(values)).all():
+        return (text[start : start + width] for start in range(0, len(text), width))
+    return (_number(value, width, decimals) for value in values.tolist())
 
 
 def _number(value: float, width: int, decimals: int) -> str:

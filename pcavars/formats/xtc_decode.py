@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcavars.aliases import Floats, Ints
-from pcavars.jit import compiled, inlined
+from pcavars.jit import compiled, inlined, leaf
 
 DECODED, DAMAGED, UNKNOWN = 0, 1, 2
 
@@ -29,11 +29,13 @@ _MOST_RADIX = 0xFFFFFF  # above it the format packs x, y and z apart
 
 
 @inlined
-def _bits(data: NDArray[np.uint8], position: int, count: int) -> int:
-    """Up to eight bits, most significant first."""
-    byte = np.uint64(position >> 3)
-    pair = (np.int64(data[byte]) << 8) | np.int64(data[byte + np.uint64(1)])
-    return (pair >> (16 - (position & 7) - count)) & ((1 << count) - 1)  # type: ignore[return-value]
+def _word(data: NDArray[np.uint8], position: int) -> np.uint64:
+    """The 64 bits from a bit position on. The compiler turns the loop into one load."""
+    first, word = np.uint64(position >> 3), np.uint64(0)
+    for byte in range(8):
+        word |= np.uint64(data[first + np.uint64(byte)]) << np.uint64(56 - 8 * byte)
+    offset = np.uint64(position & 7)
+    return (word << offset) | (np.uint64(data[first + np.uint64(8)]) >> (np.uint64(8) - offset))
 
 
 @inlined
@@ -44,20 +46,21 @@ def _bit_length(number: int) -> int:
     return length
 
 
-@compiled
+@inlined
 def _digits(data: NDArray[np.uint8], position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
     """The digits of a packed integer of `count` bits, whose bytes come least significant first."""
-    number = shift = 0
-    while count - shift > 8:
-        number |= _bits(data, position + shift, 8) << shift
-        shift += 8
-    number |= _bits(data, position + shift, count - shift) << shift
+    word, swapped = _word(data, position), np.uint64(0)
+    for byte in range(8):
+        swapped |= ((word >> np.uint64(8 * byte)) & np.uint64(255)) << np.uint64(56 - 8 * byte)
+    whole = np.uint64((count - 1) & ~7)  # the bits in whole bytes; the last byte may be short
+    last = (word << whole) >> (np.uint64(64 - count) + whole)
+    number = np.int64((swapped & ((np.uint64(1) << whole) - np.uint64(1))) | (last << whole))
     rest = np.int64(np.uint64(number) // np.uint64(radix_z))
     x = np.int64(np.uint64(rest) // np.uint64(radix_y))
     return x, rest - x * radix_y, number - rest * radix_z  # type: ignore[return-value]
 
 
-@compiled
+@leaf
 def _decode(
     data: NDArray[np.uint8], start: int, packing: Ints, precision: float, n_atoms: int, wanted: Ints, out: Floats
 ) -> int:
@@ -84,10 +87,10 @@ def _decode(
         if position > end:
             return DAMAGED
         change = 0
-        if _bits(data, position - 1, 1):
-            code = _bits(data, position, 5)
+        flags = np.int64(_word(data, position - 1) >> np.uint64(58))
+        if flags & 32:
             position += 5
-            steps, change = code // 3, code % 3 - 1
+            steps, change = (flags & 31) // 3, (flags & 31) % 3 - 1
         if position + steps * step_bits > end or atom + steps >= n_atoms:
             return DAMAGED
         if known and wanted[slot] <= atom + steps:
@@ -123,7 +126,7 @@ def decode_frames(
     """Fill `out` (T, n, 3) with the ascending atoms `wanted`. Returns each frame's status.
 
     Frame t's bytes begin at `starts[t]`, and `packing[t]` holds the eight integers of its header. No read passes
-    the last of those, the byte count, by more than two bytes; `data` must be that much longer.
+    the last of those, the byte count, by more than nine bytes; `data` must be that much longer.
     """
     status = np.empty(len(starts), np.int64)
     for frame in range(len(starts)):

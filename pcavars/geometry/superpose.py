@@ -13,7 +13,8 @@ SINGULAR = 1e-10
 
 def centred(positions: Floats, weights: Floats) -> Floats:
     """Positions (..., N, 3) relative to their weighted centre."""
-    return positions - (weights @ positions)[..., None, :]
+    # Tiled, since NumPy broadcasts slowly along an axis of three.
+    return positions - np.tile(weights @ positions, positions.shape[-2]).reshape(positions.shape)
 
 
 def best_rotations(positions: Floats, target: Floats, weights: Floats) -> Floats:

@@ -47,7 +47,8 @@ class AtomStep:
         assert isinstance(space, Coordinates)
         self.projector, self.space, self.names, self.evaluate = projector, space, names, evaluate
         self.values = np.zeros(len(names))
-        self.gradients = np.zeros((len(names), len(space.selection.indices), 3))
+        gradients_by_axis = np.zeros((len(names), 3, len(space.selection.indices)))
+        self.gradients = gradients_by_axis.swapaxes(1, 2)  # a view, which PYCV reads through its strides
         self.box_derivatives = np.zeros((len(names), 3, 3))
         self.result = {name: [0.0, self.gradients[n], self.box_derivatives[n]] for n, name in enumerate(names)}
         self.entries = list(self.result.values())
@@ -66,7 +67,7 @@ class AtomStep:
             np.array(projector.gram, order="C"),
             np.zeros((9, len(space.selection.indices))),
             self.values,
-            self.gradients,
+            gradients_by_axis,
             self.box_derivatives,
         )
         self.compute(np.zeros(self.gradients.shape[1:]), np.zeros((3, 3)))  # compile now, not in the first step

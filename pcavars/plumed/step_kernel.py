@@ -156,9 +156,9 @@ def _fit(fit: int, shares: Floats, target: Floats, whole: Floats, fitted: Floats
 @compiled
 def _pull_back(
     slope: Floats, fit: int, shares: Floats, target: Floats, whole: Floats, fitted: Floats, rotation: Floats,
-    compliance: Floats, gradient: Floats, box_derivative: Floats,
+    compliance: Floats, by_axis: Floats, box_derivative: Floats,
 ) -> None:  # fmt: skip
-    """As `gradient_through_fit`, for one slope (3, N). Fills `gradient` (N, 3) and `box_derivative` (3, 3)."""
+    """As `gradient_through_fit`, for one slope (3, N). Fills the gradient `by_axis` (3, N) and `box_derivative` (3, 3)."""
     sx = sy = sz = mx = my = mz = 0.0
     for i in range(len(shares) if fit != _NONE else 0):
         x, y, z, u, v, w = fitted[0, i], fitted[1, i], fitted[2, i], slope[0, i], slope[1, i], slope[2, i]
@@ -175,7 +175,7 @@ def _pull_back(
         for i in range(len(shares)):
             g = rx * slope[0, i] + ry * slope[1, i] + rz * slope[2, i]
             g -= shares[i] * (drift + cx * target[0, i] + cy * target[1, i] + cz * target[2, i])
-            gradient[i, b] = g
+            by_axis[b, i] = g
             x, y, z = x + whole[0, i] * g, y + whole[1, i] * g, z + whole[2, i] * g
         box_derivative[0, b], box_derivative[1, b], box_derivative[2, b] = -x, -y, -z
 
@@ -186,7 +186,7 @@ def evaluate(
     coefficients: Floats, metric: Floats, gram: Floats, work: Floats, values: Floats, gradients: Floats,
     box_derivatives: Floats,
 ) -> bool:  # fmt: skip
-    """Fill values (k + 1,), gradients (k + 1, n, 3) and box derivatives (k + 1, 3, 3), or return False.
+    """Fill values (k + 1,), gradients (k + 1, 3, n) and box derivatives (k + 1, 3, 3), or return False.
 
     positions: (n, 3), the N atoms and then the helpers. target, origin: (3, N). coefficients: (k, 3, N).
     shares, metric: (N,). work: (9, n). A residual whose square is negative comes out as zero.

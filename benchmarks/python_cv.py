@@ -1,0 +1,93 @@
+"""The cost of one step of the Python CV, beside an empty callback and native PCAVARS: python benchmarks/python_cv.py
+
+Two components and the residual are under one restraint. PLUMED is given the protein's atoms in a box.
+"""
+
+import contextlib
+import os
+import statistics
+import sys
+import time
+import types
+from pathlib import Path
+
+import MDAnalysis
+import numpy as np
+import plumed
+from workloads import PCAVARS, WORK, measure, protein
+
+ROUNDS, STEPS = 15, 200
+LABELS = ("pc1", "pc2", "residual")
+
+
+def empty_module(n_atoms: int) -> None:
+    """A PYCV module that reads the positions and returns arrays that it made once."""
+    module = sys.modules[f"empty{n_atoms}"] = types.ModuleType("empty")
+    result = {label: (1.0, np.ones((n_atoms, 3)), np.ones((3, 3))) for label in LABELS}
+
+    def calculate(action: object) -> dict:
+        action.getPositions()
+        return result
+
+    module.plumedInit = {"COMPONENTS": {label: {"period": None, "derivative": True} for label in LABELS}}
+    module.plumedCalculate = calculate
+
+
+def stepper(text: str, arguments: str, positions: np.ndarray):
+    """A function that returns the microseconds a step."""
+    kernel = plumed.Plumed()
+    for command in (("setNatoms", len(positions)), ("setTimestep", 0.002), ("setLogFile", os.devnull), ("init",)):
+        kernel.cmd(*command)
+    kernel.cmd("readInputLines", f"{text}\nRESTRAINT ARG={arguments} AT=0,0,0 KAPPA=1,1,1\n")
+    arrays = {"Positions": positions, "Box": 10 * np.eye(3), "Masses": np.ones(len(positions))}
+    arrays |= {"Forces": np.zeros_like(positions), "Virial": np.zeros((3, 3))}
+    arrays |= {"Charges": np.zeros(len(positions))} if "PCAVARS" in text else {}  # it asks for them
+
+    def run(steps: int) -> float:
+        start = time.perf_counter()
+        for step in range(steps):
+            kernel.cmd("setStep", step)
+            for name, array in arrays.items():
+                kernel.cmd("set" + name, array)
+            kernel.cmd("calc")
+        return 1e6 * (time.perf_counter() - start) / steps
+
+    return run
+
+
+def main() -> None:
+    data = protein()
+    universe = MDAnalysis.Universe(*data)
+    print(
+        "| Atoms | Python CV | Empty callback | Ratio | Empty, without the scalars | Ratio | Native PCAVARS |\n"
+        + "|---" * 7
+        + "|"
+    )
+    for selection in ("name CA", "not name H*"):
+        atoms, folder = universe.select_atoms(selection), WORK / "step"
+        # A system of only these atoms, so that copying the others does not hide the difference.
+        atoms.write(WORK / "step.gro")
+        atoms.write(WORK / "step.xtc", frames=universe.trajectory[:200])
+        measure([*PCAVARS, "build", "step.gro", "step.xtc", "--select", "all", "-o", folder, "--force"])
+        measure([*PCAVARS, "plumed", folder, "--action", "python", "-o", folder / "python.dat", "--force"])
+        python, native = (Path(folder, name).read_text().partition("PRINT")[0] for name in ("python.dat", "plumed.dat"))
+        empty_module(len(atoms))
+        bare = f"LOAD FILE={plumed.get_pycv_path()}\ncv: PYCVINTERFACE IMPORT=empty{len(atoms)} ATOMS=1-{len(atoms)}\n"
+        scalars = "".join(f"{label}: COMBINE ARG=cv.py-{label} PERIODIC=NO\n" for label in LABELS)
+        inputs = [(text, ",".join(LABELS)) for text in (python, bare + scalars, native)]
+        inputs.insert(2, (bare, ",".join(f"cv.py-{label}" for label in LABELS)))
+        with contextlib.chdir(folder):
+            runs = [stepper(*entry, atoms.positions.astype(float) / 10) for entry in inputs]
+        rounds = [[run(STEPS // 10 if run is runs[-1] else STEPS) for run in runs] for _ in range(ROUNDS)]
+        ours, empty, barest, theirs = map(statistics.median, zip(*rounds, strict=True))
+        print(
+            f"| {len(atoms)} | {ours:.0f} | {empty:.0f} | {ours / empty:.2f} | {barest:.0f} | "
+            f"{ours / barest:.2f} | {theirs:.0f} |"
+        )
+    options = Path(os.environ["PLUMED_KERNEL"]).parent / "plumed/src/config/compile_options.sh"
+    flags = [word for word in options.read_text().split() if word.startswith("-O")] if options.exists() else ["unknown"]
+    print(f"\nMicroseconds a step. The kernel's optimisation flags: {' '.join(flags) or 'none'}")
+
+
+if __name__ == "__main__":
+    main()

@@ -80,7 +80,7 @@ def plot(runs: dict[str, tuple[Array, Array]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new folder for the runs")
-    parser.add_argument("--nanoseconds", type=float, default=10.0, help="of each of the three runs")
+    parser.add_argument("--nanoseconds", type=float, default=5.0, help="of each of the three runs")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     folder, steps = options.folder.resolve(), round(1000 * options.nanoseconds / TIMESTEP)

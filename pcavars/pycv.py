@@ -1,9 +1,12 @@
 """The module that PLUMED's PYCV plugin imports. `pcavars plumed --action python` writes the lines that do so."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from pcavars.errors import PcavarsError
 
 # For each PLUMED action, its step function. Holding the action keeps its identity the same from step to step.
 _STEPS: dict[Any, Callable[[Any], Any]] = {}
@@ -23,7 +26,12 @@ def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
             from pcavars.plumed.python_cv import step_function
             from pcavars.plumed.python_lines import requested_source
 
-            step = step_function(requested_source(name), takes_atoms=hasattr(action, "getPositions"))
+            try:
+                step = step_function(requested_source(name), takes_atoms=hasattr(action, "getPositions"))
+            except (PcavarsError, OSError) as error:
+                # An exception here would abort the process without a word, since PYCV handles it without the GIL.
+                print(f"pcavars: {error}", file=sys.stderr, flush=True)
+                return {"COMPONENTS": None}  # which PLUMED refuses in an orderly way
         _STEPS[action] = step
         return {"COMPONENTS": {component: {"period": None, "derivative": True} for component in step.names}}
 

@@ -16,6 +16,7 @@ from pcavars.estimators.features import Features
 from pcavars.estimators.moments import centre
 from pcavars.estimators.reweight import frame_weights
 from pcavars.estimators.setup import Setup, set_up
+from pcavars.geometry.internal import typical_step
 from pcavars.model import Model
 from pcavars.spaces import Coordinates, Space
 from pcavars.trajectory.engine import Dataset, Engine, choose_engine
@@ -182,17 +183,20 @@ class Estimator(ABC):
             if self.weights is not None:
                 data.weights = frame_weights(self.weights, runs, data.times)
             noise = (_SINGLE_PRECISION * np.abs(data.first_row()).max()) ** 2 if len(space.selection) else 0.0
+            info = self._info(setup, frames, data)
             if isinstance(space, Coordinates):
+                info["typical_step"] = typical_step(data.first_row().reshape(-1, 3))
                 space = fit_frames(data, space, given)
             mean, variances = centre(data)
-            if not (variances > noise + (1e-14 * mean) ** 2).any():
+            resolution = max(run.reader.resolution if run.reader else 0.0 for run in runs)
+            if not (variances > noise + (1e-14 * mean) ** 2).any() or variances.mean() < (resolution / 2) ** 2:
                 moved = (
                     ", at most rotated and shifted" if isinstance(space, Coordinates) and space.fit != "none" else ""
                 )
                 raise PcavarsError(
                     f"the variance is zero: all {len(data)} frames are the same{moved}. There is no motion to find"
                 )
-            yield Prepared(data, space, mean, variances, setup.masses, noise, self._info(setup, frames, data))
+            yield Prepared(data, space, mean, variances, setup.masses, noise, info)
         finally:
             data.close()
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,10 @@ from pcavars.formats.text import MAX_ATOMS, is_number, one_line, read_text
 from pcavars.units import ANGSTROM
 
 _HEADER_RECORDS = ("TITLE", "HEADER", "COMPND", "AUTHOR", "CRYST1", "#")
+_CELL_COLUMNS = (6, 15, 24, 33, 40, 47, 54)
+_ARITHMETIC = re.compile(r"-?(\d+\.?\d*\*)?pi(/\d+\.?\d*)?")  # PLUMED takes this for a number
 _REMARK = re.compile(r"\s*REMARK", re.IGNORECASE)
-# Fields that start with these keys are read even with spaces around the sign, which PLUMED refuses.
+# Fields that start with these keys are read even with spaces around the sign, which PLUMED does not.
 _SPACED_KEY = re.compile(r"\b(TYPE|ARG)\s*=\s*")
 
 
@@ -90,6 +93,11 @@ def read_frames(path: PathLike) -> tuple[list[Frame], list[Quirk]]:
     if builder.atom_lines or (builder.values and not (frames and len(frames[0].atoms))):
         frames.append(builder.frame(frames[0] if frames else None))
         quirks.append(Quirk("no-last-end", builder.last))
+    elif frames and FRAME_END.match(text.lines[-1]):  # PLUMED skips a last line that has no newline
+        if quirks[-1:] == [Quirk("empty-frame", len(text.lines))]:
+            quirks.pop()
+        else:
+            quirks.append(Quirk("no-last-end", len(text.lines), "newline"))
     if not frames:
         raise PcavarsError(f"{path}: expected ATOM records or 'REMARK name=value' lines, found neither")
     return frames, quirks
@@ -149,12 +157,16 @@ class FrameBuilder:
             if self.open_ter:
                 self.quirks.append(Quirk("ter", number))
             self.open_ter = number
+        elif line.startswith("CRYST1") and not all(is_number(line[a:b]) for a, b in pairwise(_CELL_COLUMNS)):
+            self.quirks.append(Quirk("columns", number))
         elif line.startswith(_HEADER_RECORDS):
             self.headers.append(line.rstrip())
 
     def _add_remark(self, text: str, number: int) -> None:
         joined = _SPACED_KEY.sub(r"\1=", text)
-        if joined != text or text.count("{") != text.count("}"):
+        if joined != text:
+            self.quirks.append(Quirk("spelling", number, text))
+        if text.count("{") != text.count("}"):
             self.quirks.append(Quirk("text-remark", number, text))
         words = joined.split()
         rest = [word for word in words if not self._take_field(word, number)]
@@ -169,7 +181,7 @@ class FrameBuilder:
             if self.type and self.type != value.upper():
                 raise error_at(self.path, number, f"a second TYPE in one frame, after {self.type}. Is an END missing?")
             if not value.isupper():
-                self.quirks.append(Quirk("text-remark", number, word))
+                self.quirks.append(Quirk("spelling", number, word))
             self.type, self.type_line = value.upper(), number
         elif key == "ARG" and value.strip(","):
             self.listed = tuple(name for name in value.split(",") if name)
@@ -183,7 +195,8 @@ class FrameBuilder:
         else:
             if key in self.listed:
                 raise error_at(self.path, number, f"expected a number for argument {key}, found {excerpt(value)}")
-            self.quirks.append(Quirk("text-remark" if value else "empty-value", number, word))
+            if not _ARITHMETIC.fullmatch(value):
+                self.quirks.append(Quirk("text-remark" if value else "empty-value", number, word))
             return False
         return True
 
@@ -191,6 +204,8 @@ class FrameBuilder:
         table, numbers, loose, unweighted = parse_atoms(self.atom_lines, self.atom_numbers, self.path)
         if loose:
             self.quirks.append(Quirk("columns", self.atom_numbers[loose[0]]))
+        for row in np.flatnonzero(table["name"] == "")[:1]:
+            self.quirks.append(Quirk("no-name", self.atom_numbers[row]))
         if len(unweighted):
             self.quirks.append(Quirk("no-weights", self.atom_numbers[unweighted[0]]))
         if first is not None and np.array_equal(table, first.atoms):

@@ -50,14 +50,14 @@ def plain_copy(path: Path) -> Iterator[Path]:
     """A text topology or trajectory in the plain form that MDAnalysis expects; a binary file as it is."""
     suffix = format_suffix(path)
     if suffix in PDB_SUFFIXES:
-        with temporary_copy(_pdb_lines(path), ".pdb") as copy:
+        with temporary_copy(_pdb_lines(path), f"{path.stem}.pdb") as copy:
             yield copy
     elif suffix in _TEXT_SUFFIXES and first_lines(path):
         lines = stream_lines(path)
         if suffix in (".gro", ".xyz"):  # only their title may be blank
             title = 0 if suffix == ".gro" else 1
             lines = (line for number, line in enumerate(lines) if number == title or line.strip())
-        with temporary_copy(lines, suffix) as copy:
+        with temporary_copy(lines, path.stem + suffix) as copy:
             yield copy
     else:
         yield path

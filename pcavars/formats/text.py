@@ -101,10 +101,10 @@ def first_lines(path: PathLike) -> list[str]:
 
 
 @contextmanager
-def temporary_copy(lines: Iterator[str] | Sequence[str], suffix: str) -> Iterator[Path]:
+def temporary_copy(lines: Iterator[str], name: str) -> Iterator[Path]:
     """Lines as a plain ASCII file, for libraries that read nothing else."""
     with tempfile.TemporaryDirectory(prefix="pcavars-") as folder:
-        copy = Path(folder) / f"copy{suffix}"
+        copy = Path(folder) / name
         with copy.open("w", encoding="ascii", errors="replace") as file:
             file.writelines(line.rstrip("\n") + "\n" for line in lines)
         yield copy

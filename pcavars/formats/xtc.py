@@ -41,6 +41,7 @@ class XtcIndex(NamedTuple):
     path: Path
     n_atoms: int
     offsets: Ints  # (frames + 1,): where each frame starts, and where the last ends
+    resolution: float  # nm: the step of the first frame's packed coordinates, else zero
 
 
 def index_frames(path: Path) -> XtcIndex:
@@ -65,7 +66,9 @@ def index_frames(path: Path) -> XtcIndex:
                 raise PcavarsError(f"{path} ends in the middle of frame {frame}. {_cure(frame)}")
             n_atoms = atoms
             offsets.append(end)
-    return XtcIndex(path, n_atoms, np.array(offsets))
+        file.seek(_PLAIN_HEADER)
+        (precision,) = struct.unpack(">f", file.read(4)) if n_atoms > _MOST_PLAIN_ATOMS else (0.0,)
+    return XtcIndex(path, n_atoms, np.array(offsets), 1 / precision if precision > 0 else 0.0)
 
 
 def read_frames(index: XtcIndex, frames: Ints, atoms: Ints) -> tuple[Floats, Floats, Floats]:

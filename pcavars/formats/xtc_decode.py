@@ -23,7 +23,7 @@ _STEP_RADIX = np.array(
     + [65536, 82570, 104031, 131072, 165140, 208063, 262144, 330280, 416127, 524287, 660561, 832255, 1048576]
     + [1321122, 1664510]
 )
-_LAST_STEP = 72
+_LAST_STEP = 73
 _MOST_BITS = 62  # what a signed 64-bit integer holds with room to spare; wider numbers go to another decoder
 _MOST_RADIX = 0xFFFFFF  # above it the format packs x, y and z apart
 

@@ -61,3 +61,9 @@ def parse_positions(lines: list[str], rows: list[int], path: PathLike, first_lin
     row, words = next((r, w) for r, w in zip(rows, fields, strict=True) if len(w) < 3 or not all(map(is_number, w)))
     parse_numbers(words, path, first_line + row, f"a coordinate in frame {frame}")
     raise error_at(path, first_line + row, f"expected a name and x y z in frame {frame}, found {excerpt(lines[row])}")
+
+
+def last_digit(lines: list[str]) -> float:
+    """The place of the last decimal that these atom lines use; zero for whole numbers, which are taken as exact."""
+    decimals = [len(digits) for line in lines[:100] for digits in re.findall(r"\.(\d+)", line)]
+    return 10.0 ** -max(decimals) if decimals and max(decimals) > 1 else 0.0

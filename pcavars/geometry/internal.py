@@ -7,6 +7,11 @@ from pcavars.aliases import Floats
 _TINY = 1e-30  # keeps coincident or collinear atoms from dividing by zero; their gradient is then zero
 
 
+def typical_step(positions: Floats) -> float:
+    """The median distance between consecutive atoms (N, 3), which betrays a wrong unit; zero for one atom."""
+    return float(np.median(np.linalg.norm(np.diff(positions, axis=0), axis=1))) if len(positions) > 1 else 0.0
+
+
 def distance_slopes(bonds: Floats) -> Floats:
     """The gradient (..., 3) of the length of each vector (..., 3)."""
     return bonds / np.maximum(np.linalg.norm(bonds, axis=-1, keepdims=True), _TINY)

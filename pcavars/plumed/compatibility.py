@@ -62,7 +62,14 @@ def _of_quirk(quirk: Quirk, meaning: Meaning) -> Finding | None:
             return finding("this END closes an empty frame", "Delete the line", refused)
         case "no-last-end":
             effects = on_both(MISREAD) if len(meaning.frames) > 2 else refused
-            return finding("the last frame has no END, so PLUMED drops it", "Add END", effects)
+            lacking = "no newline after its END" if quirk.text else "no END"
+            return finding(f"the last frame has {lacking}, so PLUMED drops it", "Add it", effects)
+        case "no-name":
+            return finding("this atom has no name", "Give it one", refused)
+        case "spelling":
+            matters = "ARG" in quirk.text or quirk.line >= meaning.frames[1].place.start
+            message = f"PLUMED does not recognise {excerpt(quirk.text)}"
+            return finding(message, "Use capitals, and no spaces around '='", {OLD: REFUSED} if matters else {})
         case "ter":
             return finding("a TER record parts the atoms into blocks", "Delete it", {OLD: REFUSED})
         case "text-remark":
@@ -97,7 +104,14 @@ def _of_frames(meaning: Meaning) -> Iterator[Finding]:
                 message += "; 2.9 takes reference minus end point, in the end point's orientation"
             cure = f"Replace it by a DIRECTION frame; {CONVERT}"
             yield Finding(
-                frame.place.type, "end-point", message, cure, {OLD: MISREAD if frame.type else REFUSED, NEW: MISREAD}
+                frame.place.type,
+                "end-point",
+                message,
+                cure,
+                {
+                    OLD: MISREAD if frame.type and (frame.type == "EUCLIDEAN") != meaning.has_atoms else REFUSED,
+                    NEW: MISREAD,
+                },
             )
         elif not frame.type:
             cure = f"Add 'REMARK TYPE=DIRECTION'; {CONVERT}"
@@ -119,9 +133,18 @@ def _of_arguments(meaning: Meaning) -> Iterator[Finding]:
     keys, line = meaning.argument_keys, meaning.first.place.start
     if not keys:
         return
+    if len(meaning.argument_names) > len(keys) > 1:
+        cure = "Give each element a label of its own"
+        yield Finding(line, "vector-among-arguments", "a vector can only be the one argument", cure, on_both(REFUSED))
     if meaning.has_atoms:
         cure = "For PLUMED 2.9, use one file for the atoms and one for the arguments"
-        yield Finding(line, "atoms-and-arguments", "the file has both atoms and arguments", cure, {OLD: REFUSED})
+        yield Finding(
+            line,
+            "atoms-and-arguments",
+            "the file has both atoms and arguments, and 2.9 leaves the arguments out",
+            cure,
+            {OLD: MISREAD},
+        )
         return
     for frame in meaning.frames:
         if frame.listed != keys:

@@ -85,8 +85,6 @@ def _header(source: Model | Reference, script: Script) -> list[str]:
     else:
         what = f"the projections of {Path(source.name).name}"
     header.comment(f"Written by pcavars for {VERSION_NAMES[script.version]}: {what}, and the residual.")
-    if script.version != NEW:
-        header.comment("Not for 2.10: there a bias on two of these variables would get wrong forces.")
     header.comment(f"Needs beyond a default build: {', '.join(dict.fromkeys(script.modules)) or 'no module'}.")
     header.comment("Lengths are in nm and energies in kJ/mol: do not change PLUMED's UNITS.")
     return header.lines

@@ -111,6 +111,6 @@ def _failure(output: str, status: int) -> PcavarsError:
         return PcavarsError(f"this PLUMED does not know the action {action}. {cure}")
     noise = ("+++", "---", "(", "Traceback", "At:", "An error happened", "The above", "terminate")
     lines = [line.strip() for line in output.splitlines() if line.strip() and not line.startswith((" ", *noise))]
-    reason = " ".join(lines)[-600:] or f"it ended with status {status}"
+    reason = " ".join(lines or output.split())[-600:] or f"it ended with status {status}"
     cure = f". {HOW_TO_GET_PLUMED}" if "PythonCVInterface" in reason else ""
     return PcavarsError(f"PLUMED refused the input: {reason}{cure}")

@@ -90,4 +90,7 @@ if __name__ == "__main__":
     try:
         main(Path(sys.argv[1]))
     except Exception as error:
-        sys.exit(str(error) or type(error).__name__)
+        cause: BaseException = error
+        while deeper := cause.__cause__ or cause.__context__:  # PLUMED nests the error that says most
+            cause = deeper
+        sys.exit(str(cause) or type(cause).__name__)

@@ -176,6 +176,8 @@ class Meaning:
         arguments = Arguments(self.argument_names, np.zeros(len(centre)), centre) if len(centre) else None
         origin = np.concatenate([atomic.centred_target.ravel() if atomic else [], centre])
         metric = np.concatenate([np.repeat(normalised(self.first.beta), 3), np.ones(len(centre))])
+        if self.version == OLD and atomic:  # 2.9 counts the arguments in a direction's length, and nowhere else
+            arguments, origin, metric, directions = None, *(a[..., : atomic.size] for a in (origin, metric, directions))
         coefficients = directions if self.type == "SIMPLE" else directions * metric
         labels = tuple(f"eig-{n + 1}" for n in range(len(directions)))
         return Projector(atomic, arguments, origin, coefficients, metric, np.eye(len(directions)), labels)

@@ -44,8 +44,18 @@ def add_reference(script: Script, meaning: Meaning, path: str) -> None:
     script.comment("pc1, pc2, ... and residual are PCAVARS's eig-1, eig-2, ... and residual, in its own scale.")
     label = script.action("pca", f"PCAVARS REFERENCE={path} TYPE={meaning.type}{options}")
     for n in range(1, len(meaning.later) + 1):
-        script.action(f"pc{n}", f"{'SUM' if script.version == NEW else 'COMBINE'} ARG={label}.eig-{n} PERIODIC=NO")
+        script.combine(f"pc{n}", [_scalar(script, f"eig{n}", label, n)])
     script.combine("residual", [f"{label}.residual"])
+
+
+def _scalar(script: Script, name: str, action: str, n: int) -> str:
+    """From 2.10 on each eig-n is a vector of one element, and in 2.10.1 a bias on two of those gets wrong forces."""
+    if script.version == NEW:
+        return script.action(name, f"SUM ARG={action}.eig-{n} PERIODIC=NO", "makes it a scalar" if n == 1 else "")
+    # 2.9 has no SUM. SORT changes nothing there, and on a later version it makes the scalar just as well.
+    return (
+        script.action(name, f"SORT ARG={action}.eig-{n}", "keeps this safe on later versions" if n == 1 else "") + ".1"
+    )
 
 
 class _Writer:
@@ -66,7 +76,8 @@ class _Writer:
             script.lines.append(f"WHOLEMOLECULES ENTITY0={serials(space.selection.indices[space.walk])}")
         if space.fit == "none":
             script.comment("Without a fit the position of the atoms' centre counts too, which PCAVARS removes.")
-            atoms = f"ATOMS={serials(space.selection.table['index'])} WEIGHTS={numbers(space.fit_weights)}"
+            atoms = f"ATOMS={serials(space.selection.table['index'])}"
+            atoms += f" WEIGHTS={numbers(space.fit_weights)}" if np.ptp(space.fit_weights) else ""
             position = script.action("at", f"POSITION ATOM={script.action('centre', f'CENTER {atoms} NOPBC')} NOPBC")
             self.centre = [f"{position}.{axis}" for axis in "xyz"]
 
@@ -124,14 +135,9 @@ class _Writer:
         name = (script.prefix if self.features else "") + (REFERENCE_FILE if label == "pca" else "offset.pdb")
         path = script.file(name, format_frames(frames))
         action = script.action(label, f"PCAVARS REFERENCE={path} TYPE={self.kind}{self.options}")
-        scalars = [f"{action}.eig-{n + 1}" for n in range(len(forms))]
-        if script.version == NEW:
-            script.modules.append("mapping")
-            stem, note = "eig" if label == "pca" else "shift_eig", "a scalar: as a vector it would get wrong forces"
-            scalars = [
-                script.action(f"{stem}{n}", f"SUM ARG={vector} PERIODIC=NO", note if n == 1 else "")
-                for n, vector in enumerate(scalars, 1)
-            ]
+        script.modules += ["mapping"] if script.version == NEW else []
+        stem = "eig" if label == "pca" else "shift_eig"
+        scalars = [_scalar(script, f"{stem}{n}", action, n) for n in range(1, len(forms) + 1)]
         return scalars, [float(len(space.selection)) if self.kind == "OPTIMAL" else 1.0] * len(forms)
 
     def _pcarmsd(self, forms: list[LinearForm], label: str) -> tuple[list[str], list[float]]:

@@ -1,5 +1,6 @@
 """What the Python CV does at each step."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from pcavars.aliases import Floats
 from pcavars.errors import PcavarsError
+from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
 from pcavars.model import Model
 from pcavars.plumed.python_lines import scalar_names
@@ -15,19 +17,26 @@ from pcavars.projector import Projector
 from pcavars.snapshots import Snapshots
 from pcavars.spaces import Coordinates, Internal
 
-_RESCALED = 4.0  # a molecule this many times larger or smaller than its reference is in other units
+_RESCALED = 4.0  # distances this many times those of the reference are in Angstrom or Bohr
+_SHRUNK = 0.01  # and below this share, in micrometres
 
 
 def step_function(source: Model | Reference, takes_atoms: bool) -> "AtomStep | ArgumentStep":
     projector, names = source._projector, (*scalar_names(source), "residual")
-    if not isinstance(projector.atomic, Coordinates) or projector.arguments is None:
-        return AtomStep(projector, names) if takes_atoms else ArgumentStep(projector, names)
+    if not isinstance(projector.atomic, Coordinates):
+        return ArgumentStep(projector, names)
+    # The mean of unfitted frames is shrunken, and tells nothing about distances.
+    spacing = typical_step(projector.atomic.target) if projector.atomic.fit != "none" else 0.0
+    if isinstance(source, Model):
+        return AtomStep(projector, names, source.info.get("typical_step", spacing))
+    if projector.arguments is None:
+        return AtomStep(projector, names, spacing)
     # Atoms and arguments together: one action gives the atoms' share of each sum, and a second one adds the rest.
     size, count = projector.atomic.size, len(projector.labels)
     origin, coefficients, metric = projector.origin, projector.coefficients, projector.metric
     if takes_atoms:
         share = replace(projector, arguments=None, origin=origin[:size], metric=metric[:size], gram=0 * projector.gram)
-        return AtomStep(replace(share, coefficients=coefficients[:, :size]), names)
+        return AtomStep(replace(share, coefficients=coefficients[:, :size]), names, spacing)
     total = replace(
         projector,
         origin=np.concatenate([np.zeros(count + 1), origin[size:]]),
@@ -40,7 +49,8 @@ def step_function(source: Model | Reference, takes_atoms: bool) -> "AtomStep | A
 class AtomStep:
     """PYCVINTERFACE: positions to values, gradients and box derivatives, in buffers that every step reuses."""
 
-    def __init__(self, projector: Projector, names: tuple[str, ...]) -> None:
+    def __init__(self, projector: Projector, names: tuple[str, ...], spacing: float) -> None:
+        """`spacing` is the typical distance between consecutive atoms in nm, or zero where it is unknown."""
         from pcavars.plumed.step_kernel import FITS, evaluate
 
         space = projector.atomic
@@ -71,14 +81,13 @@ class AtomStep:
             self.box_derivatives,
         )
         self.compute(np.zeros(self.gradients.shape[1:]), np.zeros((3, 3)))  # compile now, not in the first step
-        self.units_checked = False
+        self.unchecked_spacing = spacing
 
     def __call__(self, action: Any) -> dict[str, list[Any]]:
         positions, box = action.getPositions(), action.getPbc().getBox()
-        if not self.units_checked:
-            whole = self.space.whole(_frame(positions, box))[0]
-            _refuse_other_units(*(np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (whole, self.space.target)))
-            self.units_checked = True
+        if self.unchecked_spacing:
+            _refuse_other_units(typical_step(self.space.whole(_frame(positions, box))[0]) / self.unchecked_spacing)
+            self.unchecked_spacing = 0.0
         self.compute(positions, box)
         for entry, value in zip(self.entries, self.values.tolist(), strict=True):
             entry[0] = value
@@ -105,7 +114,7 @@ class ArgumentStep:
     def __call__(self, action: Any) -> dict[str, tuple[float, Floats]]:
         features, origin = action.arguments(), self.projector.origin
         if self.distances:
-            _refuse_other_units(features[: self.distances], origin[: self.distances])
+            _refuse_other_units(float(np.median(features[: self.distances] / origin[: self.distances])))
             self.distances = 0
         offsets = features - origin
         if self.wrapped:
@@ -121,12 +130,13 @@ def _frame(positions: Floats, box: Floats) -> Snapshots:
     return Snapshots.of(positions[None], real_boxes(box[None]))
 
 
-def _refuse_other_units(found: Floats, expected: Floats) -> None:
-    """PYCV does not tell its units, so compare distances in the first step with those of the reference."""
-    ratio = np.median(found[expected > 0] / expected[expected > 0]) if (expected > 0).any() else 1.0
-    if ratio > _RESCALED or 0 < ratio < 1 / _RESCALED**3:
-        raise PcavarsError(
+def _refuse_other_units(ratio: float) -> None:
+    """PYCV does not tell its units, so judge by the first step's distances over those of the reference."""
+    if ratio > _RESCALED or 0 < ratio < _SHRUNK:
+        error = PcavarsError(
             f"the atoms are {ratio:.3g} times as far apart as in the reference. pcavars works in nm: "
             "remove UNITS LENGTH "
             "from the input, and give 'plumed driver' the right --length-units"
         )
+        print(f"pcavars: {error}", file=sys.stderr, flush=True)  # an engine may show only PLUMED's outer message
+        raise error

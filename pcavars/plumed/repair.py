@@ -17,6 +17,8 @@ _FORM_CHANGES = {
     "columns": "restored the fixed columns",
     "no-weights": "wrote 1.00 for missing weights",
     "empty-frame": "removed an END that closed no frame",
+    "no-name": "named nameless atoms X",
+    "spelling": "mended the spelling of TYPE= or ARG=",
     "ter": "removed TER records",
     "text-remark": "rewrote remarks that PLUMED cannot parse",
     "empty-value": "rewrote remarks that PLUMED cannot parse",
@@ -37,7 +39,9 @@ def repair(meaning: Meaning) -> tuple[tuple[Frame, ...], list[str]]:
     ]
     if meaning.lacks_last_end:
         changes.append(
-            "dropped the last frame, as PLUMED does without END" if meaning.version else "added the last END"
+            "dropped the last frame, as PLUMED does without END"
+            if meaning.version
+            else "closed the last frame with END and a newline"
         )
     first = _tidied(meaning.first, meaning, meaning.type)
     if first.type != meaning.first.type:

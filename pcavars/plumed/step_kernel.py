@@ -158,7 +158,7 @@ def _pull_back(
     slope: Floats, fit: int, shares: Floats, target: Floats, whole: Floats, fitted: Floats, rotation: Floats,
     compliance: Floats, by_axis: Floats, box_derivative: Floats,
 ) -> None:  # fmt: skip
-    """As `gradient_through_fit`, for one slope (3, N). Fills the gradient `by_axis` (3, N) and `box_derivative` (3, 3)."""
+    """As `gradient_through_fit` for one slope (3, N). Fills the gradient `by_axis` (3, N) and `box_derivative`."""
     sx = sy = sz = mx = my = mz = 0.0
     for i in range(len(shares) if fit != _NONE else 0):
         x, y, z, u, v, w = fitted[0, i], fitted[1, i], fitted[2, i], slope[0, i], slope[1, i], slope[2, i]

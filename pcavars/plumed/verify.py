@@ -1,31 +1,27 @@
 """`verify`: does the user's own PLUMED give the offline numbers, and forces that are their gradient?"""
 
 import re
-from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats, PathLike
+from pcavars.aliases import Data, Floats, Mask, PathLike
 from pcavars.errors import PcavarsError, require_positive
 from pcavars.formats.text import read_text
 from pcavars.model import Model
 from pcavars.plumed.feature_lines import argument_labels
 from pcavars.plumed.folder import INPUT_FILE, load_source, source_file
 from pcavars.plumed.inputs import InputSettings, write_inputs
-from pcavars.plumed.kernel import run_kernel
+from pcavars.plumed.kernel import KernelRun, run_kernel
 from pcavars.plumed.python_lines import scalar_names
+from pcavars.plumed.statements import BIAS_OR_OUTPUT, action_of, read_statements
 from pcavars.plumed.versions import NEW, version_family
 from pcavars.trajectory.samples import sample_system
 
-# Actions that push atoms or write files. They are left out while each variable's own force is measured.
-_BIAS_OR_OUTPUT = re.compile(
-    r"(PB)?METAD|OPES_\w+|ECV_\w+|(MOVING)?RESTRAINT|(UPPER|LOWER)_WALLS|BIASVALUE|ABMD|EXTERNAL|EXTENDED_LAGRANGIAN"
-    r"|MAXENT|EDS|REWEIGHT_\w+|PRINT|DUMP\w+|FLUSH|COMMITTOR|RESTART|UPDATE_IF"
-)
-_MOST_INCLUDES = 100
+_KINK = 0.01  # a residual below this share of the whole distance counts as zero
 
 
 @dataclass(frozen=True)
@@ -94,85 +90,79 @@ def verify(
     else:
         path = Path(input or file.with_name(INPUT_FILE))
         name, folder, text = str(path), path.parent, "\n".join(read_text(path).lines)
-    statements = list(_statements(text.splitlines(), folder))
-    quiet = "\n".join(line for line in statements if not _BIAS_OR_OUTPUT.fullmatch(_action(line)))
+    statements = list(read_statements(text.splitlines(), folder))
+    quiet = "\n".join(line for line in statements if not BIAS_OR_OUTPUT.fullmatch(action_of(line)))
     labels = [prefix + label for label in (*scalar_names(variable), "residual")]
-    arguments = argument_labels(
-        projector.argument_names if isinstance(variable, Model) else variable._meaning.argument_keys, prefix
-    )
+    keys = projector.argument_names if isinstance(variable, Model) else variable._meaning.argument_keys
+    arguments = argument_labels(keys, prefix)
     for label in arguments:
-        if not re.search(
-            rf"(^|\s){re.escape(label.partition('.')[0])}:|LABEL={re.escape(label.partition('.')[0])}\b", quiet
-        ):
+        action = re.escape(label.partition(".")[0])
+        if not re.search(rf"(^|\s){action}:|LABEL={action}\b", quiet):
             raise PcavarsError(
                 f"{name} does not define the argument {label}. Add its definition, or pass a whole input as --input"
             )
     positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, length_units)
-
-    pulls = {label: {label: 1.0} for label in labels}
-    pulls["together"] = {label: 1.0 + n / 2 for n, label in enumerate(labels)}
-    mixing = np.array([[pull.get(label, 0.0) for label in labels] for pull in pulls.values()])
-    applied = run_kernel(quiet, folder, positions, boxes, [*labels, *arguments], list(pulls.values()))
-    values, argument_values = applied.values[:, : len(labels)], applied.values[:, len(labels) :]
-    chosen = chosen._replace(arguments=argument_values, periods=applied.periods[len(labels) :])
-    offline = projector.derivatives(chosen)
-
-    # Where a force differs from the offline gradient, the difference is the direction that shows it best.
-    expected = np.zeros_like(applied.gradients)
-    expected[:, :, projector.selection.table["index"]] = np.einsum("pk,tkni->ptni", mixing, offline.atoms)
-    touched = (np.nan_to_num(applied.gradients) != 0).any(axis=(0, 1, 3))[:, None]
-    random = np.random.default_rng(0).standard_normal((2, *positions.shape)) * touched
-    directions = np.nan_to_num(np.concatenate([applied.gradients, applied.gradients - expected, random])).swapaxes(0, 1)
-    directions /= np.maximum(np.linalg.norm(directions, axis=(2, 3), keepdims=True), 1e-300)
-    differences = run_kernel(quiet, folder, positions, boxes, labels, directions=directions)
-    if any(_action(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
+    kernel = partial(run_kernel, quiet, folder, positions, boxes)
+    if any(action_of(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
         run_kernel(
             f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1", folder, positions[:1], None, labels
         )
 
-    measured = np.einsum("ptni,tqni->ptq", applied.gradients, directions)
-    sizes = np.linalg.norm(applied.gradients, axis=(2, 3)).max(axis=1)
-    sizes = np.maximum(sizes, 1e-3 * np.nanmax(sizes, initial=1e-30))
-    force_errors = np.abs(measured - np.einsum("pk,tqk->ptq", mixing, differences.slopes)).max(axis=(1, 2)) / sizes
-    strains = np.einsum("pk,tabk->ptab", mixing, differences.strain_slopes)
-    # A box derivative can vanish by symmetry, so it is judged against at least the force times a bond's length.
-    virial_errors = _largest(applied.box_derivatives + strains) / np.maximum(_largest(strains), 0.1 * sizes)
-    wanted = np.nan_to_num(offline.values)
-    scales = np.abs(wanted).max(axis=0)
-    if isinstance(variable, Model):
-        scales = np.fmax(scales, np.append(np.sqrt(np.abs(variable.score_variances)), 0))
-    value_errors = np.abs(values - wanted).max(axis=0) / np.maximum(scales, 1e-3 * scales.max() + 1e-30)
-    tables = [dict(zip(pulls, errors.tolist(), strict=False)) for errors in (value_errors, force_errors, virial_errors)]
+    mixing = np.vstack([np.eye(len(labels)), 1 + np.arange(len(labels)) / 2])  # each label alone, then all together
+    pulls = [{label: slope for label, slope in zip(labels, row, strict=True) if slope} for row in mixing.tolist()]
+    applied = kernel([*labels, *arguments], pulls)
+    chosen = chosen._replace(arguments=applied.values[:, len(labels) :], periods=applied.periods[len(labels) :])
+    offline = projector.derivatives(chosen)
+    wanted, distances = np.nan_to_num(offline.values), np.sqrt(projector.offsets(chosen) ** 2 @ projector.metric)
+    spreads = np.sqrt(np.abs(variable.score_variances)) if isinstance(variable, Model) else np.zeros(len(labels) - 1)
+    value_errors = _value_errors(applied.values[:, : len(labels)], wanted, spreads, distances.max())
+
+    expected = np.zeros_like(applied.gradients)
+    expected[:, :, projector.selection.table["index"]] = np.einsum("pk,tkni->ptni", mixing, offline.atoms)
+    directions = _telling_directions(applied.gradients, expected)
+    # The residual has a kink at zero, where differences say nothing.
+    smooth = (mixing[:, -1:] == 0) | ~(offline.values[:, -1] <= _KINK * distances)
+    errors = value_errors, *_force_errors(applied, kernel(labels, directions=directions), directions, mixing, smooth)
+    tables = [dict(zip([*labels, "together"], column.tolist(), strict=False)) for column in errors]
     return Verification(name, len(positions), tolerance, *tables)
 
 
-def _largest(tensors: Floats) -> Floats:
-    return np.abs(tensors).max(axis=(1, 2, 3))
+def _value_errors(found: Floats, wanted: Floats, spreads: Floats, distance: float) -> Floats:
+    """(K,) relative to each score's size. PLUMED gets the residual as a difference of squares, and is judged so."""
+    scales = np.fmax(np.abs(wanted).max(axis=0), np.append(spreads, 0.2 * distance))
+    scales = np.maximum(scales, 1e-3 * scales.max() + 1e-30)
+    errors = np.abs(found - wanted) / scales
+    errors[:, -1] *= np.minimum(np.abs(found[:, -1] + wanted[:, -1]) / (2 * scales[-1]), 1)
+    return errors.max(axis=0)
 
 
-def _statements(lines: list[str], folder: Path, depth: int = 0) -> Iterator[str]:
-    """One action a line: without comments, with '...' blocks joined and INCLUDE files put in place."""
-    block: list[str] | None = None
-    for line in lines:
-        words = line.partition("#")[0].split()
-        if block is not None:
-            if words[:1] != ["..."]:
-                block += words
-                continue
-            words, block = block, None
-        elif words[-1:] == ["..."]:
-            block = words[:-1]
-            continue
-        statement = " ".join(words)
-        if _action(statement) == "ENDPLUMED":
-            return
-        if _action(statement) == "INCLUDE" and (included := re.search(r"FILE=(\S+)", statement)):
-            if depth == _MOST_INCLUDES:
-                raise PcavarsError(f"{included[1]} includes itself")
-            yield from _statements(read_text(folder / included[1]).lines, folder, depth + 1)
-        elif words:
-            yield statement
+def _telling_directions(gradients: Floats, expected: Floats) -> Floats:
+    """Unit vectors (T, Q, n, 3): along each force, along its departure from the offline gradient, and at random."""
+    gradients = np.nan_to_num(gradients)
+    touched = (gradients != 0).any(axis=(0, 1, 3))[:, None]
+    random = np.random.default_rng(0).standard_normal((2, *gradients.shape[1:])) * touched
+    directions = np.concatenate([gradients, gradients - expected, random]).swapaxes(0, 1)
+    return directions / np.maximum(np.linalg.norm(directions, axis=(2, 3), keepdims=True), 1e-300)
 
 
-def _action(statement: str) -> str:
-    return next((word.upper() for word in statement.split()[:2] if not word.endswith(":")), "")
+def _force_errors(
+    applied: KernelRun, differences: KernelRun, directions: Floats, mixing: Floats, smooth: Mask
+) -> tuple[Floats, Floats]:
+    """(P,) errors of the forces and of the virial, over the frames that are `smooth` (P, T)."""
+    measured = np.einsum("ptni,tqni->ptq", applied.gradients, directions)
+    # Only the residual can be NaN, and it must not spoil the pulls that leave it out.
+    slopes, strains = (
+        np.array([array[..., row != 0] @ row[row != 0] for row in mixing])
+        for array in (differences.slopes, differences.strain_slopes)
+    )
+    sizes = np.linalg.norm(applied.gradients, axis=(2, 3)).max(axis=1)
+    sizes = np.maximum(sizes, 1e-3 * np.nanmax(sizes, initial=1e-30))
+    force_errors = _largest(measured - slopes, smooth) / sizes
+    # A box derivative can vanish by symmetry, so it is judged against at least the force times a bond's length.
+    return force_errors, _largest(applied.box_derivatives + strains, smooth) / np.maximum(
+        _largest(strains, smooth), 0.1 * sizes
+    )
+
+
+def _largest(array: Floats, smooth: Mask) -> Floats:
+    return np.where(smooth, np.abs(array).reshape(*smooth.shape, -1).max(axis=2), 0.0).max(axis=1)

@@ -79,9 +79,9 @@ class Engine(ABC):
         """How many partial sums can be in this process at once."""
 
 
-def spans(count: int, row_bytes: int, least_rows: int = 1, most_bytes: int = CHUNK_BYTES) -> list[tuple[int, int]]:
-    """Ranges of about equal length that cover `count` rows."""
-    rows = max(least_rows, most_bytes // max(row_bytes, 1), 1)
+def spans(count: int, row_bytes: int, least_rows: int = 1, most_bytes: int = 0) -> list[tuple[int, int]]:
+    """Ranges of about equal length that cover `count` rows, by default of CHUNK_BYTES each."""
+    rows = max(least_rows, (most_bytes or CHUNK_BYTES) // max(row_bytes, 1), 1)
     edges = np.linspace(0, count, -(-count // rows) + 1).round().astype(int).tolist()
     return list(pairwise(edges))
 

@@ -69,6 +69,7 @@ class FileReader(Reader):
 
     def __init__(self, path: Path, n_atoms: int) -> None:
         self.name, self.path, self.n_atoms = str(path), path, n_atoms
+        self.resolution = {".pdb": 1e-4, ".gro": 1e-3, ".trj": 1e-4, ".mdcrd": 1e-4}.get(format_suffix(path), 0.0)
         self._open: tuple[Any, ExitStack] | None = None
         trajectory = self._trajectory()
         try:

@@ -18,6 +18,7 @@ class Reader(ABC):
     n_frames: int
     n_atoms: int
     timed = False  # whether its times are in ps, and not frame numbers
+    resolution = 0.0  # nm: the step to which the format rounds coordinates
     concurrent = False  # whether threads may read at once
 
     @abstractmethod
@@ -62,6 +63,7 @@ class XtcReader(Reader):
         self.name = str(path)
         self.index = xtc.index_frames(path)
         self.n_frames, self.n_atoms = len(self.index.offsets) - 1, self.index.n_atoms
+        self.resolution = self.index.resolution
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
         times, positions, boxes = xtc.read_frames(self.index, frames, atoms)
@@ -75,6 +77,7 @@ class XyzReader(Reader):
         self.name, self.path, self.unit = str(path), path, unit
         sizes = [len(lines) for _, _, lines in xyz.xyz_frames(path)]
         self.n_frames, self.n_atoms = len(sizes), sizes[0]
+        self.resolution = unit * xyz.last_digit(next(xyz.xyz_frames(path))[2])
         self.close()
 
     def close(self) -> None:

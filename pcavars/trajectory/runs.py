@@ -13,6 +13,7 @@ from pcavars.aliases import Data, Floats, Ints
 from pcavars.atoms import Selection
 from pcavars.errors import PcavarsError, listing, warn
 from pcavars.formats.colvar import Colvar, read_colvar
+from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
 from pcavars.projector import Projector
 from pcavars.snapshots import Snapshots
@@ -149,11 +150,11 @@ def open_runs_for(
 ) -> list[Run]:
     runs = open_runs(data, projector.selection, projector.argument_names, options, engine, tables)
     if isinstance(projector.atomic, Coordinates):
-        steps = np.linalg.norm(np.diff(projector.atomic.target, axis=0), axis=1)
+        space = projector.atomic
         for run in runs:
-            if isinstance(run.reader, XyzReader) and options.length_units is None and len(steps):
-                found = np.diff(projector.atomic.whole(engine.each(Run.first, [run])[0])[0], axis=0)
-                warn_if_rescaled(run.name, np.median(np.linalg.norm(found, axis=1)), float(np.median(steps)))
+            if isinstance(run.reader, XyzReader) and options.length_units is None:
+                found = typical_step(space.whole(engine.each(Run.first, [run])[0])[0])
+                warn_if_rescaled(run.name, found, typical_step(space.target))
     return runs
 
 

@@ -1,0 +1,147 @@
+"""Against a live GROMACS."""
+
+import re
+
+import MDAnalysis
+import numpy as np
+import pytest
+from helpers import (
+    assert_keeps_promise,
+    cli,
+    gmx,
+    in_kernel,
+    needs_gromacs,
+    needs_kernel,
+    projected,
+    read_xtc,
+    read_xvg,
+    refused,
+    relative_error,
+    saved,
+    write_xtc,
+)
+from MDAnalysisTests.datafiles import DCD, PSF, TPR, XTC
+
+import pcavars
+
+pytestmark = needs_gromacs
+CA, BACKBONE = "C-alpha", "Backbone"
+
+
+def covar(top, trajectory, fit, group, *flags, name="eigenvec"):
+    gmx(
+        "covar",
+        "-s",
+        top,
+        "-f",
+        trajectory,
+        "-v",
+        f"{name}.trr",
+        "-o",
+        f"{name}.xvg",
+        *flags,
+        answers=f"{fit}\n{group}\n" if fit else f"{group}\n",
+    )
+    return read_xvg(f"{name}.xvg")[0][:, 1]
+
+
+def anaeig(top, trajectory, vectors, fit, group):
+    gmx(
+        "anaeig",
+        "-s",
+        top,
+        "-f",
+        trajectory,
+        "-v",
+        vectors,
+        "-last",
+        2,
+        "-proj",
+        "proj.xvg",
+        answers=f"{fit}\n{group}\n" if fit else f"{group}\n",
+    )
+    return np.column_stack([table[:, 1] for table in read_xvg("proj.xvg")])
+
+
+@pytest.fixture
+def whole():
+    """The solvated protein's run made whole, and the .tpr's structure that GROMACS fits to."""
+    gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-o", "whole.xtc", answers="System\n")
+    gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-dump", 0, "-o", "start.gro", answers="System\n")
+    gmx("make_ndx", "-f", TPR, "-o", "index.ndx", answers="q\n")
+
+
+@pytest.fixture
+def opening():
+    atoms = MDAnalysis.Universe(PSF, DCD).select_atoms("name CA")
+    atoms.write("ca.gro")
+    return "ca.gro", write_xtc("run.xtc", atoms.universe.trajectory.timeseries(atoms, order="fac") / 10, 20 * np.eye(3))
+
+
+def test_eigenvalues_equal_gmx_covars_under_the_same_fit(opening):
+    theirs = covar(*opening, CA, CA)
+    cli("build", *opening, "--target", "ca.gro", "-n", 10, "-o", "out")
+    assert pcavars.load("out").eigenvalues * 97 / 98 == pytest.approx(theirs[:10], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fit", "group", "flags"),
+    [(CA, CA, []), (BACKBONE, BACKBONE, ["-mwa"]), (BACKBONE, CA, []), (None, CA, ["-nofit"])],
+)
+@needs_kernel
+def test_imported_vectors_give_anaeigs_projections_offline_and_in_plumed(whole, fit, group, flags):
+    values = covar(TPR, "whole.xtc", fit, group, "-last", 3, *flags)
+    expected = anaeig(TPR, "whole.xtc", "eigenvec.trr", fit, group)
+    words = [
+        "convert",
+        "eigenvec.trr",
+        "--topology",
+        TPR,
+        "--index",
+        "index.ndx",
+        "--select",
+        group,
+        "-n",
+        2,
+        "-o",
+        "out",
+    ]
+    if fit not in (group, None):
+        assert "--target" in refused(*words)
+        words += ["--fit", fit, "--target", TPR]
+    cli(*words)
+    trajectory = XTC if fit else "whole.xtc"  # without a fit the image matters
+    positions, boxes = read_xtc(trajectory)
+    assert pcavars.load("out").eigenvalues == pytest.approx(values[:2], rel=1e-4)
+    assert relative_error(projected("out", trajectory)[:, :2], expected) < 1e-3
+    assert relative_error(in_kernel("out/plumed.dat", positions, boxes, ["pc1", "pc2"]).values, expected) < 1e-3
+    assert_keeps_promise(pcavars.load("out"), "out/plumed.dat", positions[:2], boxes[:2])
+
+
+@pytest.mark.parametrize(("group", "flags"), [(CA, []), (BACKBONE, ["--mass-weighted"])])
+def test_anaeig_reads_our_export_and_agrees(whole, group, flags):
+    cli("build", TPR, XTC, "--index", "index.ndx", "--select", group, *flags, "-o", "out")
+    cli("convert", "out", "-o", "ours.trr")
+    assert relative_error(anaeig(TPR, "whole.xtc", "ours.trr", group, group), projected("out", XTC)[:, :2]) < 1e-3
+
+
+def test_overlaps_and_cosine_content_equal_gromacss(opening):
+    positions, boxes = read_xtc("run.xtc")
+    for name, part in (("a", slice(0, 60)), ("b", slice(38, 98))):
+        covar("ca.gro", write_xtc(f"{name}.xtc", positions[part], boxes[part]), CA, CA, name=name)
+        cli("build", "ca.gro", f"{name}.xtc", "--target", "ca.gro", "-n", "all", "-o", name)
+    log = gmx("anaeig", "-v", "a.trr", "-v2", "b.trr", "-eig", "a.xvg", "-eig2", "b.xvg", "-first", 1, "-last", 59)
+    gmx("anaeig", "-v", "a.trr", "-v2", "b.trr", "-first", 1, "-last", 5, "-over", "over.xvg")
+    ours = pcavars.compare(pcavars.load("a"), pcavars.load("b"), n_components=5)
+    assert ours.subspace_overlap == pytest.approx(read_xvg("over.xvg")[0][4, 1], abs=1e-3)
+    assert ours.rmsip == pytest.approx(np.sqrt(ours.subspace_overlap))
+    assert ours.covariance_overlap == pytest.approx(float(re.search(r"normalized: +(\S+)", log)[1]), abs=1e-3)
+    assert not ours.truncated
+
+    scores = (
+        pcavars.PCA(np.random.default_rng(0).normal(size=(4000, 5)).cumsum(axis=0), n_components=3).run().projections
+    )
+    np.savetxt(saved("scores.xvg", ""), np.column_stack([np.arange(len(scores)), scores]))
+    gmx("analyze", "-f", "scores.xvg", "-n", 1, "-cc", "cc.xvg")
+    # GROMACS sums where we integrate, which differs by about one part in the number of frames.
+    assert pcavars.cosine_content(scores) == pytest.approx(read_xvg("cc.xvg")[0][:, 1], abs=2e-3)

@@ -9,6 +9,7 @@ import statistics
 import sys
 import time
 import types
+from collections.abc import Callable
 from pathlib import Path
 
 import MDAnalysis
@@ -33,7 +34,7 @@ def empty_module(n_atoms: int) -> None:
     module.plumedCalculate = calculate
 
 
-def stepper(text: str, arguments: str, positions: np.ndarray):
+def stepper(text: str, arguments: str, positions: np.ndarray) -> Callable[[int], float]:
     """A function that returns the microseconds a step."""
     kernel = plumed.Plumed()
     for command in (("setNatoms", len(positions)), ("setTimestep", 0.002), ("setLogFile", os.devnull), ("init",)):

@@ -37,8 +37,12 @@ def atom_table(indices: Any, **columns: Any) -> Table:
 
 def describe(atom: np.void) -> str:
     """For example ``CA of ALA 12 in chain B``."""
+    return f"{atom['name']} of {describe_residue(atom)}"
+
+
+def describe_residue(atom: np.void) -> str:
     chain = f" in chain {atom['chain']}" if atom["chain"] else ""
-    return f"{atom['name']} of {atom['resname']} {atom['resid']}{atom['icode']}{chain}"
+    return f"{atom['resname']} {atom['resid']}{atom['icode']}{chain}"
 
 
 @dataclass(frozen=True, eq=False)

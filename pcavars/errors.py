@@ -62,9 +62,7 @@ def require_positive(**values: float | None) -> None:
 def third_party(context: str) -> Iterator[None]:
     """Run another library on the user's input: its warnings are dropped and its errors become ours."""
     with warnings.catch_warnings():
-        for category in (DeprecationWarning, FutureWarning, RuntimeWarning):
-            warnings.simplefilter("ignore", category)
-        warnings.filterwarnings("ignore", module="MDAnalysis|biopandas|pandas|numpy")
+        warnings.simplefilter("ignore")
         try:
             yield
         except (PcavarsError, MemoryError):

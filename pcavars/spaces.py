@@ -7,13 +7,14 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from pcavars.aliases import Floats, Ints, Mask
-from pcavars.atoms import NO_ATOMS, Selection, describe
+from pcavars.atoms import NO_ATOMS, Selection, describe, describe_residue
 from pcavars.geometry.internal import dihedral_slopes, dihedrals, distance_slopes
 from pcavars.geometry.periodic import made_whole, minimum_image
 from pcavars.geometry.superpose import centred, gradient_through_fit, superposed
 from pcavars.snapshots import Snapshots
 
 Fit: TypeAlias = Literal["optimal", "simple", "none"]
+_BACKBONE_ANGLES = {"C-N-CA-C": "phi", "N-CA-C-N": "psi"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +122,11 @@ class Internal:
     def descriptions(self) -> list[str]:
         table = self.selection.table
         distances = [" to ".join(describe(atom) for atom in table[pair]) for pair in self.pairs]
-        angles = [f"{'-'.join(table['name'][row])} at {describe(table[row[2]])}" for row in self.quadruples]
+        paths = ["-".join(table["name"][row]) for row in self.quadruples]
+        angles = [
+            f"{_BACKBONE_ANGLES.get(path, path)} of {describe_residue(table[row[1]])}"
+            for path, row in zip(paths, self.quadruples, strict=True)
+        ]
         return distances + [f"{function} {angle}" for angle in angles for function in ("sin", "cos")]
 
     def features(self, frames: Snapshots) -> Floats:

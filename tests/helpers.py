@@ -184,7 +184,8 @@ def assert_keeps_promise(variable, path, positions, boxes=None, values=1e-4, for
     for column in range(offline.shape[1]):
         assert relative_error(run.values[:, column], offline[:, column]) < values, variable.columns[column]
     atoms = variable.atoms["index"]
-    probed = atoms[:: -(-len(atoms) // 12)]
+    strongest = np.abs(run.gradients[:, -1]).max(axis=2).argmax(axis=1)
+    probed = np.union1d(atoms[:: -(-len(atoms) // 12)], strongest)
     box = None if boxes is None else boxes[-1]
     expected = central_differences(lambda frames: variable.project(frames, box=box), positions[-1], probed)
     for found, wanted in zip(run.gradients[:, -1], [*expected, expected.sum(axis=0)], strict=True):

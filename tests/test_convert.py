@@ -139,8 +139,7 @@ def test_plumeds_pcarmsd_regression_values():
     assert "--average" in refused("convert", source / "eigenvec.pdb", "-o", "out")
     assert "eig-2" in cli("convert", source / "eigenvec.pdb", "--average", source / "average.pdb", "-o", "out").err
     expected = np.loadtxt(source / "expected.colvar")
-    expected = expected[: np.argmax(np.append(np.diff(expected[:, 0]) < 0, True)) + 1]
-    found = projected("out", PUBLIC / "plumed/diala_traj_nm.xyz", "--length-units", "nm")[expected[:, 0].astype(int)]
+    found = projected("out", PUBLIC / "plumed/diala_traj_nm.xyz", "--length-units", "nm")
     assert np.abs(found[:, :-1] - expected[:, 4:]).max() <= 5.1e-5
     cli("verify", "out", PUBLIC / "plumed/diala_traj_nm.xyz", "--length-units", "nm", "--frames", 2)
 

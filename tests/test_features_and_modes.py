@@ -102,7 +102,10 @@ def test_samples_of_a_harmonic_system_give_back_its_modes_frequencies_and_entrop
     roots = np.repeat(np.sqrt(masses), 3)
     hessian = network_hessian(structure, spring=3e5)
     squares, vectors = (part[..., 6:] for part in np.linalg.eigh(hessian / roots / roots[:, None]))
-    samples = structure + (rng.normal(size=(60_000, 12)) * np.sqrt(KT / squares) @ vectors.T / roots).reshape(-1, 6, 3)
+    thermal = np.linalg.qr(rng.normal(size=(20_000, 12)))[0] * np.sqrt(
+        20_000
+    )  # without sampling error in the variances
+    samples = structure + (thermal * np.sqrt(KT / squares) @ vectors.T / roots).reshape(-1, 6, 3)
     model = PCA(tumbled(samples, rng), mass_weighted=True, masses=masses, target=structure, n_components=3).run().model
     found = pcavars.diagnose(model, temperature=300)
     assert np.abs(np.diag(model.components @ vectors[:, :3])).min() > 0.99

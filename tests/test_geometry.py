@@ -84,3 +84,9 @@ def test_standard_orientation_forgets_the_old_one(rng):
     structure = centred(rng.normal(size=(8, 3)), np.full(8, 1 / 8))
     turned = Rotation.random(random_state=rng).apply(structure)
     assert np.allclose(standard_orientation(structure), standard_orientation(turned))
+
+
+def test_chains_that_touch_as_stored_are_not_joined_through_a_closer_image():
+    dimer, box = np.concatenate([helix(40), helix(40) + np.array([1.1, 0, 0])]), np.diag([2.0, 5.0, 6.1])
+    walk = plan_walk(dimer, box, np.repeat([0, 1], 40), np.arange(80))
+    assert np.allclose(made_whole(dimer[None, walk], box[None])[0], dimer[walk])

@@ -26,49 +26,29 @@ import pcavars
 
 pytestmark = needs_gromacs
 CA, BACKBONE = "C-alpha", "Backbone"
+PART = "Backbone_&_r_1-60"  # GROMACS takes long to diagonalise the whole backbone
+
+
+def on_groups(tool, top, trajectory, fit, group, *flags):
+    index = ["-n", "index.ndx"] if top == TPR else []
+    gmx(tool, "-s", top, "-f", trajectory, *index, *flags, answers=f"{fit}\n{group}\n" if fit else f"{group}\n")
 
 
 def covar(top, trajectory, fit, group, *flags, name="eigenvec"):
-    gmx(
-        "covar",
-        "-s",
-        top,
-        "-f",
-        trajectory,
-        "-v",
-        f"{name}.trr",
-        "-o",
-        f"{name}.xvg",
-        *flags,
-        answers=f"{fit}\n{group}\n" if fit else f"{group}\n",
-    )
+    on_groups("covar", top, trajectory, fit, group, "-v", f"{name}.trr", "-o", f"{name}.xvg", *flags)
     return read_xvg(f"{name}.xvg")[0][:, 1]
 
 
 def anaeig(top, trajectory, vectors, fit, group):
-    gmx(
-        "anaeig",
-        "-s",
-        top,
-        "-f",
-        trajectory,
-        "-v",
-        vectors,
-        "-last",
-        2,
-        "-proj",
-        "proj.xvg",
-        answers=f"{fit}\n{group}\n" if fit else f"{group}\n",
-    )
+    on_groups("anaeig", top, trajectory, fit, group, "-v", vectors, "-last", 2, "-proj", "proj.xvg")
     return np.column_stack([table[:, 1] for table in read_xvg("proj.xvg")])
 
 
 @pytest.fixture
 def whole():
-    """The solvated protein's run made whole, and the .tpr's structure that GROMACS fits to."""
+    """The solvated protein's run made whole, and an index file."""
     gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-o", "whole.xtc", answers="System\n")
-    gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-dump", 0, "-o", "start.gro", answers="System\n")
-    gmx("make_ndx", "-f", TPR, "-o", "index.ndx", answers="q\n")
+    gmx("make_ndx", "-f", TPR, "-o", "index.ndx", answers='"Backbone" & r 1-60\nq\n')
 
 
 @pytest.fixture
@@ -86,7 +66,7 @@ def test_eigenvalues_equal_gmx_covars_under_the_same_fit(opening):
 
 @pytest.mark.parametrize(
     ("fit", "group", "flags"),
-    [(CA, CA, []), (BACKBONE, BACKBONE, ["-mwa"]), (BACKBONE, CA, []), (None, CA, ["-nofit"])],
+    [(CA, CA, []), (PART, PART, ["-mwa"]), (BACKBONE, CA, []), (None, CA, ["-nofit"])],
 )
 @needs_kernel
 def test_imported_vectors_give_anaeigs_projections_offline_and_in_plumed(whole, fit, group, flags):

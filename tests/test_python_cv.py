@@ -152,7 +152,9 @@ print(len(started), *sorted({"MDAnalysis", "pandas", "matplotlib"} & set(sys.mod
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_starting_it_adds_no_thread_and_no_heavy_library(folder):
     request = cli("plumed", folder, "--action", "python").out.partition("INIT=")[2].split()[0]
-    done = process(sys.executable, "-c", THREADS, request)
+    done = process(
+        sys.executable, "-c", THREADS, request, env={k: v for k, v in os.environ.items() if "THREADS" not in k}
+    )
     assert done.stdout.split() == ["0"], done.stderr
 
 

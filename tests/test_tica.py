@@ -19,10 +19,10 @@ def relaxing(rng, count, timescales, mixed=True):
 
 def assert_equals_deeptime(tica, features, lag, weights=None):
     estimator = DeeptimeTICA(lag, scaling=None, epsilon=1e-10)
-    theirs = estimator.fit_from_timeseries(features, weights=weights).fetch_model()
-    count = len(tica.eigenvalues)
-    assert np.allclose(tica.eigenvalues, theirs.singular_values[:count], atol=1e-8)
-    scores = theirs.transform(np.vstack(features) if isinstance(features, list) else features)[:, :count]
+    theirs = estimator.fit_from_timeseries(features, weights=None if weights is None else weights[:-lag]).fetch_model()
+    order = np.argsort(-theirs.singular_values)[: len(tica.eigenvalues)]  # it sorts by magnitude
+    assert np.allclose(tica.eigenvalues, theirs.singular_values[order], atol=1e-8)
+    scores = theirs.transform(np.vstack(features) if isinstance(features, list) else features)[:, order]
     assert np.allclose(tica.projections, scores * np.sign(scores[0] * tica.projections[0]), atol=1e-5)
 
 

@@ -13,7 +13,8 @@ from pcavars.model import Model
 
 _SHORTEST_SLICE = 16  # frames
 _MOST_HALVINGS = 4
-_WALKS, _WALK_STEPS, _WALK_DIMENSIONS = 24, 128, 128  # beyond these sizes the baseline hardly changes
+_WALK_BUDGET = 1536  # random walks, times their dimensions
+_WALK_STEPS, _WALK_DIMENSIONS = 64, 128  # beyond these sizes the baseline hardly changes
 _WHOLE_SPECTRUM = 2500  # the largest rank for which the halves get all their eigenvectors
 
 
@@ -34,8 +35,8 @@ def cosine_content(scores: Any) -> Floats:
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) < 3:
         raise PcavarsError(f"expected scores of shape (frames, components) with 3 frames or more, found {values.shape}")
-    values = values - values.mean(axis=0)
     times = np.linspace(0, 1, len(values))
+    values = values - np.trapezoid(values, times, axis=0)
     cosines = np.cos(np.pi * np.outer(times, np.arange(1, values.shape[1] + 1)))
     squares = np.trapezoid(values**2, times, axis=0)
     return 2 * np.trapezoid(cosines * values, times, axis=0) ** 2 / np.where(squares > 0, squares, np.nan)
@@ -49,17 +50,21 @@ def cosine_curve(runs: list[Floats], count: int) -> CosineCurve | None:
     ]
     if not lengths:
         return None
-    rng, dimensions = np.random.default_rng(0), min(runs[0].shape[1], _WALK_DIMENSIONS)
-    contents, baseline = [], []
+    dimensions = min(runs[0].shape[1], _WALK_DIMENSIONS)
+    # Walks in few dimensions differ more from each other, so the mean takes more of them.
+    shape = (_WALK_BUDGET // max(dimensions, 8), _WALK_STEPS, dimensions)
+    walks = np.random.default_rng(0).standard_normal(shape).cumsum(axis=1)
+    contents, baseline = [], {}
     for length in lengths:
         slices = [run[start : start + length] for run in runs for start in range(0, len(run) - length + 1, length)]
         contents.append(np.array([_own_cosine_content(piece, count) for piece in slices]))
-        walks = rng.standard_normal((_WALKS, min(length, _WALK_STEPS), dimensions)).cumsum(axis=1)
-        baseline.append(np.mean([_own_cosine_content(walk, count) for walk in walks], axis=0))
+    for steps in {min(length, _WALK_STEPS) for length in lengths}:
+        baseline[steps] = np.mean([_own_cosine_content(walk[:steps], count) for walk in walks], axis=0)
+    diffusion = [baseline[min(length, _WALK_STEPS)] for length in lengths]
     deviations = [rows.std(axis=0, ddof=1) if len(rows) > 1 else np.full(count, np.nan) for rows in contents]
     means = [rows.mean(axis=0) for rows in contents]
     return CosineCurve(
-        lengths, [len(rows) for rows in contents], np.array(means), np.array(deviations), np.array(baseline)
+        lengths, [len(rows) for rows in contents], np.array(means), np.array(deviations), np.array(diffusion)
     )
 
 

@@ -10,7 +10,7 @@ from pcavars.analysis import thermodynamics
 from pcavars.analysis.convergence import CosineCurve, compare_halves, cosine_content, cosine_curve
 from pcavars.analysis.evidence import Evidence, gather
 from pcavars.analysis.overlap import Comparison
-from pcavars.analysis.tables import component_table, table_lines
+from pcavars.analysis.tables import component_table, eigenvalue_columns, table_lines
 from pcavars.analysis.verdict import verdict
 from pcavars.errors import require_positive
 from pcavars.model import Model
@@ -32,6 +32,7 @@ class Diagnostics:
         `complete_spectrum` says whether the entropies cover all modes.
     """
 
+    _model: Model
     labels: tuple[str, ...]
     eigenvalues: Floats
     explained_variance: Floats
@@ -57,14 +58,14 @@ class Diagnostics:
             else {name: _plain(value) for name, value in self.cosine_curve._asdict().items()}
         )
         halves = None if self.halves is None else self.halves.to_dict()
-        return {name: _plain(value) for name, value in vars(self).items()} | {"cosine_curve": curve, "halves": halves}
+        return {name: _plain(value) for name, value in vars(self).items() if name != "_model"} | {
+            "cosine_curve": curve,
+            "halves": halves,
+        }
 
     def _component_table(self) -> list[list[str]]:
         """A header and one row a component, with the columns that have values."""
-        columns = {
-            "eigenvalue": (self.eigenvalues, ".5g"),
-            "explained": (self.explained_variance, ".1%"),
-            "timescale": (self.timescales, ".4g"),
+        columns = eigenvalue_columns(self._model) | {
             "cosine content": (None if self.cosine_content is None else self.cosine_content.mean(axis=0), ".3f"),
             "frequency (1/cm)": (self.frequencies, ".4g"),
         }
@@ -126,7 +127,7 @@ def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnost
         found["quasiharmonic_entropy"] = thermodynamics.quasiharmonic_entropy(spectrum, temperature)
     complete = bool(model.info.get("complete_spectrum", False))
     basics = model.labels, model.eigenvalues, model.explained_variance, model.timescales, mode_shares(model)
-    result = Diagnostics(*basics, temperature, complete, **found)
+    result = Diagnostics(model, *basics, temperature, complete, **found)
     return replace(result, verdict=tuple(verdict(evidence, result.cosine_content, result.halves)))
 
 

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from pcavars.aliases import Floats
 from pcavars.analysis.diagnostics import Diagnostics, mode_shares
 from pcavars.analysis.overlap import Comparison
+from pcavars.analysis.tables import variance_unit
 from pcavars.errors import PcavarsError, require_positive
 from pcavars.estimators.tica import scanned_timescales
 from pcavars.model import Model, coordinates_of
@@ -29,6 +30,7 @@ __all__ = [
     "timescales",
 ]
 
+_WIDTH = 5.0  # inches
 _MOST_CURVES = 4
 _MOST_NAMED_BARS = 24
 
@@ -39,7 +41,7 @@ def spectrum(model: Model, most: int = 30) -> Figure:
     values = (model.spectrum if len(model.spectrum) else model.eigenvalues)[:most]
     numbers = np.arange(1, len(values) + 1)
     axes.bar(numbers, values, color=np.where(numbers <= model.n_components, "C0", "0.75").tolist())
-    unit = {"nm": "nm²", "nm u^1/2": "u nm²"}.get(model.unit) or _unit(model)
+    unit = variance_unit(model).replace("^2", "²") or _unit(model)
     axes.set(
         xlabel="component (number)",
         ylabel="eigenvalue (dimensionless)" if model.method == "tica" else f"variance ({unit})",
@@ -74,7 +76,7 @@ def scores(
 ) -> Figure:
     """Scores (T, k) over time. `lengths` parts them into runs, one colour each."""
     count = min(model.n_components, _MOST_CURVES)
-    figure = Figure(figsize=(6, 1 + 1.5 * count), layout="constrained")
+    figure = Figure(figsize=(_WIDTH, 1 + 1.2 * count), layout="constrained")
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for run, rows in enumerate(np.split(np.arange(len(values)), np.cumsum(lengths, dtype=int)[:-1])):
         for column, axes in enumerate(panels):
@@ -102,7 +104,7 @@ def landscape(
     columns = [_column(model, component) for component in components]
     bins = int(np.clip(1.2 * np.sqrt(len(values)), 10, 70))
     counts, *edges = np.histogram2d(values[:, columns[0]], values[:, columns[1]], bins=bins, weights=weights)
-    figure = Figure(figsize=(6, 5), layout="constrained")
+    figure = Figure(figsize=(_WIDTH, 4.2), layout="constrained")
     panels = figure.subplot_mosaic(
         [["top", ".", "."], ["map", "side", "key"]], width_ratios=[5, 1.2, 0.22], height_ratios=[1.2, 5]
     )
@@ -162,12 +164,14 @@ def porcupine(model: Model, component: int = 1) -> Figure:
     structure, arrows = structure @ frame, model.displacements[column].reshape(-1, 3) @ frame
     reach = 0.2 * max(np.ptp(structure[:, 0]), 0.1) / np.linalg.norm(arrows, axis=1).max()
     table = space.selection.table[space.analysed]
-    is_trace = ((table["name"] == "CA").sum() > 10 and len(table) > 100) or (table["name"] == "CA").all()
+    alphas = table["name"] == "CA"
+    is_trace = bool(alphas.all() or alphas.sum() > 10)
     if is_trace:
-        structure, arrows = structure[table["name"] == "CA"], arrows[table["name"] == "CA"]
-    figure = Figure(figsize=(6, 6.2), layout="constrained")
-    sizes = np.linalg.norm(arrows, axis=1)
-    for axes, up in zip(figure.subplots(2, sharex=True), (1, 2), strict=True):
+        structure, arrows = structure[alphas], arrows[alphas]
+    sizes, extents = np.linalg.norm(arrows, axis=1), np.ptp(np.vstack([structure, structure + reach * arrows]), axis=0)
+    heights = np.maximum(extents[1:], 0.3 * extents.max())
+    figure = Figure(figsize=(_WIDTH, 1 + 0.85 * _WIDTH * min(heights.sum() / extents.max(), 1.4)), layout="compressed")
+    for axes, up in zip(figure.subplots(2, sharex=True, height_ratios=heights), (1, 2), strict=True):
         for bond in _bonds(structure, is_trace):
             axes.plot(*structure[bond][:, [0, up]].T, color="0.6", linewidth=1, zorder=1)
         view, tips = structure[:, [0, up]], (structure + reach * arrows)[:, [0, up]]
@@ -183,8 +187,10 @@ def porcupine(model: Model, component: int = 1) -> Figure:
             scale=1,
             width=0.005,
         )
+        middle = (min(view[:, 1].min(), tips[:, 1].min()) + max(view[:, 1].max(), tips[:, 1].max())) / 2
         axes.update_datalim(tips)
-        axes.set_aspect("equal", adjustable="datalim")
+        axes.autoscale_view()
+        axes.set(aspect="equal", ylim=middle + heights[up - 1] * np.array([-0.55, 0.55]))
         axes.set(ylabel=f"{'middle' if up == 1 else 'short'} axis (nm)")
     axes.set_xlabel("long axis (nm)")
     figure.suptitle(f"arrows: a change of {reach:.2g} in {_axis(model, column)}", fontsize=10)
@@ -241,13 +247,14 @@ def cosine(diagnostics: Diagnostics) -> Figure:
     return figure
 
 
-def _figure(height: float = 4.0) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(6, height), layout="constrained")
+def _figure(height: float = 3.5) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
     return figure, figure.subplots()
 
 
 def _matrix(values: Floats, label: str, **colours: Any) -> tuple[Figure, Any]:
-    figure, axes = _figure(4.8)
+    figure, axes = _figure(4.0)
+    figure.set_layout_engine("compressed")
     image = axes.imshow(values, origin="lower", extent=(0.5, values.shape[1] + 0.5, 0.5, len(values) + 0.5), **colours)
     figure.colorbar(image, label=label)
     for axis in (axes.xaxis, axes.yaxis):

@@ -25,6 +25,7 @@ body { max-width: 76rem; margin: auto; padding: 1rem 1.5rem; }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere; } h2 { font-size: 1.2rem; margin-top: 2rem; }
 .verdict { border-left: 5px solid #1f77b4; background: #f1f6fb; padding: .3rem 1.2rem; }
 .verdict p:first-child { font-weight: 600; font-size: 1.1rem; }
+.facts > * { flex: 1 1 24rem; }
 .facts { display: flex; flex-wrap: wrap; gap: 1rem 4rem; align-items: start; margin-top: 1.5rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .8rem; border-bottom: 1px solid #d8dee4; text-align: right; }
@@ -47,9 +48,6 @@ def report(
 def write_report(evidence: Evidence, path: Path, temperature: float | None, force: bool) -> Diagnostics:
     diagnostics = diagnose_evidence(evidence, temperature)
     header, *rows = diagnostics._component_table()
-    model = evidence.model
-    units = {"timescale": model.info.get("time_unit"), "eigenvalue": {"nm": "nm²", "nm u^1/2": "u nm²"}.get(model.unit)}
-    header = [f"{name} ({units[name]})" if units.get(name) else name for name in header]
     title = escape(f"pcavars report: {evidence.name}")
     page = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -57,7 +55,7 @@ def write_report(evidence: Evidence, path: Path, temperature: float | None, forc
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
         f'<div class="verdict">{_elements("p", diagnostics.verdict)}</div><div class="facts"><table class="about">',
         *(f"<tr>{_elements('th', [name])}{_elements('td', [text])}</tr>" for name, text in _facts(evidence)),
-        f"</table><div><table><tr>{_elements('th', header)}</tr>",
+        f"</table><div><table><tr>{_elements('th', header).replace('^2', '²')}</tr>",
         *(f"<tr>{_elements('td', row)}</tr>" for row in rows[:_MOST_ROWS]),
         f"</table>{_elements('p', diagnostics._summary())}</div></div>",
     ]
@@ -139,7 +137,7 @@ def _sampling(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[tuple[st
 
 def _figure(title: str, caption: str, figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     text = f"<figcaption><b>{escape(title)}.</b> {escape(caption)}</figcaption>"
     return f'<figure>{text}<img alt="{escape(title)}" src="{source}"></figure>'

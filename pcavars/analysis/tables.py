@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pcavars.aliases import Floats
+from pcavars.model import Model
 
 
 def component_table(labels: Sequence[str], columns: Mapping[str, tuple[Floats | None, str]]) -> list[list[str]]:
@@ -23,3 +24,19 @@ def table_lines(table: list[list[str]], most: int) -> list[str]:
     lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in table[: most + 1]]
     more = [f"... and {len(table) - 1 - most} more"] if len(table) > most + 1 else []
     return lines + more if len(widths) > 1 else []
+
+
+def variance_unit(model: Model) -> str:
+    """The square of the scores' unit; empty where they have none."""
+    return {"nm": "nm^2", "nm u^1/2": "u nm^2"}.get(model.unit, "")
+
+
+def eigenvalue_columns(model: Model) -> dict[str, tuple[Floats | None, str]]:
+    """The columns that every table of a model starts with."""
+    unit = variance_unit(model)
+    return {
+        "eigenvalue" + (f" ({unit})" if unit else ""): (model.eigenvalues, ".6g"),
+        "explained": (model.explained_variance, ".1%"),
+        "cumulative": (model.explained_variance.cumsum(), ".1%"),
+        f"timescale ({model.info.get('time_unit', 'ps')})": (model.timescales, ".5g"),
+    }

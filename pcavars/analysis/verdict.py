@@ -1,6 +1,7 @@
 """The diagnostics in plain words. The thresholds are rules of thumb, listed in docs/analysis.md."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -45,13 +46,12 @@ def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Compar
     if halves is not None and halves.rmsip < _ALIKE:
         yield f"The two halves of the data give different modes (RMSIP {halves.rmsip:.2f}): they have not converged."
     basins = split_basins(scores, max(0.05 * len(scores), _FEWEST_FRAMES / 2))
-    runs = np.split(
-        np.searchsorted([basin.min() for basin in basins[1:]], scores, side="right"), np.cumsum(evidence.lengths)[:-1]
-    )
-    if len(basins) > 1 and not any(np.ptp(run) for run in runs):
+    runs = np.split(scores, np.cumsum(evidence.lengths)[:-1])
+    cores = pairwise(np.median(basin) for basin in basins)
+    if any(not any(run.min() <= low and high <= run.max() for run in runs) for low, high in cores):
         yield (
-            f"{first} separates {len(basins)} states, and no run crosses between them. That suits a bias, but the "
-            "states' populations and the eigenvalue only reflect the lengths of the runs."
+            f"{first} separates states between which no run crosses. That suits a bias, but their populations and "
+            "the eigenvalue only reflect the lengths of the runs."
         )
     if model.method == "tica" and "lag" in model.info:
         frames = model.timescales[0] / model.info["lag_time"] * model.info["lag"]

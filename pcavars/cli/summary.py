@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.analysis.tables import component_table, table_lines
+from pcavars.analysis.tables import component_table, eigenvalue_columns, table_lines
 from pcavars.estimators.tica import scanned_timescales
 from pcavars.model import Model
 from pcavars.spaces import Arguments
@@ -14,14 +14,7 @@ _MOST_ROWS = 12
 
 
 def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") -> None:
-    unit = {"nm": " (nm^2)", "nm u^1/2": " (u nm^2)"}.get(model.unit, "")
-    columns = {
-        f"eigenvalue{unit}": (model.eigenvalues, ".6g"),
-        "explained": (model.explained_variance, ".1%"),
-        "cumulative": (model.explained_variance.cumsum(), ".1%"),
-        f"timescale ({model.info.get('time_unit', 'ps')})": (model.timescales, ".5g"),
-    }
-    for line in table_lines(component_table(model.labels, columns), _MOST_ROWS):
+    for line in table_lines(component_table(model.labels, eigenvalue_columns(model)), _MOST_ROWS):
         print(line)
     if len(scan := scanned_timescales(model)) > 1:
         print(f"\nimplied timescales ({model.info['time_unit']}) by lag (frames)")

@@ -97,7 +97,9 @@ class Placement:
                 f"the vectors of {modes.name} move the atoms' centre, so they were fitted on other atoms. "
                 "See --fit and --target"
             )
-        space = with_target(space, structure)
+        # An average that came from a PDB file is rounded already, and rounding it again would move the values.
+        is_rounded = modes.indexed and self.target is None and fitted is not None
+        space = replace(space, target=structure) if is_rounded else with_target(space, structure)
         model = Model(
             method=modes.method,
             space=with_structure_walk(space, space.target) if self.pbc else space,

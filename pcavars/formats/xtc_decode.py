@@ -87,7 +87,7 @@ def _decode(
         if position > end:
             return DAMAGED
         change = 0
-        flags = np.int64(_word(data, position - 1) >> np.uint64(58))
+        flags: int = np.int64(_word(data, position - 1) >> np.uint64(58))  # type: ignore[assignment]
         if flags & 32:
             position += 5
             steps, change = (flags & 31) // 3, (flags & 31) % 3 - 1

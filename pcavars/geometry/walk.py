@@ -80,6 +80,12 @@ def _contacts(positions: Floats, box: Floats | None, pieces: Ints, root: int) ->
         if not len(others):
             return contacts
         distances, images = KDTree((inside[members] + shifts[:, None]).reshape(-1, 3)).query(inside[others])
+        # Pieces that touch as they are stored belong together, even if an image comes closer still.
+        direct, partners = KDTree(positions[members]).query(positions[others], distance_upper_bound=_LINK)
+        distances, images = (
+            np.where(direct < _LINK, direct - _LINK, distances),
+            np.where(direct < _LINK, partners, images),
+        )
         closer = distances < gap[others]
         gap[others[closer]], nearest[others[closer]] = distances[closer], members[images[closer] % len(members)]
         atom = int(others[gap[others].argmin()])

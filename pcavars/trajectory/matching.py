@@ -73,7 +73,7 @@ def by_name(wanted: Table, table: Table, name: str) -> Ints:
     if missing:
         raise PcavarsError(
             f"{name} lacks {len(missing)} of the {len(wanted)} atoms: {listing(missing)}. Model the missing atoms, "
-            "or build the variable without them"
+            "build the variable without them, or pass --match position if only the names differ"
         )
     matched = np.array([candidates[0] for candidates in found])
     shared = np.bincount(matched)[matched] > 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcavars.aliases import Ints
 from pcavars.atoms import Selection
-from pcavars.errors import PcavarsError
+from pcavars.errors import PcavarsError, warn
 from pcavars.formats.structures import CIF_SUFFIXES, PDB_SUFFIXES, first_model, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.formats.xtc import UnknownVariantError
@@ -143,6 +143,11 @@ def _open_structure(path: Path, selection: Selection, options: ReadOptions) -> t
         rows = [by_position(selection, len(table), str(path), trusted=True)[: len(selection)] for table, _ in models]
     else:
         names = [f"{path}, model {n + 1}," if len(models) > 1 else str(path) for n in range(len(models))]
+        if not selection.system_size and options.match == "auto":
+            warn(
+                f"{path} does not have the variable's atoms at their serials, so they are matched by chain, "
+                "residue and name"
+            )
         rows = []
         for (table, _), name in zip(models, names, strict=True):
             is_repeat = rows and np.array_equal(table, models[0][0])

@@ -83,6 +83,8 @@ class Topology:
                 raise PcavarsError("expected a selection string, an AtomGroup or a list of atom indices")
         elif choice in self.groups:
             indices = self.groups[choice]
+        elif choice is DEFAULT_SELECTION and not hasattr(self.atoms, "names"):
+            raise PcavarsError(f"{self.name} names no atoms. Give a topology before the trajectories, or use --select")
         else:
             groups = f" (nor is it in {self.index_name}: {listing(self.groups, 20)})" if self.groups else ""
             with third_party(f"cannot select {choice!r} in {self.name}{groups}"):

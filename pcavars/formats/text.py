@@ -55,6 +55,8 @@ def existing(path: PathLike) -> Path:
         raise PcavarsError(f"{file} is a folder, expected a file")
     if not file.exists():
         raise PcavarsError(f"{file}: no such file")
+    if file.is_file() and file.stat().st_size == 0:
+        raise PcavarsError(f"{file} is empty")
     return file
 
 

@@ -74,8 +74,6 @@ def open_source(item: Any, selection: Selection, options: ReadOptions) -> tuple[
 
 def open_file(path: Path, n_atoms: int, length_units: str | None) -> Reader:
     suffix = format_suffix(path)
-    if path.stat().st_size == 0:
-        raise PcavarsError(f"{path} is empty")
     if suffix == ".xyz":
         return XyzReader(path, LENGTH_UNITS[length_units or "A"])
     if suffix == ".xtc":

@@ -17,7 +17,7 @@ import numpy as np
 import plumed
 from workloads import PCAVARS, WORK, measure, protein
 
-ROUNDS, STEPS = 15, 200
+ROUNDS, STEPS = 150, 40  # short rounds in turn, so that a change of the machine's speed hits all alike
 LABELS = ("pc1", "pc2", "residual")
 
 

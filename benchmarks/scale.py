@@ -6,9 +6,11 @@ HEAVY, ALL = ["--select", "not name H*", "-n", 10], ["--select", "all", "-n", 5]
 CASES = [
     ("C-alpha, 10,000 frames", protein(10_000), ["-n", 10]),
     ("C-alpha, 100,000 frames", protein(100_000), ["-n", 10]),
-    ("C-alpha, 100,000 frames, `--memory 500MB`", protein(100_000), ["-n", 10, "--memory", "500MB"]),
-    ("heavy atoms, 10,000 frames, `--memory 1GB`", protein(10_000), [*HEAVY, "--memory", "1GB"]),
-    ("heavy atoms, 100,000 frames, `--memory 1GB`", protein(100_000), [*HEAVY, "--memory", "1GB"]),
+    ("C-alpha, 100,000 frames, `--memory 500MB` (on disk)", protein(100_000), ["-n", 10, "--memory", "500MB"]),
+    ("heavy atoms, 10,000 frames", protein(10_000), HEAVY),
+    ("heavy atoms, 100,000 frames", protein(100_000), HEAVY),
+    ("heavy atoms, 10,000 frames, `--memory 500MB` (on disk)", protein(10_000), [*HEAVY, "--memory", "500MB"]),
+    ("heavy atoms, 100,000 frames, `--memory 500MB` (on disk)", protein(100_000), [*HEAVY, "--memory", "500MB"]),
     ("30,000 atoms, 10 frames", large(10), ALL),
     ("30,000 atoms, 2,000 frames", large(2_000), ALL),
 ]

@@ -80,7 +80,7 @@ def plot(runs: dict[str, tuple[Array, Array]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new folder for the runs")
-    parser.add_argument("--nanoseconds", type=float, default=5.0, help="of each of the three runs")
+    parser.add_argument("--nanoseconds", type=float, default=3.0, help="of each of the three runs")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     folder, steps = options.folder.resolve(), round(1000 * options.nanoseconds / TIMESTEP)
@@ -88,12 +88,13 @@ def main() -> None:
         parser.error(f"{options.folder} exists; name a new folder")
 
     trajectories = [DATA / "c7eq.xtc", DATA / "c7ax.xtc"]
-    pca = pcavars.PCA(trajectories, topology=DATA / "ala2.pdb", select="not name H*", n_components=2).run()
+    pca = pcavars.PCA(trajectories, topology=DATA / "ala2.pdb", select="not name H*", n_components=3).run()
     pcavars.write_folder(pca, folder / "model")
-    command = ["plumed", str(folder / "model"), "--action", "python", "--bias", "opes", "-o", str(folder / "opes.dat")]
-    subprocess.run([sys.executable, "-m", "pcavars", *command], check=True)
+    # With only two components biased, crossings in phi stay rare.
+    flags = ["--action", "python", "--bias", "opes", "--on", "pc1,pc2,pc3", "-o", folder / "opes.dat"]
+    subprocess.run([sys.executable, "-m", "pcavars", "plumed", folder / "model", *flags], check=True)
 
-    inputs = {"unbiased": "", "pc1, pc2": (folder / "opes.dat").read_text(), "phi, psi": REFERENCE_BIAS}
+    inputs = {"unbiased": "", "pc1-pc3": (folder / "opes.dat").read_text(), "phi, psi": REFERENCE_BIAS}
     runs = {name: run(folder / name.replace(", ", "-"), text, steps, options.seed) for name, text in inputs.items()}
     plot(runs, folder / "free-energy.png")
 

@@ -114,8 +114,8 @@ def test_a_short_run_of_the_enhanced_sampling_example():
     done = process(sys.executable, ROOT / "examples/enhanced_sampling.py", "out", "--nanoseconds", 0.03)
     assert done.returncode == 0, done.stderr
     assert json.loads(Path("out/results.json").read_text())["unbiased"]["crossings"] == 0
-    biased, training = np.loadtxt("out/pc1-pc2/COLVAR"), np.loadtxt("out/model/projection.dat")[:1000]
-    assert np.ptp(biased[:, 4]) > 10 and biased[:, 1:3].std(axis=0).prod() > training[:, 1:3].std(axis=0).prod()
+    biased, training = np.loadtxt("out/pc1-pc3/COLVAR"), np.loadtxt("out/model/projection.dat")[:1000]
+    assert np.ptp(biased[:, 5]) > 10 and biased[:, 1:3].std(axis=0).prod() > training[:, 1:3].std(axis=0).prod()
     assert Path("out/free-energy.png").stat().st_size > 10_000
 
 

@@ -167,7 +167,9 @@ def _cif_atoms(path: Path) -> Any:
     if site is None:
         raise PcavarsError(f"{path}: expected an _atom_site table, found none")
     if len(set(map(len, site.values()))) > 1:
-        raise PcavarsError(f"{path}: a row of _atom_site does not have its {len(site)} fields. Is the file cut or edited?")
+        raise PcavarsError(
+            f"{path}: a row of _atom_site does not have its {len(site)} fields. Is the file cut or edited?"
+        )
     atoms = pd.DataFrame(index=range(len(next(iter(site.values())))))
     for column, sources in _CIF_COLUMNS.items():
         values = next((site[source] for source in sources if source in site), [None] * len(atoms))

@@ -34,6 +34,9 @@ class LocalEngine(Engine):
         self.workers = workers or min(available_cores(), _MOST_DEFAULT_WORKERS)
         self.budget = memory_budget(memory)
         self.scratch, self.progress = scratch, progress
+        # Once glibc has seen a block this large freed, it reuses smaller ones. Until then every chunk's temporaries
+        # go back to the system, and faulting them in again costs as much as the arithmetic.
+        np.empty(31 << 20, np.uint8)
         self._blas: ThreadpoolController | None = None
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

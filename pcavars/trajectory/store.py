@@ -1,5 +1,6 @@
 """Where decoded frames wait between passes: in memory, or in a scratch file."""
 
+import mmap
 import shutil
 import tempfile
 import threading
@@ -37,28 +38,30 @@ class ScratchRows:
             raise self._failure(error) from error
 
     def __getitem__(self, rows: slice) -> Floats:
-        values = np.empty((rows.stop - rows.start, self.width))
-        self._transfer(rows.start, values, reading=True)
-        return values
+        """A read-only view that maps just these rows, so that they count as memory only while it lives."""
+        start, size = 8 * self.width * rows.start, 8 * self.width * (rows.stop - rows.start)
+        if size == 0:
+            return np.zeros((0, self.width))
+        lead = start % mmap.ALLOCATIONGRANULARITY
+        try:
+            pages = mmap.mmap(self.file.fileno(), lead + size, access=mmap.ACCESS_READ, offset=start - lead)
+        except OSError as error:
+            raise self._failure(error) from error
+        return np.frombuffer(pages, offset=lead).reshape(-1, self.width)
 
     def __setitem__(self, rows: slice, values: Floats) -> None:
-        self._transfer(rows.start, np.ascontiguousarray(values, dtype=float), reading=False)
+        # Written, not mapped: on a full disk a write fails, where a mapped page would kill the process.
+        rest = np.ascontiguousarray(values, dtype=float).reshape(-1).view(np.uint8).data
+        try:
+            with self.lock:
+                self.file.seek(8 * self.width * rows.start)
+                while len(rest):
+                    rest = rest[self.file.write(rest) :]
+        except OSError as error:
+            raise self._failure(error) from error
 
     def close(self) -> None:
         self.file.close()
-
-    def _transfer(self, row: int, values: Floats, reading: bool) -> None:
-        rest = values.reshape(-1).view(np.uint8).data
-        try:
-            with self.lock:
-                self.file.seek(8 * self.width * row)
-                while len(rest):
-                    done = self.file.readinto(rest) if reading else self.file.write(rest)
-                    if not done:
-                        raise OSError("the file ended early")
-                    rest = rest[done:]
-        except OSError as error:
-            raise self._failure(error) from error
 
     def _failure(self, error: OSError) -> PcavarsError:
         return PcavarsError(

@@ -36,6 +36,7 @@ from pcavars.atoms import atom_table
 from pcavars.formats import gromacs, hybrid36, nmd, text
 from pcavars.formats.colvar import format_colvar, read_colvar
 from pcavars.formats.reference_pdb import Frame, format_frames, read_frames
+from pcavars.plumed.python_lines import requested_source
 
 in_one_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 words = st.text("ABCXYZ123'", min_size=1, max_size=4)
@@ -308,8 +309,6 @@ def test_a_model_file_never_runs_code_and_a_bad_one_is_explained(folder):
     "stored", sorted((ROOT / "tests/stored").glob("*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
 )
 def test_what_a_release_stored_still_gives_its_numbers(stored):
-    from pcavars.plumed.python_lines import requested_source
-
     data = stored / "COLVAR" if (stored / "COLVAR").exists() else RUNS[1]
     expected = np.loadtxt(stored / "expected.dat")[:, 1:]
     assert np.allclose(projected(stored, data, "--stop", 5), expected, atol=1e-8)

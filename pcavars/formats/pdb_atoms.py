@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pcavars.aliases import Floats, Ints, Table
-from pcavars.atoms import UNNAMED, atom_table, describe
+from pcavars.atoms import ATOM, UNNAMED, atom_table, describe
 from pcavars.errors import PcavarsError, error_at, excerpt
 from pcavars.formats import hybrid36
 from pcavars.formats.text import is_number, one_line
@@ -104,18 +105,30 @@ def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Float
     """Records with every field in its own columns, and as many decimals as the value has and they hold."""
     decimals = next((n for n in (3, 4) if np.allclose(positions.round(n), positions, rtol=0, atol=1e-9)), 5)
     columns = [_numbers(axis, 8, decimals) for axis in positions.T] + [_numbers(w, 6, 2) for w in (occupancy, beta)]
-    for row, atom in enumerate(table.tolist()):
-        index, name, resname, resid, chain, icode, altloc, segid, element, hetero = atom
+    for row, (before, after) in enumerate(_text_fields(table.astype(ATOM).tobytes())):
         try:
-            numbers = "".join(map(next, columns))
-            serial, residue = hybrid36.encode(index + 1, 5), hybrid36.encode(resid, 4)
+            yield before + "".join(map(next, columns)) + after
         except ValueError as error:
             raise PcavarsError(f"cannot write {describe(table[row])} in a PDB file: {error}") from None
-        line = (
+
+
+@lru_cache(maxsize=1)  # the frames of a file share their atoms
+def _text_fields(table: bytes) -> list[tuple[str, str]]:
+    """For each atom, its record before the coordinates and after the weights."""
+    fields = []
+    for index, name, resname, resid, chain, icode, altloc, segid, element, hetero in np.frombuffer(
+        table, ATOM
+    ).tolist():
+        try:
+            serial, residue = hybrid36.encode(index + 1, 5), hybrid36.encode(resid, 4)
+        except ValueError as error:
+            raise PcavarsError(f"cannot write atom {index + 1} of residue {resid} in a PDB file: {error}") from None
+        before = (
             f"{'HETATM' if hetero else 'ATOM  '}{serial} {_name_field(name[:4] or UNNAMED)}{altloc:1}"
-            f"{f'{resname[:4]:>3}':<4}{chain[:1]:1}{residue}{icode:1}   {numbers}      {segid:<4}{element:>2}"
-        ).rstrip()
-        yield (line if line.isascii() and line.isprintable() else one_line(line)) + "\n"
+            f"{f'{resname[:4]:>3}':<4}{chain[:1]:1}{residue}{icode:1}   "
+        )
+        fields.append((one_line(before), one_line(f"      {segid:<4}{element:>2}".rstrip()) + "\n"))
+    return fields
 
 
 def rounded_weights(weights: Floats) -> Floats:

@@ -30,6 +30,7 @@ _MARKS = (
 _LOOKALIKES = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
+_UNPRINTABLE = re.compile("[^ -~]")
 _COMPRESSED = (".gz", ".bz2")
 
 # A byte that is not UTF-8 is one Latin-1 character, which keeps fixed columns in place.
@@ -139,7 +140,7 @@ def is_count(word: str) -> bool:
 
 def one_line(text: object) -> str:
     """The user's text as printable ASCII that cannot end a comment or a record."""
-    return "".join(c if " " <= c <= "~" else "?" for c in str(text))
+    return _UNPRINTABLE.sub("?", str(text))
 
 
 @contextmanager

@@ -66,16 +66,18 @@ class AtomStep:
         def by_axis(array: Floats) -> Floats:
             return np.array(array.swapaxes(-1, -2), order="C")
 
+        coefficients = space.scattered(projector.coefficients)
         self.constants = (
             np.array(space.walk, np.int64),
             FITS.index(space.fit),
             np.array(space.shares),
-            by_axis(space.centred_target),
+            by_axis(space.shares[:, None] * space.centred_target),
             by_axis(space.scattered(projector.origin)),
-            by_axis(space.scattered(projector.coefficients)),
+            by_axis(coefficients),
+            coefficients.sum(axis=1) * (space.fit != "none"),
             np.array(space.scattered(projector.metric)[:, 0]),
             np.array(projector.gram, order="C"),
-            np.zeros((9, len(space.selection.indices))),
+            np.zeros((6, len(space.selection.indices))),
             self.values,
             gradients_by_axis,
             self.box_derivatives,

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.aliases import Floats, Ints
 from pcavars.geometry.superpose import SINGULAR
-from pcavars.jit import compiled
+from pcavars.jit import compiled, leaf
 from pcavars.projector import ABSOLUTE_NOISE, RELATIVE_NOISE
 
 FITS = ("none", "simple", "optimal")
@@ -52,7 +52,7 @@ def _make_whole(positions: Floats, box: Floats, walk: Ints, whole: Floats) -> bo
     return True
 
 
-@compiled
+@leaf
 def _dot(a: Floats, b: Floats, count: int) -> float:
     total = 0.0
     for i in range(count):
@@ -119,86 +119,117 @@ def _best_rotation(overlap: Floats) -> Floats:
     return rotation
 
 
+@leaf
+def _moments(left: Floats, right: Floats, count: int, out: Floats) -> None:
+    """out = the sum over atoms of left (outer) right, in one sweep."""
+    xx = xy = xz = yx = yy = yz = zx = zy = zz = 0.0
+    for i in range(count):
+        x, y, z, u, v, w = left[0, i], left[1, i], left[2, i], right[0, i], right[1, i], right[2, i]
+        xx, xy, xz = xx + x * u, xy + x * v, xz + x * w
+        yx, yy, yz = yx + y * u, yy + y * v, yz + y * w
+        zx, zy, zz = zx + z * u, zy + z * v, zz + z * w
+    out[0, 0], out[0, 1], out[0, 2] = xx, xy, xz
+    out[1, 0], out[1, 1], out[1, 2] = yx, yy, yz
+    out[2, 0], out[2, 1], out[2, 2] = zx, zy, zz
+
+
 @compiled
-def _fit(fit: int, shares: Floats, target: Floats, whole: Floats, fitted: Floats) -> tuple[Floats, Floats]:
-    """Centre `whole` in place, and fill `fitted`. Returns the rotation, and the map from a torque to the fit's turn."""
-    count, overlap, compliance = len(shares), np.zeros((3, 3)), np.zeros((3, 3))
+def _product(left: Floats, right: Floats) -> Floats:
+    """Of two 3 x 3 matrices. The @ operator would call BLAS."""
+    out = np.zeros((3, 3))
     for a in range(3):
-        centre = _dot(shares, whole[a], count) if fit != _NONE else 0.0
-        x = y = z = 0.0
-        for i in range(count):
-            whole[a, i] -= centre
-            weighted = shares[i] * whole[a, i]
-            x, y, z = x + weighted * target[0, i], y + weighted * target[1, i], z + weighted * target[2, i]
-        overlap[a, 0], overlap[a, 1], overlap[a, 2] = x, y, z
-    rotation = _best_rotation(overlap) if fit == _OPTIMAL else np.eye(3)
-    stiffness = np.zeros((3, 3))
-    for a in range(3):
-        x, y, z = rotation[a, 0], rotation[a, 1], rotation[a, 2]
-        for i in range(count):
-            fitted[a, i] = x * whole[0, i] + y * whole[1, i] + z * whole[2, i]
         for b in range(3):
-            turned = x * overlap[0, b] + y * overlap[1, b] + z * overlap[2, b]
-            stiffness[a, b] -= turned / 2
-            stiffness[b, a] -= turned / 2
-            for c in range(3 if a == b else 0):
-                stiffness[c, c] += turned
-    if fit == _OPTIMAL:
-        axes = _diagonalise(stiffness)
-        stiffest = max(stiffness[0, 0], stiffness[1, 1], stiffness[2, 2])
-        for c in range(3):
-            for a in range(3 if stiffness[c, c] > SINGULAR * stiffest else 0):
+            for c in range(3):
+                out[a, b] += left[a, c] * right[c, b]
+    return out
+
+
+@compiled
+def _compliance(overlap: Floats) -> Floats:
+    """The pseudo-inverse of trace(B) I - B for the fitted overlap B, which turns a torque into the fit's turn."""
+    stiffness, compliance = np.empty((3, 3)), np.zeros((3, 3))
+    trace = overlap[0, 0] + overlap[1, 1] + overlap[2, 2]
+    for a in range(3):
+        for b in range(3):
+            stiffness[a, b] = (trace if a == b else 0.0) - (overlap[a, b] + overlap[b, a]) / 2
+    axes = _diagonalise(stiffness)
+    stiffest = max(stiffness[0, 0], stiffness[1, 1], stiffness[2, 2])
+    for c in range(3):
+        if stiffness[c, c] > SINGULAR * stiffest:
+            for a in range(3):
                 for b in range(3):
                     compliance[a, b] += axes[a, c] * axes[b, c] / stiffness[c, c]
-    return rotation, compliance
+    return compliance
+
+
+@leaf
+def _pull_axis(
+    row: Floats, turn: Floats, drift: float, slope: Floats, shares: Floats, pulls: Floats, out: Floats
+) -> None:
+    """One Cartesian component of the gradient. In a function of its own, the loop vectorises."""
+    rx, ry, rz, cx, cy, cz = row[0], row[1], row[2], turn[0], turn[1], turn[2]
+    u, v, w, x, y, z = slope[0], slope[1], slope[2], pulls[0], pulls[1], pulls[2]
+    for i in range(len(shares)):
+        out[i] = rx * u[i] + ry * v[i] + rz * w[i] - (drift * shares[i] + cx * x[i] + cy * y[i] + cz * z[i])
 
 
 @compiled
 def _pull_back(
-    slope: Floats, fit: int, shares: Floats, target: Floats, whole: Floats, fitted: Floats, rotation: Floats,
-    compliance: Floats, by_axis: Floats, box_derivative: Floats,
+    slope: Floats, total: Floats, shares: Floats, pulls: Floats, fitted: Floats, rotation: Floats, overlap: Floats,
+    compliance: Floats, gradient: Floats, box_derivative: Floats,
 ) -> None:  # fmt: skip
-    """As `gradient_through_fit` for one slope (3, N). Fills the gradient `by_axis` (3, N) and `box_derivative`."""
-    sx = sy = sz = mx = my = mz = 0.0
-    for i in range(len(shares) if fit != _NONE else 0):
-        x, y, z, u, v, w = fitted[0, i], fitted[1, i], fitted[2, i], slope[0, i], slope[1, i], slope[2, i]
-        sx, sy, sz = sx + u, sy + v, sz + w
-        mx, my, mz = mx + y * w - z * v, my + z * u - x * w, mz + x * v - y * u
-    tx = compliance[0, 0] * mx + compliance[0, 1] * my + compliance[0, 2] * mz
-    ty = compliance[1, 0] * mx + compliance[1, 1] * my + compliance[1, 2] * mz
-    tz = compliance[2, 0] * mx + compliance[2, 1] * my + compliance[2, 2] * mz
+    """As `gradient_through_fit` for one slope (3, N), whose sum over atoms, `total`, the centring takes away."""
+    moments, turning = np.empty((3, 3)), np.zeros((3, 3))
+    _moments(fitted, slope, len(shares), moments)
+    for a in range(3):  # turning @ r = turn x r
+        for b in range(3):
+            turn = compliance[a, b] * (moments[(b + 1) % 3, (b + 2) % 3] - moments[(b + 2) % 3, (b + 1) % 3])
+            turning[(a + 2) % 3, (a + 1) % 3] += turn
+            turning[(a + 1) % 3, (a + 2) % 3] -= turn
+    back = rotation.T.copy()
+    # The sum of position (outer) gradient follows from the moments, with no further sweep over the atoms.
+    box_derivative[:] = _product(back, _product(-moments - _product(overlap, turning), rotation))
+    back_turning = _product(back, turning)
     for b in range(3):
-        # Column b of the rotation, applied to the three terms of the formula.
-        rx, ry, rz = rotation[0, b], rotation[1, b], rotation[2, b]
-        drift, cx, cy, cz = rx * sx + ry * sy + rz * sz, ry * tz - rz * ty, rz * tx - rx * tz, rx * ty - ry * tx
-        x = y = z = 0.0
-        for i in range(len(shares)):
-            g = rx * slope[0, i] + ry * slope[1, i] + rz * slope[2, i]
-            g -= shares[i] * (drift + cx * target[0, i] + cy * target[1, i] + cz * target[2, i])
-            by_axis[b, i] = g
-            x, y, z = x + whole[0, i] * g, y + whole[1, i] * g, z + whole[2, i] * g
-        box_derivative[0, b], box_derivative[1, b], box_derivative[2, b] = -x, -y, -z
+        _pull_axis(back[b], back_turning[b], _dot(back[b], total, 3), slope, shares, pulls, gradient[b])
 
 
 @compiled
 def evaluate(
-    positions: Floats, box: Floats, walk: Ints, fit: int, shares: Floats, target: Floats, origin: Floats,
-    coefficients: Floats, metric: Floats, gram: Floats, work: Floats, values: Floats, gradients: Floats,
-    box_derivatives: Floats,
+    positions: Floats, box: Floats, walk: Ints, fit: int, shares: Floats, pulls: Floats, origin: Floats,
+    coefficients: Floats, totals: Floats, metric: Floats, gram: Floats, work: Floats, values: Floats,
+    gradients: Floats, box_derivatives: Floats,
 ) -> bool:  # fmt: skip
     """Fill values (k + 1,), gradients (k + 1, 3, n) and box derivatives (k + 1, 3, 3), or return False.
 
-    positions: (n, 3), the N atoms and then the helpers. target, origin: (3, N). coefficients: (k, 3, N).
-    shares, metric: (N,). work: (9, n). A residual whose square is negative comes out as zero.
+    positions: (n, 3), the N atoms and then the helpers. shares, metric: (N,). origin: (3, N). work: (6, n).
+    pulls: (3, N), the centred target times the shares.
+    coefficients: (k, 3, N). totals: (k, 3), their sums over the atoms, or zero without a fit.
+    A residual whose square is negative comes out as zero.
     """
     count, last = len(shares), len(coefficients)
-    whole, fitted, slope = work[0:3], work[3:6], work[6:9]
+    whole, fitted = work[0:3], work[3:6]
     if len(positions) != work.shape[1]:
         raise ValueError("ATOMS= is not the list that 'pcavars plumed' wrote")
     if not _make_whole(positions, box, walk, whole):
         return False
-    rotation, compliance = _fit(fit, shares, target, whole, fitted)
-    squared_distance = 0.0
+    centre = np.zeros(3)
+    rotation: Floats = np.eye(3)
+    overlap: Floats = np.zeros((3, 3))
+    compliance: Floats = np.zeros((3, 3))
+    for a in range(3 if fit != _NONE else 0):
+        centre[a] = _dot(shares, whole[a], count)
+    if fit == _OPTIMAL:
+        _moments(whole, pulls, count, overlap)
+        rotation = _best_rotation(overlap)
+        overlap = _product(rotation, overlap)
+        compliance = _compliance(overlap)
+    for a in range(3):
+        x, y, z, shift = rotation[a, 0], rotation[a, 1], rotation[a, 2], _dot(rotation[a], centre, 3)
+        for i in range(count):
+            fitted[a, i] = x * whole[0, i] + y * whole[1, i] + z * whole[2, i] - shift
+
+    slope, squared_distance = whole, 0.0  # of the residual; the whole positions are not needed any more
     values[:] = 0.0
     for a in range(3):
         for i in range(count):
@@ -206,24 +237,26 @@ def evaluate(
             squared_distance += metric[i] * slope[a, i] ** 2
         for k in range(last):
             values[k] += _dot(coefficients[k, a], slope[a], count)
-        for i in range(count):
-            slope[a, i] *= metric[i]
-    square = squared_distance
+    square, total = squared_distance, np.zeros(3)
     for k in range(last):
-        inside = _dot(gram[k], values, last)
-        square -= inside * values[k]
-        for a in range(3):
-            for i in range(count):
-                slope[a, i] -= inside * coefficients[k, a, i]
+        square -= values[k] * _dot(gram[k], values, last)
     if square > RELATIVE_NOISE * squared_distance + ABSOLUTE_NOISE:
         values[last] = np.sqrt(square)
     scale = 1 / values[last] if values[last] > 0 else 0.0
     for a in range(3):
+        shared = 0.0
         for i in range(count):
-            slope[a, i] *= scale
+            slope[a, i] *= scale * metric[i]
+            shared += slope[a, i]
+        total[a] = shared if fit != _NONE else 0.0
+        for k in range(last):
+            inside = scale * _dot(gram[k], values, last)
+            total[a] -= inside * totals[k, a]
+            for i in range(count):
+                slope[a, i] -= inside * coefficients[k, a, i]
     for k in range(last + 1):
-        by_fitted = coefficients[k] if k < last else slope
+        row, row_total = (coefficients[k], totals[k]) if k < last else (slope, total)
         _pull_back(
-            by_fitted, fit, shares, target, whole, fitted, rotation, compliance, gradients[k], box_derivatives[k]
+            row, row_total, shares, pulls, fitted, rotation, overlap, compliance, gradients[k], box_derivatives[k]
         )
     return True

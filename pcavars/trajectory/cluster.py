@@ -136,9 +136,12 @@ class ClusterDataset(Dataset):
 
     def total(self, function: Callable[[Chunk], Floats], least_rows: int = 1) -> Floats:
         shared, submit = self.engine.share(function), self.engine.submit
+        even = np.ptp(self.weights) == 0  # then one number does for all
         sums = [
-            submit(_total, rows, shared, self.weights[segment.first : segment.first + segment.size], least_rows)
-            for rows, segment in zip(self.loaded, self.segments, strict=True)
+            submit(
+                _total, rows, shared, self.weights[:1] if even else self.weights[first : first + size], size, least_rows
+            )
+            for rows, (_, first, size) in zip(self.loaded, self.segments, strict=True)
         ]
         while len(sums) > 1:
             sums = [submit(_added, *sums[start : start + _FAN_IN]) for start in range(0, len(sums), _FAN_IN)]
@@ -209,10 +212,10 @@ def _first_row(loaded: tuple[Floats, Floats]) -> Floats:
 
 
 def _total(
-    loaded: tuple[Floats, Floats], function: Callable[[Chunk], Floats], weights: Floats, least_rows: int
+    loaded: tuple[Floats, Floats], function: Callable[[Chunk], Floats], weights: Floats, size: int, least_rows: int
 ) -> Floats:
-    rows = loaded[1]
-    plan = spans(len(weights), rows[0].nbytes, least_rows)
+    rows, weights = loaded[1], np.broadcast_to(weights, size)
+    plan = spans(size, rows[0].nbytes, least_rows)
     chunks = (Chunk(rows, rows.shape[1], start, stop, len(rows), weights[start:stop]) for start, stop in plan)
     return reduce(operator.iadd, map(function, chunks))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcavars.aliases import Floats, Ints, Mask
 from pcavars.atoms import NO_ATOMS, Selection, describe, describe_residue
+from pcavars.errors import PcavarsError
 from pcavars.geometry.internal import dihedral_slopes, dihedrals, distance_slopes
 from pcavars.geometry.periodic import made_whole, minimum_image
 from pcavars.geometry.superpose import centred, gradient_through_fit, superposed
@@ -168,11 +169,13 @@ class Arguments:
 
     periods: (m,) an argument with a period gives two features, its sine and its cosine.
     centre: (m,) for a reference file, whose arguments PLUMED wraps around these values instead; else empty.
+    may_wrap: False for the numbers of PLUMED 2.9, which refuses periodic arguments.
     """
 
     names: tuple[str, ...]
     periods: Floats
     centre: Floats
+    may_wrap: bool = True
 
     selection = NO_ATOMS
 
@@ -193,6 +196,9 @@ class Arguments:
     def features(self, frames: Snapshots) -> Floats:
         values = frames.arguments
         if len(self.centre) and frames.periods.any():
+            if not self.may_wrap:
+                name = self.names[frames.periods.argmax()]
+                raise PcavarsError(f"refused by PLUMED 2.9: the argument {name} is periodic. Use its sine and cosine")
             turns = np.rint((values - self.centre) / np.where(frames.periods > 0, frames.periods, np.inf))
             return values - turns * frames.periods
         return np.where(self._rates > 0, np.sin(self._phases(frames)), values[:, self.sources])

@@ -7,6 +7,7 @@ import pytest
 from helpers import (
     ALA2,
     EXTERNAL,
+    RUNS,
     assert_keeps_promise,
     atom_lines,
     attempt,
@@ -140,10 +141,11 @@ def test_argument_files_are_checked_and_repaired():
     cli("convert", "old.pdb", "-o", "new.pdb")
     assert Path("new.pdb").read_text().endswith("REMARK TYPE=DIRECTION\nREMARK ARG=a,t\nREMARK a=3.0 t=4.0\nEND\n")
     periodic = write_colvar("COLVAR", ["a", "t"], [[0, 0]], "\n#! SET min_t -pi\n#! SET max_t pi")
-    assert pcavars.check("new.pdb").ok and pcavars.check("new.pdb", colvar=periodic).verdicts == {
-        "2.9": [R],
-        "2.10": [],
-    }
+    assert pcavars.check("new.pdb").ok
+    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.9": [R], "2.10": [R]}
+    saved(periodic, periodic.read_text().replace("#! SET", "#! SET min_a 0\n#! SET max_a 9\n#! SET", 1))
+    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.9": [R], "2.10": []}
+    assert "is periodic" in refused("project", "new.pdb", periodic, "--plumed-version", "2.9")
     vector = saved(
         "vector.pdb", "REMARK ARG=d\nREMARK d=1,2\nEND\nREMARK TYPE=DIRECTION\nREMARK ARG=d\nREMARK d=0,1\nEND\n"
     )
@@ -191,3 +193,10 @@ def test_every_external_pdb_reads(path):
         assert pcavars.check("new.pdb").ok or path.name == "epath2.pdb"  # 2.9 has no vectors
         cli("convert", path, "-o", "out")
         assert pcavars.check("out/reference.pdb").ok
+
+
+@needs_kernel
+def test_an_old_file_of_periodic_arguments_as_a_model():
+    cli("convert", saved("old.pdb", "REMARK phi=3 psi=-3\nEND\nREMARK phi=0.7 psi=-1\nEND\n"), "-o", "out")
+    angles = "phi: TORSION ATOMS=5,7,9,15\npsi: TORSION ATOMS=7,9,15,17\n"
+    cli("verify", "out", RUNS[0], "--input", saved("out/whole.dat", angles + Path("out/plumed.dat").read_text()))

@@ -139,7 +139,9 @@ def test_the_docs_links_lead_somewhere():
         assert all((page.parent / link).exists() for link in links), page
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize(
+    "route", ["wheel", pytest.param("git", marks=pytest.mark.skipif(not shutil.which("git"), reason="no git"))]
+)
 def test_installed_outside_the_checkout_it_runs_the_main_job(route, folder):
     shutil.copytree(ROOT / "pcavars", "source/pcavars", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):

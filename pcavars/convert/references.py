@@ -22,7 +22,7 @@ def model_of_reference(reference: Reference, topology: Any = None) -> Model:
                 f"{reference.name} has both atoms and arguments, and a model has one or the other. "
                 f"For exact forces use: pcavars plumed {reference.name} --action python"
             )
-        space = projector.arguments
+        space = replace(projector.arguments, may_wrap=True)
         ones = np.ones(space.size)
         return Model(
             method="imported",

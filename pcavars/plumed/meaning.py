@@ -173,7 +173,9 @@ class Meaning:
     def projector(self) -> Projector:
         directions, centre = self.directions(), self.argument_values(self.first)
         atomic = self.space(self.first, self.type) if self.has_atoms else None
-        arguments = Arguments(self.argument_names, np.zeros(len(centre)), centre) if len(centre) else None
+        arguments = (
+            Arguments(self.argument_names, np.zeros(len(centre)), centre, self.version != OLD) if len(centre) else None
+        )
         origin = np.concatenate([atomic.centred_target.ravel() if atomic else [], centre])
         metric = np.concatenate([np.repeat(normalised(self.first.beta), 3), np.ones(len(centre))])
         if self.version == OLD and atomic:  # 2.9 counts the arguments in a direction's length, and nowhere else

@@ -22,6 +22,7 @@ from helpers import (
     saved,
     write_xtc,
 )
+from MDAnalysisTests import datafiles
 from samples import cif_text, cpptraj_text
 
 import pcavars
@@ -213,3 +214,12 @@ class TestStructures:
         model = pcavars.load("line")
         assert model.atoms["index"].tolist() == list(range(12))
         assert np.allclose(model.project(self.frames[:2]), [[0, 0], [model.info["length"], 0]], atol=1e-4)
+
+
+def test_real_crystal_structures_with_alternate_locations():
+    assert "alternate locations in GLU 34" in cli("modes", datafiles.PDB_full, "-o", "pdb").err
+    assert len(pcavars.load("pdb").atoms) == 204
+    entry = Path(datafiles.MMCIF, "5PTI.cif.gz")
+    cli("modes", entry, "--select", "protein and not name H* D*", "--cutoff", 0.7, "-o", "cif")
+    for model, path in (("pdb", datafiles.PDB_full), ("cif", entry)):
+        assert np.abs(projected(model, path, "--match", "name")).max() < 1e-3

@@ -7,6 +7,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib import import_module
 
 from pcavars import __version__
@@ -35,6 +36,7 @@ def console() -> None:
     # Most objects here are imported code that lives to the end. Scanning them for cycles costs a third of a short job.
     gc.set_threshold(500_000)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
+    sys.unraisablehook = lambda _: None  # a library's half-opened reader fails again when it is freed
     status = main()
     gc.freeze()
     sys.exit(status)
@@ -64,8 +66,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(command: Callable[[argparse.Namespace], int | None], options: argparse.Namespace) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        warnings.simplefilter("default", PcavarsWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.simplefilter("always", PcavarsWarning)
+        show_once = cache(lambda text: print(f"warning: {text}", file=sys.stderr))
+        warnings.showwarning = lambda message, *_, **__: show_once(str(message))
         try:
             status = command(options) or 0
             sys.stdout.flush()

@@ -213,6 +213,11 @@ class Estimator(ABC):
         return info
 
 
+def require_count(n_components: object) -> None:
+    if n_components != "all" and not (isinstance(n_components, int | np.integer) and n_components > 0):
+        raise PcavarsError(f"expected a whole number of components from 1, or 'all'; found {n_components!r}")
+
+
 def require_components(asked: int, existing: int, frames: int, features: int) -> None:
     if asked > existing:
         raise PcavarsError(

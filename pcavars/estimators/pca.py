@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 
 from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError, require_positive
-from pcavars.estimators.base import Estimator, Prepared, require_components
+from pcavars.errors import PcavarsError
+from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
 from pcavars.model import Model
@@ -55,8 +55,8 @@ class PCA(Estimator):
     def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
         if self.variance is not None and (self.n_components is not None or not 0 < self.variance <= 1):
             raise PcavarsError("give either a number of components, or a share of the variance above 0 and up to 1")
-        if self.n_components != "all":
-            require_positive(n_components=self.n_components)
+        if self.n_components is not None:
+            require_count(self.n_components)
         frames, features = setup.n_frames, setup.space.size
         count = min(self._count(frames, features) or _FIRST_GUESS, frames, features)
         solver = self._solver(frames, features, engine)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 
 from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError, listing, require_positive, warn
-from pcavars.estimators.base import Estimator, Prepared, require_components
+from pcavars.errors import PcavarsError, listing, warn
+from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
 from pcavars.estimators.moments import LaggedMoments, lagged_moments
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import with_fixed_signs
@@ -58,8 +58,7 @@ class TICA(Estimator):
                     f"the lag must be a whole number of frames that leaves two pairs in a run: the longest has "
                     f"{longest} frames, so 1 to {longest - 2}; found {lag}"
                 )
-        if self.n_components != "all":
-            require_positive(n_components=self.n_components)
+        require_count(self.n_components)
         if not 0 <= self.regularization < np.inf:
             raise PcavarsError(f"the regularization must be zero or positive, found {self.regularization}")
         if len({step for run in setup.runs for step in np.unique(np.diff(run.frames))}) > 1:

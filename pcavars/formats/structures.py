@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats, Table
-from pcavars.atoms import atom_table
+from pcavars.aliases import Floats, Mask, Table
+from pcavars.atoms import atom_table, describe_residue
 from pcavars.errors import PcavarsError, listing, third_party, warn
 from pcavars.formats import hybrid36
 from pcavars.formats.pdb_atoms import FRAME_END, has_columns, is_atom_record, realigned
@@ -79,18 +79,26 @@ def read_structure(path: Path, chain: str | None = None) -> list[tuple[Table, Fl
             if chain not in chains:
                 raise PcavarsError(f"{path} has no chain {chain!r}; it has {listing(map(repr, chains))}")
             atoms = atoms[atoms["chain_id"] == chain]
-        site = ["model", "chain_id", "residue_number", "insertion", "atom_name"]
-        alternates = atoms[atoms["alt_loc"] != ""].sort_values("occupancy", ascending=False, kind="stable")
-        dropped = alternates[alternates.duplicated(site)]
-        models = [from_dataframe(model) for _, model in atoms.drop(dropped.index).groupby("model", sort=False)]
-    if len(dropped):
-        residues = dict.fromkeys(
-            f"{row.residue_name} {row.residue_number}" for row in dropped.sort_index().itertuples()
-        )
-        warn(f"{path} has alternate locations in {listing(residues)}; using the most occupied")
-    if not models or not all(np.isfinite(positions).all() for _, positions in models):
+        models = [
+            (*from_dataframe(model), model["occupancy"].to_numpy()) for _, model in atoms.groupby("model", sort=False)
+        ]
+    if not models or not all(np.isfinite(positions).all() for _, positions, _ in models):
         raise PcavarsError(f"{path}: expected atoms with finite coordinates, found {'NaN' if models else 'no atoms'}")
-    return models
+    kept = [main_locations(table, occupancies, path) for table, _, occupancies in models]
+    return [(table[rows], positions[rows]) for (table, positions, _), rows in zip(models, kept, strict=True)]
+
+
+def main_locations(table: Table, occupancies: Floats, name: object) -> Mask:
+    """Which rows to keep: of an atom's alternate locations the most occupied, or the first of equals."""
+    alternates = np.flatnonzero(np.strings.strip(table["altloc"]) != "")
+    alternates = alternates[np.argsort(-occupancies[alternates], kind="stable")]
+    firsts = np.unique(table[["chain", "resid", "icode", "name"]][alternates], return_index=True)[1]
+    kept = np.ones(len(table), bool)
+    kept[np.delete(alternates, firsts)] = False
+    if not kept.all():
+        residues = listing(dict.fromkeys(map(describe_residue, table[~kept])))
+        warn(f"{name} has alternate locations in {residues}; using the most occupied")
+    return kept
 
 
 def from_dataframe(atoms: Any) -> tuple[Table, Floats]:

@@ -11,7 +11,7 @@ from pcavars.atoms import Selection, atom_table, describe
 from pcavars.errors import PcavarsError, listing, third_party
 from pcavars.formats.gromacs import read_index
 from pcavars.formats.pdb_atoms import rounded_weights
-from pcavars.formats.structures import CIF_SUFFIXES, plain_copy, read_structure
+from pcavars.formats.structures import CIF_SUFFIXES, main_locations, plain_copy, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.geometry.periodic import box_widths, real_boxes
 from pcavars.trajectory.sources import is_mdanalysis
@@ -89,6 +89,7 @@ class Topology:
             groups = f" (nor is it in {self.index_name}: {listing(self.groups, 20)})" if self.groups else ""
             with third_party(f"cannot select {choice!r} in {self.name}{groups}"):
                 indices = within.select_atoms(choice).indices
+            indices = self._one_location_each(indices)
         if not len(indices):
             cure = "Choose atoms with --select" if choice is DEFAULT_SELECTION else "Check it against the file"
             raise PcavarsError(f"the selection {choice!r} matches no atom of {self.name}. {cure}")
@@ -168,6 +169,14 @@ class Topology:
         return np.unique(
             np.concatenate([indices, anchors.indices, (others | self.universe.residues[inside]).atoms.indices])
         )
+
+    def _one_location_each(self, indices: Ints) -> Ints:
+        """A crystal structure lists an atom once for each of its alternate locations."""
+        if not hasattr(self.atoms, "altLocs") or not hasattr(self.atoms, "occupancies"):
+            return indices
+        table, atoms = self.table(indices), self.atoms[indices]
+        table["altloc"] = atoms.altLocs
+        return indices[main_locations(table, atoms.occupancies, self.name)]
 
     @cached_property
     def _solutes(self) -> list[Ints]:

@@ -129,19 +129,31 @@ def test_any_weights_give_the_kernels_values(frames, vectors, rng, kind, later):
 
 @needs_kernel
 @pytest.mark.parametrize("vector", [False, True])
-def test_atoms_with_a_vector_or_with_periodic_arguments_give_the_kernels_values(frames, vectors, vector):
-    keys, columns = ("d", ["d.1", "d.2"]) if vector else ("t,d", ["t", "d"])
-    values = ("d=0.5,0.4", "d=-1,2") if vector else ("t=3.0 d=0.5", "t=0.7 d=-1")
-    first, second = (f"REMARK ARG={keys}\nREMARK {text}\n" for text in values)
-    saved("ref.pdb", f"{first}{atom_lines(helix(12))}END\nREMARK TYPE=DIRECTION\n{second}{atom_lines(vectors[0])}END\n")
-    text = "d: DISTANCE ATOMS1=1,2 ATOMS2=3,7" if vector else "t: TORSION ATOMS=1,3,8,12\nd: DISTANCE ATOMS=1,2"
-    text += f"\np: PCAVARS REFERENCE=ref.pdb TYPE=OPTIMAL ARG={keys}"
-    found = run_kernel(text, Path(), frames, None, [keys, "p.eig-1", "p.residual"]).values
-    write_colvar("COLVAR", columns, found[:, :2], "\n#! SET min_t -pi\n#! SET max_t pi")
+def test_vector_and_periodic_arguments_alone_and_beside_atoms_give_the_kernels_values(frames, vectors, vector):
+    keys, columns = ("d", ["d.1", "d.2"]) if vector else ("s,t", ["s", "t"])
+    values = ("d=0.5,0.4", "d=-3,4") if vector else ("s=3.0 t=0.5", "s=3 t=-4")
+    first, second = (
+        f"REMARK TYPE={kind} ARG={keys} {text}\n" for kind, text in zip(("OPTIMAL", "DIRECTION"), values, strict=True)
+    )
+    saved("atoms.pdb", reference_text(helix(12), vectors[:1]))
+    saved("arguments.pdb", f"{first}END\n{second}END\n")
+    saved("both.pdb", f"{first}{atom_lines(helix(12))}END\n{second}{atom_lines(vectors[0])}END\n")
+    text = "d: DISTANCE ATOMS1=1,2 ATOMS2=3,7" if vector else "s: TORSION ATOMS=1,3,8,12\nt: TORSION ATOMS=1,2,3,4"
+    text += f"\na: PCAVARS REFERENCE=atoms.pdb TYPE=OPTIMAL\nb: PCAVARS REFERENCE=arguments.pdb ARG={keys}"
+    found = run_kernel(text, Path(), frames, None, [keys, "a.eig-1", "b.eig-1", "a.residual", "b.residual"]).values
+    periods = "".join(f"\n#! SET min_{name} -pi\n#! SET max_{name} pi" for name in "st")
+    write_colvar("COLVAR", columns, found[:, :2], periods)
     assert vector or found[:, 0].min() < -0.2  # so that some differences are wrapped
-    offline = projected("ref.pdb", write_xyz("run.xyz", 10 * frames), "--colvar", "COLVAR")
-    assert np.allclose(offline, found[:, 2:], atol=1e-5)
-    assert "--colvar" in refused("project", "ref.pdb", "run.xyz")
+    assert np.allclose(projected("arguments.pdb", "COLVAR"), found[:, [3, 5]], atol=1e-5)
+
+    # 2.11-dev cannot run a file with both, so its value is put together from PLUMED's values for the two parts.
+    lengths = np.array([np.linalg.norm(vectors[0].round(4)), 5])
+    eig = found[:, 2:4] @ lengths / np.linalg.norm(lengths)
+    expected = np.column_stack([eig, np.sqrt((found[:, 2:] ** 2).sum(axis=1) - eig**2)])
+    assert np.allclose(
+        projected("both.pdb", write_xyz("run.xyz", 10 * frames), "--colvar", "COLVAR"), expected, atol=1e-5
+    )
+    assert "--colvar" in refused("project", "both.pdb", "run.xyz")
 
 
 def test_an_end_point_means_end_minus_reference_after_the_fit_and_warns(frames, rng):

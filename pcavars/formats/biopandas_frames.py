@@ -25,7 +25,8 @@ def frame_to_pandas(frame: Frame) -> Any:
     }
     atoms = to_dataframe(frame.atoms, frame.positions, frame.occupancy, frame.beta)
     atoms["line_idx"] += len(lines)
-    structure = PandasPdb().read_pdb_from_list(["END\n"])
+    with third_party("cannot make a PandasPdb"):  # it warns about a file without atoms
+        structure = PandasPdb().read_pdb_from_list(["END\n"])
     structure.df.update(ATOM=atoms, OTHERS=pd.DataFrame(others))
     return structure
 

@@ -224,7 +224,9 @@ def _of_action_line(meaning: Meaning, colvar: PathLike | None) -> Iterator[Findi
     table = read_colvar(colvar)
     periodic = np.array(meaning.argument_names)[table.periods[table.slots(meaning.argument_names)] > 0]
     if len(periodic):
-        message = f"{listing(periodic)}: periodic. PLUMED 2.10 and later wrap the difference, so the value can jump"
+        message = (
+            f"{listing(periodic)}: periodic. PLUMED 2.10 and later wrap the difference, which can make the value jump"
+        )
         mixed = len(periodic) < len(meaning.argument_names)
-        message += "; 2.10.1 refuses them beside arguments that are not periodic" if mixed else ""
+        message += ", and refuse a mix with arguments that are not periodic" if mixed else ""
         yield Finding(line, "periodic", message, cure, on_both(REFUSED) if mixed else {OLD: REFUSED})

@@ -137,11 +137,11 @@ def _of_arguments(meaning: Meaning) -> Iterator[Finding]:
         cure = "Give each element a label of its own"
         yield Finding(line, "vector-among-arguments", "a vector can only be the one argument", cure, on_both(REFUSED))
     if meaning.has_atoms:
-        cure = "For PLUMED 2.9, use one file for the atoms and one for the arguments"
+        cure = "Use one file for the atoms and one for the arguments, or 'pcavars plumed FILE --action python'"
         yield Finding(
             line,
             "atoms-and-arguments",
-            "the file has both atoms and arguments, and 2.9 leaves the arguments out",
+            "the file has both atoms and arguments: 2.9 leaves the arguments out, and 2.11-dev stops",
             cure,
             {OLD: MISREAD},
         )

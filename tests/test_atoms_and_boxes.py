@@ -110,6 +110,14 @@ def test_a_stripped_trajectory_is_accepted_only_where_the_atoms_are_provably_the
     assert np.allclose(projected("full", "other.xtc", "--match", "position"), expected, atol=1e-6)
 
 
+def test_a_trajectory_of_the_selection_alone_needs_the_users_word(folder):
+    write_xtc("heavy.xtc", read_xtc(RUNS[0])[0][:, pcavars.load(folder).atoms["index"]])
+    assert "--match position" in refused("project", folder, "heavy.xtc")
+    assert np.allclose(projected(folder, "heavy.xtc", "--match", "position"), projected(folder, RUNS[0]), atol=1e-6)
+    cli("build", ALA2, "heavy.xtc", "--select", HEAVY, "--match", "position", "-o", "out")
+    assert serials("out/reference.pdb") == serials(folder / "reference.pdb")
+
+
 def test_water_before_the_solute_moves_it_in_a_stripped_trajectory(frames):
     water = atom_lines(frames[0, :3], name="OW", resname="SOL")
     top = saved("top.pdb", water + atom_lines(frames[0], serials=range(4, 16), first_residue=4))

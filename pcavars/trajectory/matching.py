@@ -25,6 +25,8 @@ _ATOM_ALIASES = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC
 def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = False) -> Ints:
     """Where the selection's atoms and helpers stand among `n_atoms`, if that can be known; else an error."""
     indices, size = selection.indices, selection.system_size
+    if trusted and n_atoms == len(selection) <= indices.max():  # a file of the selection alone
+        return np.arange(n_atoms)
     if n_atoms != size and not trusted:
         for row in selection.stripped:
             if row[0] == n_atoms:
@@ -32,7 +34,8 @@ def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = F
     if size and n_atoms != size and not trusted:
         raise PcavarsError(
             f"{name} has {n_atoms} atoms, but the system has {size}, and stripping its solvent does not explain that. "
-            "Use the trajectory of this system, or pass --match position if the atoms in use kept their places"
+            "Use the trajectory of this system, or pass --match position if the atoms in use kept their "
+            "places, or are all that it has"
         )
     if indices.max() >= n_atoms:
         raise PcavarsError(

@@ -86,6 +86,9 @@ def test_nothing_is_overwritten_without_force_and_inputs_never(folder):
         assert "--force" in refused(*words)
     assert (folder / "model.npz").read_bytes() == before
     assert "also an input" in refused("project", folder, shutil.copy(RUNS[0], "run.xtc"), "-o", "run.xtc", "--force")
+    assert "also an input" in refused(
+        "modes", shutil.copy(ALA2, "structure.pdb"), "--select", HEAVY, "-o", ".", "--force"
+    )
     cli("modes", ALA2, "--select", HEAVY, "-o", folder, "--force")
     assert (folder / "notes.txt").read_text() == "mine" and not (folder / "projection.dat").exists()
 

@@ -66,9 +66,9 @@ def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA
-    from pcavars.plumed.folder import refuse_used_folder, write_folder
+    from pcavars.plumed.folder import write_folder
 
-    refuse_used_folder(options.output, options.force)
+    shared.claim_folder(options, [options.topology, *options.trajectories, options.target])
     settings = _settings(options)
     estimator: PCA | TICA
     if options.method == "pca":

@@ -59,12 +59,12 @@ def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.convert.exports import export_modes
     from pcavars.convert.imports import is_reference_file
-    from pcavars.plumed.folder import refuse_used_folder, write_folder
+    from pcavars.plumed.folder import write_folder
 
     output = options.output
     to_folder = not output.suffix or output.is_dir()
     if to_folder:
-        refuse_used_folder(output, options.force)
+        shared.claim_folder(options, [options.source, options.topology, options.average, options.target])
         if options.style != "directions":
             options.usage_error("--style is for an output that ends in .pdb")
     shared.refuse_replacing_input([output], [options.topology, options.average, options.target])

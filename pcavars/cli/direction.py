@@ -19,6 +19,7 @@ def run(options: Options) -> None:
     from pcavars.estimators.direction import direction
     from pcavars.plumed.folder import write_folder
 
+    shared.claim_folder(options, [options.start, options.end, options.topology])
     settings = {
         name: getattr(options, name) for name in ("topology", "select", "fit", "mass_weighted", "index", "chain")
     }

@@ -28,9 +28,9 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.estimators.normal_modes import normal_modes
-    from pcavars.plumed.folder import refuse_used_folder, write_folder
+    from pcavars.plumed.folder import write_folder
 
-    refuse_used_folder(options.output, options.force)
+    shared.claim_folder(options, [options.structure, options.topology])
     names = (
         "topology",
         "select",

@@ -168,6 +168,14 @@ def refuse_replacing_input(outputs: list[Path | None], inputs: list[Any]) -> Non
             raise PcavarsError(f"{output} is also an input. Choose another name for the output")
 
 
+def claim_folder(options: Options, inputs: list[Any]) -> None:
+    """Fail before the work if the model folder cannot be written."""
+    from pcavars.plumed.folder import FOLDER_FILES, refuse_used_folder
+
+    refuse_replacing_input([options.output / name for name in FOLDER_FILES], inputs)
+    refuse_used_folder(options.output, options.force)
+
+
 def show(result: Any, as_json: bool) -> None:
     """Print a result as text, or as JSON in which NaN is null."""
 

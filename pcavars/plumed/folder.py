@@ -27,14 +27,7 @@ MODEL_FILE, INPUT_FILE, PROJECTION_FILE, EIGENVALUE_FILE = (
     "eigenvalues.dat",
 )
 _ALWAYS = (MODEL_FILE, INPUT_FILE, PROJECTION_FILE, EIGENVALUE_FILE, "reference.pdb")
-_DERIVED = (
-    PROJECTION_FILE,
-    "structure.pdb",
-    "offset.pdb",
-    "pcarmsd-average.pdb",
-    "pcarmsd-vectors.pdb",
-    "pcarmsd-offset.pdb",
-)
+FOLDER_FILES = (*_ALWAYS, "structure.pdb", "offset.pdb")
 
 
 def source_file(path: PathLike) -> Path:
@@ -98,10 +91,9 @@ def write_folder(
         weights = [] if results.weights is None else [results.weights]
         rows = np.column_stack([results.times, results.projections, results.residuals, *weights])
         files[PROJECTION_FILE] = format_colvar(("time", *model.columns, *["weight"] * len(weights)), [rows])
-    replaces_model = (folder / MODEL_FILE).exists()
     write_files({folder / name: content for name, content in files.items()}, force)
-    for name in set(_DERIVED) - set(files) if replaces_model else ():
-        (folder / name).unlink(missing_ok=True)  # it described the model that was replaced
+    if PROJECTION_FILE not in files:
+        (folder / PROJECTION_FILE).unlink(missing_ok=True)  # it would be taken for this model's
 
 
 def eigenvalue_table(model: Model) -> tuple[tuple[str, ...], Floats]:

@@ -15,7 +15,7 @@ from pcavars.projector import Projector
 from pcavars.spaces import Arguments, Coordinates, Internal, Space
 from pcavars.variable import Variable
 
-_ARRAYS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
+ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -48,7 +48,7 @@ class Model(Variable):
     info: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in _ARRAYS:
+        for name in ARRAY_FIELDS:
             array = np.array(getattr(self, name), dtype=float, order="C")
             array.flags.writeable = False
             object.__setattr__(self, name, array)

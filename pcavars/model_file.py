@@ -12,20 +12,19 @@ from pcavars.aliases import PathLike
 from pcavars.atoms import ATOM, Selection
 from pcavars.errors import PcavarsError, third_party
 from pcavars.formats.text import existing
-from pcavars.model import Model
+from pcavars.model import ARRAY_FIELDS, Model
 from pcavars.spaces import Arguments, Coordinates, Internal, Space
 
 FORMAT_VERSION = 1
 MAX_BYTES = 8 << 30
 _METHODS = ("pca", "tica", "modes", "direction", "imported")
-_MODEL_ARRAYS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
 
 
 def model_bytes(model: Model) -> bytes:
     """The file's content. The same model always gives the same bytes."""
     space = model.space
     header: dict[str, Any] = {"format": "pcavars model", "version": FORMAT_VERSION, "method": model.method}
-    arrays: dict[str, Any] = {name: getattr(model, name) for name in _MODEL_ARRAYS}
+    arrays: dict[str, Any] = {name: getattr(model, name) for name in ARRAY_FIELDS}
     if isinstance(space, Arguments):
         header |= {"space": "arguments", "names": space.names}
         arrays |= {"periods": space.periods, "centre": space.centre}
@@ -65,7 +64,7 @@ def read_model(path: PathLike) -> Model:
             )
         _require(header["method"] in _METHODS, "method")
         try:
-            fields = {name: arrays[name] for name in _MODEL_ARRAYS}
+            fields = {name: arrays[name] for name in ARRAY_FIELDS}
             return Model(method=header["method"], space=_space(header, arrays), info=header["info"], **fields)
         except KeyError as error:
             raise ValueError(f"it lacks {error}") from None

@@ -83,7 +83,8 @@ class Variable(ABC):
         client: Any,
     ) -> list[Result]:
         from pcavars.trajectory.engine import choose_engine
-        from pcavars.trajectory.runs import ReadOptions, open_runs_for
+        from pcavars.trajectory.runs import open_runs_for
+        from pcavars.trajectory.sources import ReadOptions
 
         engine = choose_engine(client)
         runs = open_runs_for(self._projector, data, ReadOptions(frames=frames, **options), engine, arguments)

@@ -13,7 +13,8 @@ from pcavars.model import Model
 from pcavars.plumed.folder import load, source_file, training_projection
 from pcavars.snapshots import Snapshots
 from pcavars.trajectory.local import LocalEngine
-from pcavars.trajectory.runs import ReadOptions, Run, open_runs_for
+from pcavars.trajectory.runs import Run, open_runs_for
+from pcavars.trajectory.sources import ReadOptions
 
 _FEATURE_BYTES = 512 << 20  # beyond this, the features of every n-th frame are kept
 

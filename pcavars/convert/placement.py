@@ -9,7 +9,7 @@ import numpy as np
 from pcavars.aliases import Floats, Ints, PathLike, Table
 from pcavars.atoms import UNNAMED, Selection, atom_table
 from pcavars.errors import PcavarsError, warn
-from pcavars.estimators.coordinates import read_structure, settled, unplaced_space, with_structure_walk, with_target
+from pcavars.estimators.coordinates import read_structure, settled, unplaced_space, with_target, with_target_walk
 from pcavars.formats.gromacs import read_index
 from pcavars.geometry.superpose import centred
 from pcavars.model import Model
@@ -102,7 +102,7 @@ class Placement:
         space = replace(space, target=structure) if is_rounded else with_target(space, structure)
         model = Model(
             method=modes.method,
-            space=with_structure_walk(space, space.target) if self.pbc else space,
+            space=with_target_walk(space) if self.pbc else space,
             origin=(mean if modes.centred else mean - centre).ravel(),
             components=vectors.reshape(len(vectors), -1),
             eigenvalues=modes.eigenvalues,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.errors import PcavarsError, warn
-from pcavars.estimators.coordinates import with_structure_walk
+from pcavars.estimators.coordinates import with_target_walk
 from pcavars.model import Model
 from pcavars.plumed.reference import Reference
 from pcavars.spaces import Coordinates
@@ -53,7 +53,7 @@ def model_of_reference(reference: Reference, topology: Any = None) -> Model:
             )
         atomic = replace(atomic, selection=selection)
     if reference._meaning.asks_for_whole_molecules and atomic.periodic:
-        atomic = with_structure_walk(atomic, atomic.target)
+        atomic = with_target_walk(atomic)
     return Model(
         method="imported",
         space=atomic,

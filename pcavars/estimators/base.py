@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats, PathLike
+from pcavars.aliases import Data, Floats, Mask, PathLike
 from pcavars.errors import PcavarsError, require_positive
 from pcavars.estimators.coordinates import fit_frames, read_structure, settled
 from pcavars.estimators.features import Features
@@ -21,7 +21,8 @@ from pcavars.model import Model
 from pcavars.spaces import Coordinates, Space
 from pcavars.trajectory.engine import Dataset, Engine, choose_engine
 from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
-from pcavars.trajectory.runs import ReadOptions, as_list
+from pcavars.trajectory.runs import as_list
+from pcavars.trajectory.sources import ReadOptions
 
 _SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
 
@@ -36,6 +37,10 @@ class Prepared(NamedTuple):
     masses: Floats
     noise: float
     info: dict[str, Any]
+
+    def is_constant(self, variances: Floats) -> Mask:
+        """Which features (D,) vary by no more than rounding."""
+        return variances <= self.noise + (1e-14 * self.mean) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,21 +187,23 @@ class Estimator(ABC):
                 data.times = self.timestep * np.concatenate([run.frames for run in runs]).astype(float)
             if self.weights is not None:
                 data.weights = frame_weights(self.weights, runs, data.times)
-            noise = (_SINGLE_PRECISION * np.abs(data.first_row()).max()) ** 2 if len(space.selection) else 0.0
+            first = data.first_row()
+            noise = (_SINGLE_PRECISION * np.abs(first).max()) ** 2 if len(space.selection) else 0.0
             info = self._info(setup, frames, data)
             if isinstance(space, Coordinates):
-                info["typical_step"] = typical_step(data.first_row().reshape(-1, 3))
+                info["typical_step"] = typical_step(first.reshape(-1, 3))
                 space = fit_frames(data, space, given)
             mean, variances = centre(data)
+            prepared = Prepared(data, space, mean, variances, setup.masses, noise, info)
             resolution = max(run.reader.resolution if run.reader else 0.0 for run in runs)
-            if not (variances > noise + (1e-14 * mean) ** 2).any() or variances.mean() < (resolution / 2) ** 2:
+            if prepared.is_constant(variances).all() or variances.mean() < (resolution / 2) ** 2:
                 moved = (
                     ", at most rotated and shifted" if isinstance(space, Coordinates) and space.fit != "none" else ""
                 )
                 raise PcavarsError(
                     f"the variance is zero: all {len(data)} frames are the same{moved}. There is no motion to find"
                 )
-            yield Prepared(data, space, mean, variances, setup.masses, noise, info)
+            yield prepared
         finally:
             data.close()
 

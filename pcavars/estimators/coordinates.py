@@ -14,8 +14,8 @@ from pcavars.model import Model
 from pcavars.snapshots import Snapshots
 from pcavars.spaces import Coordinates, Fit
 from pcavars.trajectory.engine import Dataset, choose_engine
-from pcavars.trajectory.runs import ReadOptions, open_runs
-from pcavars.trajectory.sources import current_frame
+from pcavars.trajectory.runs import open_runs
+from pcavars.trajectory.sources import ReadOptions, current_frame
 from pcavars.trajectory.store import Chunk
 
 if TYPE_CHECKING:
@@ -26,18 +26,16 @@ _MOST_ITERATIONS = 200
 _ROUNDING = 2.5e-4  # nm: an origin this close to the target differs from it by rounding alone
 
 
-def unplaced_space(
-    selection: Selection, analysed: Ints, fitted: Ints | None, masses: Floats | None, fit: Fit = "optimal"
-) -> Coordinates:
+def unplaced_space(selection: Selection, analysed: Ints, fitted: Ints | None, masses: Floats | None) -> Coordinates:
     """A space without target or walk. `analysed` and `fitted` are indices; `masses` (N,) weight the fit."""
     indices = selection.table["index"]
     weights = np.isin(indices, analysed if fitted is None else fitted) * (1.0 if masses is None else masses)
-    if fit == "optimal" and fitted is not None and len(fitted) < 3:
+    if fitted is not None and len(fitted) < 3:
         raise PcavarsError(
             f"a fit needs at least 3 atoms, and the selection has {len(fitted)}. Choose more with --select or --fit "
             "(for a small molecule try --select 'not name H*'), or pass --no-fit"
         )
-    kind: Fit = "none" if fitted is None else fit
+    kind: Fit = "none" if fitted is None else "optimal"
     target = np.zeros((len(indices), 3))
     return Coordinates(selection, np.isin(indices, analysed), kind, weights, target, np.zeros(0, np.int64))
 
@@ -52,10 +50,10 @@ def with_walk(space: Coordinates, topology: "Topology", stones: Ints, first: Sna
     return replace(space, selection=selection, walk=order[np.searchsorted(selection.indices, walk, sorter=order)])
 
 
-def with_structure_walk(space: Coordinates, structure: Floats) -> Coordinates:
-    """Add a walk through the space's own atoms, planned on a whole structure (N, 3)."""
+def with_target_walk(space: Coordinates) -> Coordinates:
+    """Add a walk through the space's own atoms, planned on its target."""
     chains = np.unique(space.selection.table["chain"], return_inverse=True)[1]
-    return replace(space, walk=plan_walk(structure, None, chains, np.arange(len(structure))))
+    return replace(space, walk=plan_walk(space.target, None, chains, np.arange(len(chains))))
 
 
 def with_target(space: Coordinates, structure: Floats) -> Coordinates:

@@ -13,11 +13,11 @@ from pcavars.estimators.coordinates import unplaced_space, with_walk
 from pcavars.estimators.features import Columns, argument_space, internal_space
 from pcavars.formats.colvar import is_colvar
 from pcavars.snapshots import Snapshots
-from pcavars.spaces import Space
+from pcavars.spaces import Coordinates, Space
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.readers import XyzReader
-from pcavars.trajectory.runs import ReadOptions, Run, as_list, open_runs, open_table, warn_if_rescaled
-from pcavars.trajectory.sources import is_mdanalysis, numeric_array
+from pcavars.trajectory.runs import Run, as_list, open_runs, open_table, warn_if_rescaled
+from pcavars.trajectory.sources import ReadOptions, is_mdanalysis, numeric_array
 from pcavars.trajectory.topology import DEFAULT_SELECTION, Topology
 
 if TYPE_CHECKING:
@@ -50,8 +50,10 @@ def set_up(settings: "Estimator", options: ReadOptions, engine: Engine) -> Setup
         _refuse_coordinate_settings(settings, is_table)
     if is_table:
         request = settings.features if isinstance(settings.features, Columns) else Columns()
-        columns = argument_space(request, open_table(first, request.names))
-        return Setup(columns, open_runs(items, NO_ATOMS, columns.names, options, engine), np.ones(columns.size))
+        table = open_table(first, request.names)
+        columns = argument_space(request, table)
+        runs = open_runs([table, *items[1:]], NO_ATOMS, columns.names, options, engine)
+        return Setup(columns, runs, np.ones(columns.size))
 
     topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
     # The selection has been made, so an AtomGroup now only stands for its trajectory.
@@ -63,22 +65,18 @@ def set_up(settings: "Estimator", options: ReadOptions, engine: Engine) -> Setup
         internal = internal_space(requests, topology, selected, settings.pbc)
         return Setup(internal, open_runs(items, internal.selection, (), options, engine), np.ones(internal.size))
 
-    analysed = selected()
-    fitted = choose_fit(topology, settings.fit, analysed)
-    if fitted is None and settings.target is not None:
+    if settings.fit is False and settings.target is not None:
         raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
     if settings.masses is not None and not settings.mass_weighted:
         raise PcavarsError("masses were given without mass_weighted=True")
-    indices = analysed if fitted is None else np.union1d(analysed, fitted)
-    masses = topology.masses(indices, settings.masses) if settings.mass_weighted else np.ones(len(indices))
-    space = unplaced_space(topology.selection(indices), analysed, fitted, masses)
+    space, masses = chosen_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
     if settings.pbc:
-        space = with_walk(space, topology, *first_frame(items[0], topology, indices, options, engine))
+        space = with_planned_walk(space, topology, items[0], options, engine)
     runs = open_runs(items, space.selection, (), options, engine)
-    if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(indices) > 1:
+    if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(space.selection) > 1:
         steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
         warn_if_rescaled(runs[0].name, np.linalg.norm(steps, axis=1).min(), 1.5 * _SHORTEST_BOND)
-    return Setup(space, runs, np.repeat(masses[space.analysed], 3))
+    return Setup(space, runs, masses)
 
 
 def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topology, Any]:
@@ -101,26 +99,36 @@ def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topol
     return topology, selected
 
 
-def choose_fit(topology: Topology, fit: Any, analysed: Ints) -> Ints | None:
+def chosen_space(
+    topology: Topology, analysed: Ints, fit: Any, mass_weighted: bool, given_masses: Any = None
+) -> tuple[Coordinates, Floats]:
+    """A space without target or walk, and the masses (D,) of its features. `fit` is as for `Estimator`."""
     if isinstance(fit, bool) or fit is None:
-        return None if fit is False else analysed
-    return np.unique(topology.select(fit))
+        fitted = None if fit is False else analysed
+    else:
+        fitted = np.unique(topology.select(fit))
+    indices = analysed if fitted is None else np.union1d(analysed, fitted)
+    masses = topology.masses(indices, given_masses) if mass_weighted else np.ones(len(indices))
+    space = unplaced_space(topology.selection(indices), analysed, fitted, masses)
+    return space, np.repeat(masses[space.analysed], 3)
 
 
-def first_frame(
-    first: Any, topology: Topology, indices: Ints, options: ReadOptions, engine: Engine
-) -> tuple[Ints, Snapshots]:
-    """The atoms that a walk may use, and a frame of them. A stripped trajectory may lack the stepping stones."""
+def with_planned_walk(
+    space: Coordinates, topology: Topology, data: Any, options: ReadOptions, engine: Engine
+) -> Coordinates:
+    """Add the walk, planned on the first frame of `data`. A stripped trajectory may lack the stepping stones."""
 
-    def read(atoms: Ints) -> tuple[Ints, Snapshots]:
-        runs = open_runs([first], topology.selection(atoms), (), options, engine)
-        return atoms, engine.each(Run.first, runs[:1])[0]
+    def first_frame(atoms: Ints) -> Snapshots:
+        return engine.each(Run.first, open_runs([data], topology.selection(atoms), (), options, engine)[:1])[0]
 
+    indices = space.selection.table["index"]
     try:
         with collected_warnings():  # the runs are opened again, and warn then
-            return read(topology.stepping_stones(indices))
+            stones = topology.stepping_stones(indices)
+            frame = first_frame(stones)
     except PcavarsError:
-        return read(indices)
+        stones, frame = indices, first_frame(indices)
+    return with_walk(space, topology, stones, frame)
 
 
 def _refuse_coordinate_settings(settings: "Estimator", is_table: bool) -> None:

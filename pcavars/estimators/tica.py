@@ -72,7 +72,7 @@ class TICA(Estimator):
     def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
         data = prepared.data
         moments = lagged_moments(data, self.lag, self.reversible)
-        constant = self._constant(moments, prepared)
+        constant = prepared.is_constant(np.diag(moments.instant))
         if constant.any() and not isinstance(prepared.space, Coordinates):
             warn(
                 "these features are constant, and are left out: "
@@ -120,15 +120,11 @@ class TICA(Estimator):
             info=info,
         )
 
-    @staticmethod
-    def _constant(moments: LaggedMoments, prepared: Prepared) -> np.ndarray[tuple[int], np.dtype[np.bool_]]:
-        return np.diag(moments.instant) <= prepared.noise + (1e-14 * prepared.mean) ** 2
-
     def _solve(
         self, moments: LaggedMoments, prepared: Prepared
     ) -> tuple[np.ndarray[tuple[int], np.dtype[np.complex128]], Floats]:
         """Eigenvalues by descending real part, and vectors (rank, D) whose scores have variance 1."""
-        varies = ~self._constant(moments, prepared)
+        varies = ~prepared.is_constant(np.diag(moments.instant))
         if not varies.any():
             raise PcavarsError("the frames that have a partner one lag later are all the same. Use a shorter lag")
         instant, lagged = (matrix[np.ix_(varies, varies)] for matrix in (moments.instant, moments.lagged))

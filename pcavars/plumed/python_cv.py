@@ -137,8 +137,7 @@ def _refuse_other_units(ratio: float) -> None:
     if ratio > _RESCALED or 0 < ratio < _SHRUNK:
         error = PcavarsError(
             f"the atoms are {ratio:.3g} times as far apart as in the reference. pcavars works in nm: "
-            "remove UNITS LENGTH "
-            "from the input, and give 'plumed driver' the right --length-units"
+            "remove UNITS LENGTH from the input, and give 'plumed driver' the right --length-units"
         )
         print(f"pcavars: {error}", file=sys.stderr, flush=True)  # an engine may show only PLUMED's outer message
         raise error

@@ -6,7 +6,6 @@ PYCV takes no keywords of ours, so the request travels as the name of the INIT f
 
 import hashlib
 import sys
-from dataclasses import replace
 from pathlib import Path
 from urllib.parse import parse_qsl, quote, urlencode
 
@@ -15,6 +14,7 @@ from pcavars.formats.text import one_line
 from pcavars.model import Model
 from pcavars.plumed.environment import HOW_TO_GET_PLUMED, PLUGIN_NAME, export_lines, find_plugin
 from pcavars.plumed.feature_lines import ask_for_arguments, feature_labels
+from pcavars.plumed.folder import load_source
 from pcavars.plumed.reference import Reference
 from pcavars.plumed.script import Script, path_word, serials
 from pcavars.plumed.versions import OLD
@@ -66,8 +66,6 @@ def scalar_names(source: Model | Reference) -> tuple[str, ...]:
 
 def requested_source(name: str) -> Model | Reference:
     """The source that an INIT name asks for: from the working directory, its first home, or Python's path."""
-    from pcavars.plumed.folder import load
-
     request = dict(parse_qsl(name.removeprefix(REQUEST_START)))
     file = Path(request["file"])
     places = [file, *(Path(folder, file.name) for folder in [request.get("folder", "."), *sys.path])]
@@ -80,13 +78,14 @@ def requested_source(name: str) -> Model | Reference:
         raise PcavarsError(
             f"{problem}. Run from its folder, add that folder to PYTHONPATH, or run 'pcavars plumed' again"
         )
-    if path.suffix == ".npz":
-        return load(path)
     arguments = tuple(request["arguments"].split(",")) if "arguments" in request else ()
-    reference = Reference.read(
-        path, pbc="nopbc" not in request, plumed_version=request.get("version"), arguments=arguments
+    return load_source(
+        path,
+        type=request.get("type"),
+        pbc="nopbc" not in request,
+        plumed_version=request.get("version"),
+        arguments=arguments,
     )
-    return replace(reference, type=request.get("type"))
 
 
 def _digest(file: Path) -> str:

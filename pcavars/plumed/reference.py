@@ -89,9 +89,11 @@ class Reference(Variable):
     @cached_property
     def _usable_meaning(self) -> Meaning:
         """The meaning, unless the chosen version would refuse the file."""
-        for finding in compatibility(self._meaning) if self.plumed_version else ():
-            if finding.effects.get(self.plumed_version or "") == REFUSED:
-                version = VERSION_NAMES[self.plumed_version or ""]
+        if self.plumed_version is None:
+            return self._meaning
+        for finding in compatibility(self._meaning):
+            if finding.effects.get(self.plumed_version) == REFUSED:
+                version = VERSION_NAMES[self.plumed_version]
                 raise PcavarsError(
                     f"{self.name}, line {finding.line}: refused by {version}: {finding.message}. {finding.cure}"
                 )
@@ -101,8 +103,8 @@ class Reference(Variable):
     def _projector(self) -> Projector:
         meaning = self._usable_meaning
         projector = meaning.projector()
-        disputed = [f for f in compatibility(meaning) if {REFUSED, MISREAD} & set(f.effects.values())]
-        if disputed and self.plumed_version is None:
+        findings = compatibility(meaning) if self.plumed_version is None else []
+        if disputed := [finding for finding in findings if {REFUSED, MISREAD} & set(finding.effects.values())]:
             first = disputed[0]
             effects = "; ".join(f"{effect} by {VERSION_NAMES[version]}" for version, effect in first.effects.items())
             warn(
@@ -112,8 +114,7 @@ class Reference(Variable):
         if meaning.unlisted_values:
             warn(
                 f"{self.name} gives values for {', '.join(meaning.unlisted_values)} in every frame without "
-                "REMARK ARG=, "
-                "so they are ignored. If they are arguments, name them with --arg"
+                "REMARK ARG=, so they are ignored. If they are arguments, name them with --arg"
             )
         if self.pbc and meaning.asks_for_whole_molecules:
             warn(

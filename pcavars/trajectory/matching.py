@@ -25,7 +25,7 @@ _ATOM_ALIASES = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC
 def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = False) -> Ints:
     """Where the selection's atoms and helpers stand among `n_atoms`, if that can be known; else an error."""
     indices, size = selection.indices, selection.system_size
-    if trusted and n_atoms == len(selection) <= indices.max():  # a file of the selection alone
+    if trusted and is_selection_alone(selection, n_atoms):
         return np.arange(n_atoms)
     if n_atoms != size and not trusted:
         for row in selection.stripped:
@@ -43,6 +43,11 @@ def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = F
             "simulated system: use that system's trajectory"
         )
     return indices
+
+
+def is_selection_alone(selection: Selection, n_atoms: int) -> bool:
+    """Whether this many atoms are as many as the selection, and too few to have it in its places."""
+    return bool(n_atoms == len(selection) <= selection.indices.max())
 
 
 def same_names(selection: Selection, table: Table) -> bool:

@@ -24,8 +24,6 @@ from pcavars.trajectory.sources import ReadOptions, file_breaks, is_mdanalysis, 
 if TYPE_CHECKING:
     from pcavars.trajectory.engine import Engine
 
-__all__ = ["ReadOptions", "Run", "as_list", "open_runs", "open_runs_for", "warn_if_rescaled"]
-
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -106,11 +104,13 @@ def as_list(data: Data) -> list[Any]:
         return [data]
     if not data:
         raise PcavarsError("expected one or more trajectories, found an empty list")
-    return [data] if isinstance(data[0], list | tuple | int | float) else list(data)
+    return [data] if type(data[0]) in (list, tuple) or isinstance(data[0], int | float) else list(data)
 
 
 def open_table(item: Any, names: Sequence[str] = ()) -> Colvar:
-    """A COLVAR file, or an array (T, m) whose columns get these names."""
+    """A COLVAR file, or an array (T, m) whose columns get these names. A table stays as it is."""
+    if isinstance(item, Colvar):
+        return item
     if isinstance(item, str | os.PathLike):
         return read_colvar(Path(item))
     values = np.zeros(0) if is_mdanalysis(item) else np.asarray(item, dtype=float)

@@ -11,7 +11,8 @@ from pcavars.errors import PcavarsError
 from pcavars.formats.colvar import is_colvar
 from pcavars.snapshots import Snapshots
 from pcavars.trajectory.local import LocalEngine
-from pcavars.trajectory.runs import ReadOptions, open_runs
+from pcavars.trajectory.runs import open_runs
+from pcavars.trajectory.sources import ReadOptions
 
 
 def sample_system(

@@ -14,7 +14,7 @@ from pcavars.errors import PcavarsError, warn
 from pcavars.formats.structures import CIF_SUFFIXES, PDB_SUFFIXES, first_model, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.formats.xtc import UnknownVariantError
-from pcavars.trajectory.matching import by_name, by_position, same_names
+from pcavars.trajectory.matching import by_name, by_position, is_selection_alone, same_names
 from pcavars.trajectory.readers import ArrayReader, Reader, XtcReader, XyzReader
 from pcavars.units import LENGTH_UNITS
 
@@ -67,7 +67,7 @@ def open_source(item: Any, selection: Selection, options: ReadOptions) -> tuple[
             return reader, selection.indices if reader.n_atoms == selection.system_size else selection.table["index"]
     else:
         reader = ArrayReader(numeric_array(item), options.box)
-        if reader.n_atoms == len(selection) and selection.indices.max() >= reader.n_atoms:
+        if is_selection_alone(selection, reader.n_atoms):
             return reader, np.arange(len(selection))
     return reader, by_position(selection, reader.n_atoms, reader.name, trusted=options.match == "position")
 

@@ -102,6 +102,12 @@ def test_a_list_or_a_slice_equals_the_cut_trajectory():
     assert np.loadtxt("out/projection.dat")[:, 0].tolist() == [10, 15, 20, 25] * 2
 
 
+def test_frames_may_be_any_sequence(frames):
+    model = PCA(frames).run().model
+    for chosen in ((3, 4, 5), range(3, 6), np.arange(3, 6)):
+        assert np.array_equal(model.project(frames, frames=chosen), model.project(frames[3:6]))
+
+
 def test_files_a_universe_a_group_and_arrays_agree():
     universe = MDAnalysis.Universe(ALA2, *RUNS)
     expected = example().run().projections

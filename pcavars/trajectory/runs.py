@@ -190,7 +190,8 @@ def _chosen(choice: slice | Sequence[int] | None, run: Run) -> Ints:
     if isinstance(choice, slice) and choice.step == 0:
         raise PcavarsError("the step between frames cannot be 0")
     try:
-        frames = np.arange(run.length)[slice(None) if choice is None else choice]
+        rows = slice(None) if choice is None else choice
+        frames = np.arange(run.length)[rows if isinstance(rows, slice) else list(rows)]  # a tuple would index axes
     except (IndexError, TypeError):
         raise PcavarsError(f"{run.name} has the frames 0 to {run.length - 1}; others were asked for") from None
     if frames.ndim != 1 or not len(frames):

@@ -9,29 +9,29 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "BiasWeights": "estimators.reweight",
+    "BiasWeights": "sampling.reweight",
     "Columns": "estimators.features",
     "Dihedrals": "estimators.features",
     "Distances": "estimators.features",
-    "Model": "model",
+    "Model": "model.model",
     "PCA": "estimators.pca",
-    "PcavarsError": "errors",
-    "PcavarsWarning": "errors",
-    "Reference": "plumed.reference",
+    "PcavarsError": "support.errors",
+    "PcavarsWarning": "support.errors",
+    "Reference": "reference.reference",
     "TICA": "estimators.tica",
-    "check": "plumed.check",
+    "check": "reference.check",
     "compare": "analysis.overlap",
     "cosine_content": "analysis.convergence",
     "diagnose": "analysis.diagnostics",
     "direction": "estimators.direction",
     "export_modes": "convert.exports",
     "import_modes": "convert.imports",
-    "load": "plumed.folder",
+    "load": "folder",
     "normal_modes": "estimators.normal_modes",
     "plots": "analysis.plots",
     "report": "analysis.report",
-    "verify": "plumed.verify",
-    "write_folder": "plumed.folder",
+    "verify": "verification.verify",
+    "write_folder": "folder",
 }
 
 __all__ = [
@@ -68,18 +68,18 @@ if TYPE_CHECKING:
     from pcavars.analysis.report import report
     from pcavars.convert.exports import export_modes
     from pcavars.convert.imports import import_modes
-    from pcavars.errors import PcavarsError, PcavarsWarning
     from pcavars.estimators.direction import direction
     from pcavars.estimators.features import Columns, Dihedrals, Distances
     from pcavars.estimators.normal_modes import normal_modes
     from pcavars.estimators.pca import PCA
-    from pcavars.estimators.reweight import BiasWeights
     from pcavars.estimators.tica import TICA
-    from pcavars.model import Model
-    from pcavars.plumed.check import check
-    from pcavars.plumed.folder import load, write_folder
-    from pcavars.plumed.reference import Reference
-    from pcavars.plumed.verify import verify
+    from pcavars.folder import load, write_folder
+    from pcavars.model.model import Model
+    from pcavars.reference.check import check
+    from pcavars.reference.reference import Reference
+    from pcavars.sampling.reweight import BiasWeights
+    from pcavars.support.errors import PcavarsError, PcavarsWarning
+    from pcavars.verification.verify import verify
 
 
 def __getattr__(name: str) -> Any:

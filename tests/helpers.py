@@ -16,7 +16,7 @@ from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 from scipy.spatial.transform import Rotation
 
 from pcavars.cli import main
-from pcavars.plumed.kernel import run_kernel
+from pcavars.verification.kernel import run_kernel
 
 ROOT = Path(__file__).resolve().parents[1]
 ALA2 = ROOT / "examples/data/ala2.pdb"

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats
 from pcavars.analysis.overlap import Comparison, compare
-from pcavars.errors import PcavarsError
 from pcavars.estimators.pca import PCA
-from pcavars.model import Model
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError
 
 _SHORTEST_SLICE = 16  # frames
 _MOST_HALVINGS = 4

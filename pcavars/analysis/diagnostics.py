@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats
 from pcavars.analysis import thermodynamics
 from pcavars.analysis.convergence import CosineCurve, compare_halves, cosine_content, cosine_curve
 from pcavars.analysis.evidence import Evidence, gather
 from pcavars.analysis.overlap import Comparison
 from pcavars.analysis.tables import component_table, eigenvalue_columns, table_lines
 from pcavars.analysis.verdict import verdict
-from pcavars.errors import require_positive
-from pcavars.model import Model
-from pcavars.spaces import Coordinates
+from pcavars.core.spaces import Coordinates
+from pcavars.model.model import Model
+from pcavars.support.aliases import Data, Floats
+from pcavars.support.errors import require_positive
 
 _MOST_CORRELATED_ATOMS = 4000  # the map has the square of this many entries
 _CURVE_COMPONENTS = 3

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats
-from pcavars.errors import PcavarsError, warn
-from pcavars.model import Model
-from pcavars.plumed.folder import load, source_file, training_projection
-from pcavars.snapshots import Snapshots
+from pcavars.core.snapshots import Snapshots
+from pcavars.folder import load, source_file, training_projection
+from pcavars.model.model import Model
+from pcavars.support.aliases import Data, Floats
+from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.local import LocalEngine
 from pcavars.trajectory.runs import Run, open_runs_for
 from pcavars.trajectory.sources import ReadOptions

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.aliases import Floats, Table
-from pcavars.errors import PcavarsError, third_party
+from pcavars.core.snapshots import Snapshots
 from pcavars.formats.pdb_atoms import format_atoms
-from pcavars.model import Model, coordinates_of
-from pcavars.output import Content
-from pcavars.snapshots import Snapshots
-from pcavars.units import ANGSTROM
+from pcavars.model.model import Model, coordinates_of
+from pcavars.support.aliases import Floats, Table
+from pcavars.support.errors import PcavarsError, third_party
+from pcavars.support.output import Content
+from pcavars.support.units import ANGSTROM
 
 TRAJECTORY_SUFFIXES = (".pdb", ".xtc", ".trr", ".dcd", ".nc", ".ncdf", ".xyz")
 

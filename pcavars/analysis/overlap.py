@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.spaces import Coordinates
 from pcavars.geometry.superpose import best_rotations, centred
-from pcavars.model import Model
-from pcavars.spaces import Coordinates
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError, warn
 
 
 @dataclass(frozen=True, eq=False)

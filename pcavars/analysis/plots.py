@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pcavars.aliases import Floats
 from pcavars.analysis.diagnostics import Diagnostics, mode_shares
 from pcavars.analysis.overlap import Comparison
 from pcavars.analysis.tables import variance_unit
-from pcavars.errors import PcavarsError, require_positive
+from pcavars.core.spaces import Coordinates
 from pcavars.estimators.tica import scanned_timescales
-from pcavars.model import Model, coordinates_of
-from pcavars.spaces import Coordinates
-from pcavars.units import BOLTZMANN
+from pcavars.model.model import Model, coordinates_of
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError, require_positive
+from pcavars.support.units import BOLTZMANN
 
 __all__ = [
     "correlation",

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcavars.aliases import Data, PathLike
 from pcavars.analysis import plots
 from pcavars.analysis.diagnostics import Diagnostics, diagnose_evidence
 from pcavars.analysis.evidence import Evidence, gather
-from pcavars.atoms import describe
-from pcavars.errors import listing
-from pcavars.output import refuse_overwrite, write_files
-from pcavars.spaces import Coordinates
+from pcavars.core.atoms import describe
+from pcavars.core.spaces import Coordinates
+from pcavars.support.aliases import Data, PathLike
+from pcavars.support.errors import listing
+from pcavars.support.output import refuse_overwrite, write_files
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; }

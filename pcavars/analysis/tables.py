@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.model import Model
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
 
 
 def component_table(labels: Sequence[str], columns: Mapping[str, tuple[Floats | None, str]]) -> list[list[str]]:

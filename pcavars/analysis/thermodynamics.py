@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.units import BOLTZMANN, HBAR, LIGHT_SPEED
+from pcavars.support.aliases import Floats
+from pcavars.support.units import BOLTZMANN, HBAR, LIGHT_SPEED
 
 _GAS_CONSTANT = 1000 * BOLTZMANN  # J/mol/K
 

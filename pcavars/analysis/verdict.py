@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from pcavars.aliases import Floats
 from pcavars.analysis.evidence import Evidence
 from pcavars.analysis.overlap import Comparison
-from pcavars.plumed.training import split_basins
+from pcavars.inputs.training import split_basins
+from pcavars.support.aliases import Floats
 
 _DIFFUSIVE, _DRIFTING = 0.7, 0.4  # cosine content
 _ALIKE = 0.7  # RMSIP of the halves

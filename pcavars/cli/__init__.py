@@ -11,7 +11,7 @@ from functools import cache
 from importlib import import_module
 
 from pcavars import __version__
-from pcavars.errors import PcavarsError, PcavarsWarning
+from pcavars.support.errors import PcavarsError, PcavarsWarning
 
 _COMMANDS = {
     "build": "PCA or tICA of trajectories: a model, reference.pdb and plumed.dat",

@@ -1,6 +1,6 @@
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
-from pcavars.errors import PcavarsError
+from pcavars.support.errors import PcavarsError
 
 
 def configure(parser: Parser) -> None:
@@ -19,9 +19,9 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.analysis import motion
-    from pcavars.output import write_files
-    from pcavars.plumed.folder import load, source_file, training_projection
-    from pcavars.plumed.training import assumed_spreads
+    from pcavars.folder import load, source_file, training_projection
+    from pcavars.inputs.training import assumed_spreads
+    from pcavars.support.output import write_files
 
     model = load(options.source)
     label = model.truncated(options.component).labels[-1]

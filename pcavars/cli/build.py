@@ -66,7 +66,7 @@ def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA
-    from pcavars.plumed.folder import write_folder
+    from pcavars.folder import write_folder
 
     shared.claim_folder(options, [options.topology, *options.trajectories, options.target])
     settings = _settings(options)
@@ -109,10 +109,10 @@ def _refuse_contradictions(options: Options) -> None:
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    from pcavars.errors import PcavarsError
     from pcavars.estimators.features import Columns, Dihedrals, Distances
-    from pcavars.estimators.reweight import BiasWeights
     from pcavars.formats.colvar import is_colvar
+    from pcavars.sampling.reweight import BiasWeights
+    from pcavars.support.errors import PcavarsError
 
     features: Any = [
         kind([[serial - 1 for serial in group] for group in groups] or None)

@@ -13,8 +13,8 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from pcavars.analysis.overlap import compare
     from pcavars.convert.references import model_of_reference
-    from pcavars.model import Model
-    from pcavars.plumed.folder import load_source
+    from pcavars.folder import load_source
+    from pcavars.model.model import Model
 
     first, second = (s if isinstance(s, Model) else model_of_reference(s) for s in map(load_source, options.models))
     shared.show(compare(first, second, n_components=options.n_components), options.json)

@@ -3,12 +3,12 @@ from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
-from pcavars.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, warn
 
 if TYPE_CHECKING:
     from pcavars.estimators.base import Results
-    from pcavars.model import Model
-    from pcavars.plumed.reference import Reference
+    from pcavars.model.model import Model
+    from pcavars.reference.reference import Reference
 
 _IMPORT_FLAGS = (
     "topology",
@@ -59,7 +59,7 @@ def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.convert.exports import export_modes
     from pcavars.convert.imports import is_reference_file
-    from pcavars.plumed.folder import write_folder
+    from pcavars.folder import write_folder
 
     output = options.output
     to_folder = not output.suffix or output.is_dir()
@@ -90,7 +90,7 @@ def _import_flags(options: Options, *allowed: str) -> list[str]:
 def _repair(reference: "Reference", options: Options) -> None:
     from dataclasses import replace
 
-    from pcavars.plumed.check import check
+    from pcavars.reference.check import check
 
     repaired, changes = reference.repaired()
     if (count := options.n_components) is not None:
@@ -113,7 +113,7 @@ def _model(reference: "Reference | None", options: Options) -> tuple["Model", "R
 
     from pcavars.convert.imports import import_modes, is_model
     from pcavars.estimators.base import Results
-    from pcavars.plumed.folder import load, source_file, training_projection
+    from pcavars.folder import load, source_file, training_projection
 
     if not is_model(options.source):
         names = (

@@ -17,7 +17,7 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
     from pcavars.estimators.direction import direction
-    from pcavars.plumed.folder import write_folder
+    from pcavars.folder import write_folder
 
     shared.claim_folder(options, [options.start, options.end, options.topology])
     settings = {

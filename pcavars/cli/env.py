@@ -1,5 +1,5 @@
 from pcavars.cli.options import Options, Parser
-from pcavars.errors import PcavarsError
+from pcavars.support.errors import PcavarsError
 
 
 def configure(parser: Parser) -> None:
@@ -8,7 +8,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.plumed.environment import HOW_TO_GET_PLUMED, export_lines, find_plugin
+    from pcavars.pycv.environment import HOW_TO_GET_PLUMED, export_lines, find_plugin
 
     if not options.plugin:
         print("\n".join(export_lines()))

@@ -26,10 +26,10 @@ def run(options: Options) -> None:
     import numpy as np
 
     from pcavars.analysis import motion
+    from pcavars.core.spaces import Coordinates
+    from pcavars.folder import load
     from pcavars.formats.colvar import format_colvar, table_content
-    from pcavars.output import Content, write_files
-    from pcavars.plumed.folder import load
-    from pcavars.spaces import Coordinates
+    from pcavars.support.output import Content, write_files
     from pcavars.trajectory.local import LocalEngine
     from pcavars.trajectory.runs import open_runs_for
 

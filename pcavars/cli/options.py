@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pcavars.errors import PcavarsError
-from pcavars.plumed.versions import version_family
+from pcavars.reference.versions import version_family
+from pcavars.support.errors import PcavarsError
 
 if TYPE_CHECKING:
-    from pcavars.model import Model
-    from pcavars.plumed.reference import Reference
+    from pcavars.model.model import Model
+    from pcavars.reference.reference import Reference
     from pcavars.trajectory.sources import ReadOptions
 
 Parser: TypeAlias = argparse.ArgumentParser
@@ -128,7 +128,7 @@ def add_action_line(parser: Parser, pbc: bool = True) -> None:
 
 
 def read_source(path: Path, options: Options, version: str | None = None) -> "Model | Reference":
-    from pcavars.plumed.folder import is_model_file, load_source, source_file
+    from pcavars.folder import is_model_file, load_source, source_file
 
     if is_model_file(source_file(path)) and (options.type or options.arg):
         raise PcavarsError(f"--type and --arg are for reference files; the model {path} has its own fit and features")
@@ -170,7 +170,7 @@ def refuse_replacing_input(outputs: list[Path | None], inputs: list[Any]) -> Non
 
 def claim_folder(options: Options, inputs: list[Any]) -> None:
     """Fail before the work if the model folder cannot be written."""
-    from pcavars.plumed.folder import FOLDER_FILES, refuse_used_folder
+    from pcavars.folder import FOLDER_FILES, refuse_used_folder
 
     refuse_replacing_input([options.output / name for name in FOLDER_FILES], inputs)
     refuse_used_folder(options.output, options.force)

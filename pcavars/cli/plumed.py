@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
-from pcavars.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, warn
 
 if TYPE_CHECKING:
-    from pcavars.model import Model
-    from pcavars.plumed.reference import Reference
-    from pcavars.plumed.training import Spread
+    from pcavars.inputs.training import Spread
+    from pcavars.model.model import Model
+    from pcavars.reference.reference import Reference
 
 
 def configure(parser: Parser) -> None:
@@ -63,11 +63,11 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from dataclasses import fields
 
-    from pcavars.model import Model
-    from pcavars.output import Content, write_files
-    from pcavars.plumed.biases import BiasSettings
-    from pcavars.plumed.folder import source_file
-    from pcavars.plumed.inputs import InputSettings, write_inputs
+    from pcavars.folder import source_file
+    from pcavars.inputs.biases import BiasSettings
+    from pcavars.inputs.compose import InputSettings, write_inputs
+    from pcavars.model.model import Model
+    from pcavars.support.output import Content, write_files
 
     file, output = source_file(options.source), options.output
     source = shared.read_source(file, options)
@@ -120,8 +120,8 @@ def run(options: Options) -> None:
 
 def _refuse_unsound(file: Path, options: Options) -> None:
     """PCAVARS on the user's own file is only as right as that file."""
-    from pcavars.plumed.check import check
-    from pcavars.plumed.compatibility import NAN_RESIDUAL
+    from pcavars.reference.check import check
+    from pcavars.reference.compatibility import NAN_RESIDUAL
 
     for finding in check(file, type=options.type, arguments=options.arg).findings:
         effect = finding.effects.get(options.plumed_version)
@@ -134,11 +134,11 @@ def _refuse_unsound(file: Path, options: Options) -> None:
 def _spreads(source: "Model | Reference", file: Path, training: str | None) -> dict[str, "Spread"]:
     import numpy as np
 
+    from pcavars.folder import training_projection
     from pcavars.formats.colvar import read_colvar
-    from pcavars.model import Model
-    from pcavars.plumed.folder import training_projection
-    from pcavars.plumed.python_lines import scalar_names
-    from pcavars.plumed.training import assumed_spreads, spread_of
+    from pcavars.inputs.python_lines import scalar_names
+    from pcavars.inputs.training import assumed_spreads, spread_of
+    from pcavars.model.model import Model
 
     table = training_projection(file) if training is None else read_colvar(training)
     if table is None:

@@ -31,10 +31,10 @@ def run(options: Options) -> None:
 
     import numpy as np
 
+    from pcavars.core.projector import derivative_rows
+    from pcavars.folder import source_file
     from pcavars.formats.colvar import format_colvar, table_content
-    from pcavars.output import Content, refuse_overwrite, write_files
-    from pcavars.plumed.folder import source_file
-    from pcavars.projector import derivative_rows
+    from pcavars.support.output import Content, refuse_overwrite, write_files
     from pcavars.trajectory.engine import choose_engine
     from pcavars.trajectory.runs import open_runs_for
 

@@ -12,8 +12,8 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.analysis.report import write_report
-    from pcavars.output import refuse_overwrite
-    from pcavars.plumed.folder import source_file
+    from pcavars.folder import source_file
+    from pcavars.support.output import refuse_overwrite
 
     file = source_file(options.source)
     path: Path = options.output or file.with_name("report.html")

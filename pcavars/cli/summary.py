@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.analysis.tables import component_table, eigenvalue_columns, table_lines
+from pcavars.core.spaces import Arguments
 from pcavars.estimators.tica import scanned_timescales
-from pcavars.model import Model
-from pcavars.spaces import Arguments
+from pcavars.model.model import Model
 
 _MOST_ROWS = 12
 

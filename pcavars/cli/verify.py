@@ -15,7 +15,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> int:
-    from pcavars.plumed.verify import verify
+    from pcavars.verification.verify import verify
 
     settings = {
         name: getattr(options, name)

@@ -7,20 +7,20 @@ from typing import Literal
 
 import numpy as np
 
-from pcavars.aliases import PathLike
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.spaces import Coordinates
 from pcavars.formats.gromacs import Eigenvectors, write_eigenvectors
 from pcavars.formats.nmd import Nmd, format_nmd
 from pcavars.formats.reference_pdb import Frame, format_frames
-from pcavars.model import Model, coordinates_of
-from pcavars.model_file import model_bytes
-from pcavars.output import Content, write_files
-from pcavars.plumed.export import Export
-from pcavars.plumed.feature_lines import feature_labels
-from pcavars.plumed.script import Script
-from pcavars.plumed.versions import NEW
-from pcavars.spaces import Coordinates
-from pcavars.units import ANGSTROM
+from pcavars.inputs.export import Export
+from pcavars.inputs.feature_lines import feature_labels
+from pcavars.inputs.script import Script
+from pcavars.model.model import Model, coordinates_of
+from pcavars.model.model_file import model_bytes
+from pcavars.reference.versions import NEW
+from pcavars.support.aliases import PathLike
+from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.output import Content, write_files
+from pcavars.support.units import ANGSTROM
 
 _END_POINT_RMSD = 0.2  # of the radius of gyration: far enough for the file's digits, near enough for the fit
 

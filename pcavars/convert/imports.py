@@ -8,10 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
 from pcavars.convert.placement import Foreign, Placement
 from pcavars.convert.references import model_of_reference
-from pcavars.errors import PcavarsError, third_party, warn
 from pcavars.formats.arrays import read_matrix
 from pcavars.formats.cpptraj import TITLE, read_evecs
 from pcavars.formats.gromacs import read_eigenvectors
@@ -19,11 +17,13 @@ from pcavars.formats.nmd import read_nmd
 from pcavars.formats.reference_pdb import read_frames
 from pcavars.formats.structures import PDB_SUFFIXES
 from pcavars.formats.text import existing, first_lines, format_suffix
-from pcavars.model import Model
-from pcavars.model_file import read_arrays
-from pcavars.plumed.meaning import gromacs_structures
-from pcavars.plumed.reference import Reference
-from pcavars.units import ANGSTROM, LENGTH_UNITS
+from pcavars.model.model import Model
+from pcavars.model.model_file import read_arrays
+from pcavars.reference.meaning import gromacs_structures
+from pcavars.reference.reference import Reference
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, third_party, warn
+from pcavars.support.units import ANGSTROM, LENGTH_UNITS
 
 # cpptraj's frequency in cm^-1 is this times sqrt(0.6 kcal/mol / eigenvalue in u A^2).
 _CPPTRAJ_WAVENUMBER, _CPPTRAJ_KT = 108.587, 0.6

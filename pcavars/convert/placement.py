@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints, PathLike, Table
-from pcavars.atoms import UNNAMED, Selection, atom_table
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.atoms import UNNAMED, Selection, atom_table
 from pcavars.estimators.coordinates import read_structure, settled, unplaced_space, with_target, with_target_walk
 from pcavars.formats.gromacs import read_index
 from pcavars.geometry.superpose import centred
-from pcavars.model import Model
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats, Ints, PathLike, Table
+from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.matching import by_name
 from pcavars.trajectory.topology import Topology
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.spaces import Coordinates
 from pcavars.estimators.coordinates import with_target_walk
-from pcavars.model import Model
-from pcavars.plumed.reference import Reference
-from pcavars.spaces import Coordinates
+from pcavars.model.model import Model
+from pcavars.reference.reference import Reference
+from pcavars.support.errors import PcavarsError, warn
 
 
 def model_of_reference(reference: Reference, topology: Any = None) -> Model:

@@ -9,16 +9,16 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats, Mask, PathLike
-from pcavars.errors import PcavarsError, require_positive
+from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import fit_frames, read_structure, settled
 from pcavars.estimators.features import Features
 from pcavars.estimators.moments import centre
-from pcavars.estimators.reweight import frame_weights
 from pcavars.estimators.setup import Setup, set_up
 from pcavars.geometry.internal import typical_step
-from pcavars.model import Model
-from pcavars.spaces import Coordinates, Space
+from pcavars.model.model import Model
+from pcavars.sampling.reweight import frame_weights
+from pcavars.support.aliases import Data, Floats, Mask, PathLike
+from pcavars.support.errors import PcavarsError, require_positive
 from pcavars.trajectory.engine import Dataset, Engine, choose_engine
 from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
 from pcavars.trajectory.runs import as_list

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats, Ints
-from pcavars.atoms import Selection
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.atoms import Selection
+from pcavars.core.snapshots import Snapshots
+from pcavars.core.spaces import Coordinates, Fit
 from pcavars.geometry.superpose import best_rotations, centred, is_collinear, standard_orientation
 from pcavars.geometry.walk import plan_walk
-from pcavars.model import Model
-from pcavars.snapshots import Snapshots
-from pcavars.spaces import Coordinates, Fit
+from pcavars.model.model import Model
+from pcavars.support.aliases import Data, Floats, Ints
+from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.engine import Dataset, choose_engine
 from pcavars.trajectory.runs import open_runs
 from pcavars.trajectory.sources import ReadOptions, current_frame

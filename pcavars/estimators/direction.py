@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import PathLike
-from pcavars.errors import PcavarsError
 from pcavars.estimators.coordinates import read_structure
 from pcavars.estimators.structure import space_around
-from pcavars.model import Model
+from pcavars.model.model import Model
+from pcavars.support.aliases import PathLike
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.sources import ReadOptions
 
 _SAME = 1e-4  # nm of RMSD: what rounding to a PDB file can do

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from pcavars.aliases import Ints
-from pcavars.errors import PcavarsError, listing
+from pcavars.core.spaces import Arguments, Internal
 from pcavars.formats.colvar import Colvar
-from pcavars.spaces import Arguments, Internal
+from pcavars.support.aliases import Ints
+from pcavars.support.errors import PcavarsError, listing
 
 if TYPE_CHECKING:
     from pcavars.trajectory.topology import Topology

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats
+from pcavars.support.aliases import Floats
 from pcavars.trajectory.engine import Dataset
 from pcavars.trajectory.store import Chunk
 

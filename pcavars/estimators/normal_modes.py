@@ -5,15 +5,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, require_positive
 from pcavars.estimators.solvers import with_fixed_signs
 from pcavars.estimators.structure import space_around
 from pcavars.formats.arrays import read_matrix
 from pcavars.geometry.internal import distance_slopes
 from pcavars.geometry.superpose import rigid_motions
-from pcavars.model import Model
-from pcavars.units import BOLTZMANN
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, require_positive
+from pcavars.support.units import BOLTZMANN
 
 DENSE_LIMIT = 3000  # coordinates; larger systems get a sparse solver and only the modes asked for
 _SOFT = 1e-9  # of the largest diagonal entry: a softer mode is free

@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError
 from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
-from pcavars.model import Model
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.engine import Engine
 
 _NULL = 1e-13  # eigenvalues below this share of the largest are zero

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints
-from pcavars.atoms import NO_ATOMS
-from pcavars.errors import PcavarsError, collected_warnings
+from pcavars.core.atoms import NO_ATOMS
+from pcavars.core.snapshots import Snapshots
+from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import unplaced_space, with_walk
 from pcavars.estimators.features import Columns, argument_space, internal_space
 from pcavars.formats.colvar import is_colvar
-from pcavars.snapshots import Snapshots
-from pcavars.spaces import Coordinates, Space
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError, collected_warnings
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.readers import XyzReader
 from pcavars.trajectory.runs import Run, as_list, open_runs, open_table, warn_if_rescaled

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError
 from pcavars.estimators.moments import covariance, unbiased
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.engine import Dataset, spans
 from pcavars.trajectory.local import LocalDataset
 from pcavars.trajectory.store import Chunk

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from pcavars.aliases import Floats, PathLike
+from pcavars.core.spaces import Coordinates
 from pcavars.estimators.coordinates import read_structure, with_target
 from pcavars.estimators.setup import choose_atoms, chosen_space, with_planned_walk
-from pcavars.spaces import Coordinates
+from pcavars.support.aliases import Floats, PathLike
 from pcavars.trajectory.engine import choose_engine
 from pcavars.trajectory.sources import ReadOptions, current_frame, is_mdanalysis
 

@@ -6,14 +6,14 @@ from typing import Literal
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError, listing, warn
+from pcavars.core.spaces import Coordinates
 from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
 from pcavars.estimators.moments import LaggedMoments, lagged_moments
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import with_fixed_signs
-from pcavars.model import Model, implied_timescales
-from pcavars.spaces import Coordinates
+from pcavars.model.model import Model, implied_timescales
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.engine import Engine
 
 _NULL = 1e-12  # of the largest eigenvalue of the correlation matrix

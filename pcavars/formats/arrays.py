@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, error_at, third_party
 from pcavars.formats.text import existing, format_suffix, is_number, parse_numbers, read_text
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, third_party
 
 
 def read_matrix(path: PathLike) -> Any:

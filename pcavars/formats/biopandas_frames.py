@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.errors import PcavarsError, third_party
 from pcavars.formats.reference_pdb import Frame, FrameBuilder, Place, format_frames
 from pcavars.formats.structures import from_dataframe, to_dataframe
+from pcavars.support.errors import PcavarsError, third_party
 
 
 def frame_to_pandas(frame: Frame) -> Any:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, error_at, excerpt, listing, warn
 from pcavars.formats.text import first_lines, is_number, parse_numbers, stream_lines
-from pcavars.output import Content
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, excerpt, listing, warn
+from pcavars.support.output import Content
 
 _FIELDS = re.compile(r"\s*#!\s*FIELDS\s", re.IGNORECASE)
 _BOUND = re.compile(r"\s*#!\s*SET\s+(min|max)_(\S+)\s+(\S+)")

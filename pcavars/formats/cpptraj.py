@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, error_at, excerpt
 from pcavars.formats.text import is_count, parse_numbers, read_text
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, excerpt
 
 TITLE = re.compile(r"\s*(Reduced\s+)?Eigenvector\s+file:\s*(\S+)(?:\s+nmodes\s+(\d{1,9}))?(?:\s+width\s+(\d{1,2}))?")
 

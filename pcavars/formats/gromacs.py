@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints, PathLike
-from pcavars.errors import PcavarsError, error_at, excerpt, third_party
 from pcavars.formats.text import existing, is_count, read_text
+from pcavars.support.aliases import Floats, Ints, PathLike
+from pcavars.support.errors import PcavarsError, error_at, excerpt, third_party
 
 _TRR_MAGIC = 1993
 _TRR_HEADER = struct.Struct(">i20x13i")  # magic, version text, ten block sizes, atoms, step, energies

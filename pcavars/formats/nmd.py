@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike, Table
-from pcavars.atoms import atom_table
-from pcavars.errors import PcavarsError, error_at, excerpt
+from pcavars.core.atoms import atom_table
 from pcavars.formats.text import is_count, one_line, parse_numbers, read_text
+from pcavars.support.aliases import Floats, PathLike, Table
+from pcavars.support.errors import PcavarsError, error_at, excerpt
 
 _COLUMNS = {"atomnames": "name", "resnames": "resname", "resids": "resid", "chainids": "chain"}
 

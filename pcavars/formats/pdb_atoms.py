@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints, Table
-from pcavars.atoms import ATOM, UNNAMED, atom_table, describe
-from pcavars.errors import PcavarsError, error_at, excerpt
+from pcavars.core.atoms import ATOM, UNNAMED, atom_table, describe
 from pcavars.formats import hybrid36
 from pcavars.formats.text import is_number, one_line
+from pcavars.support.aliases import Floats, Ints, Table
+from pcavars.support.errors import PcavarsError, error_at, excerpt
 
 _NUMBER_COLUMNS = ((30, 38), (38, 46), (46, 54), (54, 60), (60, 66))
 _TEXT_COLUMNS = {

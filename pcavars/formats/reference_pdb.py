@@ -1,4 +1,4 @@
-"""The syntax of PLUMED's multi-frame PDB files. What the frames mean is in `pcavars.plumed.reference`."""
+"""The syntax of PLUMED's multi-frame PDB files. What the frames mean is in `pcavars.reference.reference`."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike, Table
-from pcavars.atoms import NO_ATOMS
-from pcavars.errors import PcavarsError, error_at, excerpt
+from pcavars.core.atoms import NO_ATOMS
 from pcavars.formats.pdb_atoms import FRAME_END, format_atoms, is_atom_record, parse_atoms
 from pcavars.formats.text import MAX_ATOMS, is_number, one_line, read_text
-from pcavars.units import ANGSTROM
+from pcavars.support.aliases import Floats, PathLike, Table
+from pcavars.support.errors import PcavarsError, error_at, excerpt
+from pcavars.support.units import ANGSTROM
 
 _HEADER_RECORDS = ("TITLE", "HEADER", "COMPND", "AUTHOR", "CRYST1", "#")
 _CELL_COLUMNS = (6, 15, 24, 33, 40, 47, 54)

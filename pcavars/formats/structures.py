@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats, Mask, Table
-from pcavars.atoms import atom_table, describe_residue
-from pcavars.errors import PcavarsError, listing, third_party, warn
+from pcavars.core.atoms import atom_table, describe_residue
 from pcavars.formats import hybrid36
 from pcavars.formats.pdb_atoms import FRAME_END, has_columns, is_atom_record, realigned
 from pcavars.formats.text import first_lines, format_suffix, read_text, stream_lines, temporary_copy
-from pcavars.units import ANGSTROM
+from pcavars.support.aliases import Floats, Mask, Table
+from pcavars.support.errors import PcavarsError, listing, third_party, warn
+from pcavars.support.units import ANGSTROM
 
 PDB_SUFFIXES = (".pdb", ".ent", ".pdb1")
 CIF_SUFFIXES = (".cif", ".mmcif")

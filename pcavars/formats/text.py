@@ -13,8 +13,8 @@ from typing import BinaryIO, NamedTuple, cast
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, error_at, excerpt
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, excerpt
 
 MAX_BYTES = 2 << 30  # for files that are read whole; a million atoms take 81 MB a frame
 MAX_ATOMS = 10_000_000

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints, Table
-from pcavars.errors import PcavarsError, third_party
+from pcavars.support.aliases import Floats, Ints, Table
+from pcavars.support.errors import PcavarsError, third_party
 
 _MAGIC = 1995
 _MAGIC_LARGE = 2023  # 64-bit byte counts, for systems of over 300 million atoms

@@ -9,8 +9,8 @@ before. Since the flags stand apart from the coordinates, a group without a want
 import numpy as np
 from numpy.typing import NDArray
 
-from pcavars.aliases import Floats, Ints
-from pcavars.jit import compiled, inlined, leaf
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.jit import compiled, inlined, leaf
 
 DECODED, DAMAGED, UNKNOWN = 0, 1, 2
 

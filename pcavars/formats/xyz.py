@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError, error_at, excerpt
 from pcavars.formats.text import MAX_ATOMS, is_count, is_number, parse_numbers, stream_lines
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, excerpt
 
 _LATTICE = re.compile(r'Lattice="([^"]*)"')
 

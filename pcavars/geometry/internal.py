@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pcavars.aliases import Floats
+from pcavars.support.aliases import Floats
 
 _TINY = 1e-30  # keeps coincident or collinear atoms from dividing by zero; their gradient is then zero
 

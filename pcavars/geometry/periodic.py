@@ -4,7 +4,7 @@ from itertools import permutations, product
 
 import numpy as np
 
-from pcavars.aliases import Floats
+from pcavars.support.aliases import Floats
 
 _PLACEHOLDER_EDGE = 0.1001  # nm: PDB files without a crystal give a 1 Angstrom cube
 _NEIGHBOUR_CELLS = np.array(list(product((0.0, -1.0, 1.0), repeat=3)))

@@ -5,7 +5,7 @@ Positions are rows: a frame ``x`` of shape (N, 3) is rotated by ``x @ rotation``
 
 import numpy as np
 
-from pcavars.aliases import Floats
+from pcavars.support.aliases import Floats
 
 # Below this share of the largest stiffness, a rotation of the fit counts as undetermined.
 SINGULAR = 1e-10

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints
 from pcavars.geometry.periodic import box_widths, minimum_image
+from pcavars.support.aliases import Floats, Ints
 
 _LINK = 1.0  # nm: consecutive atoms of one chain that lie closer are taken to be bonded, directly or not
 _STRIDE = 0.4  # of the box's width: the longest stretch of chain in one step, safe even when pulled straight

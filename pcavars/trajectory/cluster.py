@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.aliases import Floats
-from pcavars.errors import PcavarsError, collected_warnings, warn
-from pcavars.snapshots import Snapshots
+from pcavars.core.snapshots import Snapshots
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError, collected_warnings, warn
 from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans
 from pcavars.trajectory.resources import memory_budget
 from pcavars.trajectory.runs import Run

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.snapshots import Snapshots
+from pcavars.core.snapshots import Snapshots
+from pcavars.support.aliases import Floats, PathLike
 from pcavars.trajectory.store import Chunk
 
 if TYPE_CHECKING:

@@ -10,9 +10,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import require_positive
-from pcavars.snapshots import Snapshots
+from pcavars.core.snapshots import Snapshots
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import require_positive
 from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans
 from pcavars.trajectory.resources import INTERPRETER_BYTES, available_cores, memory_budget
 from pcavars.trajectory.runs import Run

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pcavars.aliases import Ints, Mask, Table
-from pcavars.atoms import UNNAMED, Selection, describe
-from pcavars.errors import PcavarsError, listing, warn
+from pcavars.core.atoms import UNNAMED, Selection, describe
+from pcavars.support.aliases import Ints, Mask, Table
+from pcavars.support.errors import PcavarsError, listing, warn
 
 # Names that force fields give to protonation states and the like.
 _RESIDUE_ALIASES = {

@@ -10,14 +10,14 @@ from MDAnalysis.coordinates.core import get_reader_for
 from MDAnalysis.lib.formats.libmdaxdr import TRRFile, XTCFile
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
-from pcavars.aliases import Ints
-from pcavars.errors import PcavarsError, third_party
+from pcavars.core.snapshots import Snapshots
 from pcavars.formats.gromacs import trr_frames
 from pcavars.formats.structures import plain_copy
 from pcavars.formats.text import format_suffix
-from pcavars.snapshots import Snapshots
+from pcavars.support.aliases import Ints
+from pcavars.support.errors import PcavarsError, third_party
+from pcavars.support.units import ANGSTROM
 from pcavars.trajectory.readers import Reader, decimal_times
-from pcavars.units import ANGSTROM
 
 
 class XdrReader(Reader):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints
-from pcavars.errors import PcavarsError
+from pcavars.core.snapshots import Snapshots
 from pcavars.formats import xtc, xyz
-from pcavars.snapshots import Snapshots
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError
 
 
 class Reader(ABC):

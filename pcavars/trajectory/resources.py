@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from pcavars.errors import PcavarsError
+from pcavars.support.errors import PcavarsError
 
 INTERPRETER_BYTES = 320 << 20  # Python with NumPy, SciPy, MDAnalysis and Numba loaded, and the chunks in flight
 _SIZE = re.compile(r"(\d+\.?\d*)\s*([kmgt])i?b?", re.IGNORECASE)

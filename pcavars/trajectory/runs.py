@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats, Ints
-from pcavars.atoms import Selection
-from pcavars.errors import PcavarsError, listing, warn
+from pcavars.core.atoms import Selection
+from pcavars.core.projector import Projector
+from pcavars.core.snapshots import Snapshots
+from pcavars.core.spaces import Coordinates
 from pcavars.formats.colvar import Colvar, read_colvar
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
-from pcavars.projector import Projector
-from pcavars.snapshots import Snapshots
-from pcavars.spaces import Coordinates
+from pcavars.support.aliases import Data, Floats, Ints
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.readers import Reader, XyzReader
 from pcavars.trajectory.sources import ReadOptions, file_breaks, is_mdanalysis, open_source
 

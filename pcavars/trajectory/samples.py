@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcavars.aliases import Data, Floats
-from pcavars.atoms import Selection, atom_table
-from pcavars.errors import PcavarsError
+from pcavars.core.atoms import Selection, atom_table
+from pcavars.core.snapshots import Snapshots
 from pcavars.formats.colvar import is_colvar
-from pcavars.snapshots import Snapshots
+from pcavars.support.aliases import Data, Floats
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.local import LocalEngine
 from pcavars.trajectory.runs import open_runs
 from pcavars.trajectory.sources import ReadOptions

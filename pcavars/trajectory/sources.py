@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Ints
-from pcavars.atoms import Selection
-from pcavars.errors import PcavarsError, warn
+from pcavars.core.atoms import Selection
 from pcavars.formats.structures import CIF_SUFFIXES, PDB_SUFFIXES, first_model, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.formats.xtc import UnknownVariantError
+from pcavars.support.aliases import Ints
+from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.units import LENGTH_UNITS
 from pcavars.trajectory.matching import by_name, by_position, is_selection_alone, same_names
 from pcavars.trajectory.readers import ArrayReader, Reader, XtcReader, XyzReader
-from pcavars.units import LENGTH_UNITS
 
 
 @dataclass(frozen=True)

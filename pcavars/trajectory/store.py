@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pcavars.aliases import Floats, PathLike
-from pcavars.errors import PcavarsError
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.resources import size_text
 
 

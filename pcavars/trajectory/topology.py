@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.aliases import Floats, Ints, PathLike, Table
-from pcavars.atoms import Selection, atom_table, describe
-from pcavars.errors import PcavarsError, listing, third_party
+from pcavars.core.atoms import Selection, atom_table, describe
 from pcavars.formats.gromacs import read_index
 from pcavars.formats.pdb_atoms import rounded_weights
 from pcavars.formats.structures import CIF_SUFFIXES, main_locations, plain_copy, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.geometry.periodic import box_widths, real_boxes
+from pcavars.support.aliases import Floats, Ints, PathLike, Table
+from pcavars.support.errors import PcavarsError, listing, third_party
+from pcavars.support.units import ANGSTROM
 from pcavars.trajectory.sources import is_mdanalysis
-from pcavars.units import ANGSTROM
 
 DEFAULT_SELECTION = "protein and name CA"
 _WATER = (

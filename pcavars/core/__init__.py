@@ -1,0 +1,1 @@
+"""The spaces that a linear variable lives in, and its one evaluation."""

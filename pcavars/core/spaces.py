@@ -1,0 +1,220 @@
+"""The spaces that a linear variable lives in: how frames become D features, and how gradients find their way back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from pcavars.core.atoms import NO_ATOMS, Selection, describe, describe_residue
+from pcavars.core.snapshots import Snapshots
+from pcavars.geometry.internal import dihedral_slopes, dihedrals, distance_slopes
+from pcavars.geometry.periodic import made_whole, minimum_image
+from pcavars.geometry.superpose import centred, gradient_through_fit, superposed
+from pcavars.support.aliases import Floats, Ints, Mask
+from pcavars.support.errors import PcavarsError
+
+Fit: TypeAlias = Literal["optimal", "simple", "none"]
+_BACKBONE_ANGLES = {"C-N-CA-C": "phi", "N-CA-C-N": "psi"}
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Whole, fitted positions in nm, flattened atom by atom.
+
+    selection: N atoms, each analysed, fitted or both.
+    analysed: (N,) which of them give features.
+    fit: "optimal" centres and rotates, "simple" only centres, "none" leaves positions as they are.
+    fit_weights (N,) and target (N, 3): as in the first frame of a reference file, neither normalised nor centred.
+    walk: the order in which atoms are made whole, as rows of `selection.indices`; empty to ignore the box.
+    """
+
+    selection: Selection
+    analysed: Mask
+    fit: Fit
+    fit_weights: Floats
+    target: Floats
+    walk: Ints
+
+    @property
+    def size(self) -> int:
+        return 3 * int(self.analysed.sum())
+
+    @property
+    def periodic(self) -> bool:
+        return len(self.walk) > 0
+
+    @cached_property
+    def walks_in_order(self) -> bool:
+        """Whether PLUMED's own rule, each atom beside the one before it, is the walk."""
+        return np.array_equal(self.walk, np.arange(len(self.selection)))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The fit weights, summing to one."""
+        return self.fit_weights / self.fit_weights.sum()
+
+    @cached_property
+    def centred_target(self) -> Floats:
+        return centred(self.target, self.shares)
+
+    def visits(self, walk: Ints) -> Ints:
+        """For each of the N atoms, the step of the walk that places it last."""
+        steps = np.zeros(len(self.selection.indices), np.int64)
+        np.maximum.at(steps, walk, np.arange(len(walk)))
+        return steps[: len(self.selection)]
+
+    def whole(self, frames: Snapshots) -> Floats:
+        """Positions (T, N, 3)."""
+        if frames.boxes is None or not self.periodic:
+            return frames.positions[:, : len(self.selection)]
+        if self.walks_in_order:
+            return made_whole(frames.positions, frames.boxes)
+        walk = self.walk[self.walk < frames.positions.shape[1]]
+        return made_whole(frames.positions[:, walk], frames.boxes)[:, self.visits(walk)]
+
+    def fitted(self, whole: Floats) -> Floats:
+        """Whole positions (..., N, 3) after the fit."""
+        if self.fit == "optimal":
+            return superposed(whole, self.centred_target, self.shares)
+        return centred(whole, self.shares) if self.fit == "simple" else whole
+
+    def flattened(self, positions: Floats) -> Floats:
+        """The analysed atoms of positions (..., N, 3), as (..., D)."""
+        chosen = positions if self.analysed.all() else positions[..., self.analysed, :]
+        return chosen.reshape(*positions.shape[:-2], self.size)
+
+    def scattered(self, vectors: Floats) -> Floats:
+        """Vectors (..., D) as (..., N, 3), zero on the atoms that are only fitted."""
+        full = np.zeros((*vectors.shape[:-1], len(self.selection), 3))
+        full[..., self.analysed, :] = vectors.reshape(*vectors.shape[:-1], self.size // 3, 3)
+        return full
+
+    def features(self, frames: Snapshots) -> Floats:
+        return self.flattened(self.fitted(self.whole(frames)))
+
+    def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
+        """Gradients (T, K, N, 3) and box derivatives (T, K, 3, 3), from gradients by the features (T, K, D)."""
+        whole, gradients = self.whole(frames), self.scattered(slopes)
+        if self.fit == "optimal":
+            gradients = gradient_through_fit(gradients, whole, self.centred_target, self.shares)
+        elif self.fit == "simple":
+            gradients -= self.shares[:, None] * gradients.sum(axis=2, keepdims=True)
+        return gradients, -whole.swapaxes(1, 2)[:, None] @ gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Internal:
+    """Distances in nm, then the sine and the cosine of each dihedral.
+
+    pairs (P, 2) and quadruples (Q, 4) are rows of the selection.
+    """
+
+    selection: Selection
+    pairs: Ints
+    quadruples: Ints
+    periodic: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.pairs) + 2 * len(self.quadruples)
+
+    @property
+    def descriptions(self) -> list[str]:
+        table = self.selection.table
+        distances = [" to ".join(describe(atom) for atom in table[pair]) for pair in self.pairs]
+        paths = ["-".join(table["name"][row]) for row in self.quadruples]
+        angles = [
+            f"{_BACKBONE_ANGLES.get(path, path)} of {describe_residue(table[row[1]])}"
+            for path, row in zip(paths, self.quadruples, strict=True)
+        ]
+        return distances + [f"{function} {angle}" for angle in angles for function in ("sin", "cos")]
+
+    def features(self, frames: Snapshots) -> Floats:
+        spans, bonds = self._bonds(frames)
+        angles = dihedrals(bonds)
+        circle = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(spans), -1)
+        return np.concatenate([np.linalg.norm(spans, axis=-1), circle], axis=1)
+
+    def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
+        """Gradients (T, K, N, 3) and box derivatives (T, K, 3, 3), from gradients by the features (T, K, D)."""
+        spans, bonds = self._bonds(frames)
+        angles, count = dihedrals(bonds)[:, None], len(self.pairs)
+        by_angle = slopes[..., count::2] * np.cos(angles) - slopes[..., count + 1 :: 2] * np.sin(angles)
+        by_span = slopes[..., :count, None] * distance_slopes(spans)[:, None]
+        by_bond = by_angle[..., None, None] * dihedral_slopes(bonds)[:, None]
+        by_vector = np.concatenate([by_span, by_bond.reshape(*slopes.shape[:2], -1, 3)], axis=2)
+        gradients = np.zeros((*slopes.shape[:2], len(self.selection), 3))
+        for atoms, sign in zip(self._ends, (-1, 1), strict=True):
+            np.add.at(np.moveaxis(gradients, 2, 0), atoms, sign * np.moveaxis(by_vector, 2, 0))
+        vectors = np.concatenate([spans, bonds.reshape(len(spans), -1, 3)], axis=1)
+        return gradients, -vectors.swapaxes(1, 2)[:, None] @ by_vector
+
+    @cached_property
+    def _ends(self) -> tuple[Ints, Ints]:
+        tails = np.concatenate([self.pairs[:, 0], self.quadruples[:, :3].ravel()])
+        return tails, np.concatenate([self.pairs[:, 1], self.quadruples[:, 1:].ravel()])
+
+    def _bonds(self, frames: Snapshots) -> tuple[Floats, Floats]:
+        tails, heads = self._ends
+        vectors: Floats = frames.positions[:, heads] - frames.positions[:, tails]
+        vectors = minimum_image(vectors, frames.boxes if self.periodic else None)
+        count = len(self.pairs)
+        return vectors[:, :count], vectors[:, count:].reshape(len(vectors), len(self.quadruples), 3, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """Named PLUMED values, such as the columns of a COLVAR file.
+
+    periods: (m,) an argument with a period gives two features, its sine and its cosine.
+    centre: (m,) for a reference file, whose arguments PLUMED wraps around these values instead; else empty.
+    may_wrap: False for the numbers of PLUMED 2.9, which refuses periodic arguments.
+    """
+
+    names: tuple[str, ...]
+    periods: Floats
+    centre: Floats
+    may_wrap: bool = True
+
+    selection = NO_ATOMS
+
+    @property
+    def size(self) -> int:
+        return len(self.sources)
+
+    @cached_property
+    def sources(self) -> Ints:
+        """The argument behind each feature."""
+        return np.repeat(np.arange(len(self.names)), np.where(self.periods > 0, 2, 1))
+
+    @property
+    def descriptions(self) -> list[str]:
+        pairs = zip(self.names, self.periods, strict=True)
+        return [text for name, period in pairs for text in ((f"sin {name}", f"cos {name}") if period else (name,))]
+
+    def features(self, frames: Snapshots) -> Floats:
+        values = frames.arguments
+        if len(self.centre) and frames.periods.any():
+            if not self.may_wrap:
+                name = self.names[frames.periods.argmax()]
+                raise PcavarsError(f"refused by PLUMED 2.9: the argument {name} is periodic. Use its sine and cosine")
+            turns = np.rint((values - self.centre) / np.where(frames.periods > 0, frames.periods, np.inf))
+            return values - turns * frames.periods
+        return np.where(self._rates > 0, np.sin(self._phases(frames)), values[:, self.sources])
+
+    def pull_back(self, frames: Snapshots, slopes: Floats) -> Floats:
+        """Gradients by the arguments (T, K, m), from those by the features (T, K, D)."""
+        chain = np.where(self._rates > 0, self._rates * np.cos(self._phases(frames)), 1.0)
+        return np.add.reduceat(slopes * chain[:, None], np.flatnonzero(np.diff(self.sources, prepend=-1)), axis=2)
+
+    @cached_property
+    def _rates(self) -> Floats:
+        return (2 * np.pi / np.where(self.periods > 0, self.periods, np.inf))[self.sources]
+
+    def _phases(self, frames: Snapshots) -> Floats:
+        is_cosine = np.diff(self.sources, prepend=-1) == 0
+        return frames.arguments[:, self.sources] * self._rates + is_cosine * np.pi / 2
+
+
+Space: TypeAlias = Coordinates | Internal | Arguments

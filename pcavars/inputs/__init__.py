@@ -1,0 +1,1 @@
+"""Writing PLUMED inputs: the lines of each action and of each bias."""

@@ -1,0 +1,70 @@
+"""The lines that compute a model's features, where those are not coordinates."""
+
+import re
+
+import numpy as np
+
+from pcavars.core.spaces import Arguments, Internal
+from pcavars.inputs.script import LABEL, Script, number
+from pcavars.support.errors import listing
+
+# Labels that our own lines use, and the words that a REMARK reserves.
+_OURS = re.compile(
+    r"((pc|tic|eig|along|sin_|cos_)\d+|residual(_squared)?|distance_squared|pca|cv|metad|opes|umbrella|steer|wall"
+    r"|TYPE|ARG)(\..*)?"
+)
+
+
+def feature_labels(script: Script, space: Internal | Arguments) -> tuple[str, ...]:
+    """Add the lines, and return the label of each feature."""
+    return _internal(script, space) if isinstance(space, Internal) else _arguments(script, space)
+
+
+def argument_labels(names: tuple[str, ...], prefix: str = "") -> list[str]:
+    """The labels under which the user must define arguments: their own names, where PLUMED can take those."""
+    labels: list[str] = []
+    for name in names:
+        label = name
+        if not LABEL.fullmatch(name) or (name.startswith(prefix) and _OURS.fullmatch(name.removeprefix(prefix))):
+            label = "arg_" + re.sub(r"[^A-Za-z0-9_]", "_", name)
+            while label in labels or label in names:
+                label += "_"
+        labels.append(label)
+    return labels
+
+
+def ask_for_arguments(script: Script, names: tuple[str, ...]) -> list[str]:
+    labels = argument_labels(names, script.prefix)
+    renamed = [f"{name} as {label}" for name, label in zip(names, labels, strict=True) if name != label]
+    script.comment(
+        f"Define these above this line, as in the run that printed them: {listing(names, 50)}."
+        + (f" Where a name is taken or is no label, define {listing(renamed, 50)}." if renamed else "")
+    )
+    return labels
+
+
+def _internal(script: Script, space: Internal) -> tuple[str, ...]:
+    script.comment("The features.")
+    serials, flag = space.selection.table["index"] + 1, "" if space.periodic else " NOPBC"
+    notes, labels = space.descriptions, []
+    for n, pair in enumerate(serials[space.pairs]):
+        labels.append(script.action(f"dist{n + 1}", f"DISTANCE ATOMS={pair[0]},{pair[1]}{flag}", notes[n]))
+    for n, atoms in enumerate(serials[space.quadruples]):
+        note = notes[len(labels)].removeprefix("sin ")
+        angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, atoms))}{flag}", note)
+        labels += [script.action(f"{f}{n + 1}", f"CUSTOM ARG={angle} FUNC={f}(x) PERIODIC=NO") for f in ("sin", "cos")]
+    return tuple(labels)
+
+
+def _arguments(script: Script, space: Arguments) -> tuple[str, ...]:
+    labels = []
+    for n, (label, period) in enumerate(zip(ask_for_arguments(script, space.names), space.periods, strict=True)):
+        if not period:
+            labels.append(label)
+            continue
+        rate = number(2 * np.pi / period)
+        phase = "x" if rate == "1" else f"{rate}*x"
+        labels += [
+            script.action(f"{f}_{n + 1}", f"CUSTOM ARG={label} FUNC={f}({phase}) PERIODIC=NO") for f in ("sin", "cos")
+        ]
+    return tuple(labels)

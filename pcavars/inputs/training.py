@@ -1,0 +1,54 @@
+"""What the training projections say about each variable, for the defaults of a bias."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
+
+_BINS = 200
+_LEAST_BASIN = 0.05  # of the frames
+_LEAST_FRAMES = 20
+
+
+class Spread(NamedTuple):
+    """The range of a variable, its standard deviation inside the narrowest basin, and where a run started."""
+
+    low: float
+    high: float
+    basin: float
+    start: float
+
+
+def spread_of(values: Floats) -> Spread:
+    low, high = float(values.min()), float(values.max())
+    if len(values) < _LEAST_FRAMES:  # too few to show a basin
+        return Spread(low, high, (high - low) / 10, float(values[0]))
+    basins = split_basins(values, max(_LEAST_BASIN * len(values), _LEAST_FRAMES / 2))
+    return Spread(low, high, max(min(float(basin.std()) for basin in basins), (high - low) / 1000), float(values[0]))
+
+
+def assumed_spreads(model: Model) -> dict[str, Spread]:
+    """For a model without training frames: three standard deviations each way, or from one structure to the other."""
+    if "length" in model.info:
+        return {model.labels[0]: spread_of(np.array([0.0, model.info["length"]]))}
+    pairs = zip(model.labels, np.sqrt(np.maximum(model.score_variances, 0)).tolist(), strict=True)
+    return {label: Spread(-3 * sigma, 3 * sigma, sigma, 0.0) for label, sigma in pairs if sigma > 0}
+
+
+def split_basins(values: Floats, least: float) -> list[Floats]:
+    """The values, parted wherever their smoothed density falls to under half of the peaks on both sides."""
+    if np.ptp(values) == 0:
+        return [values]
+    bandwidth = 0.9 * values.std() * len(values) ** -0.2  # Silverman's rule
+    counts, edges = np.histogram(values, _BINS)
+    centres = (edges[1:] + edges[:-1]) / 2
+    density = np.exp(-0.5 * ((centres[:, None] - centres) / bandwidth) ** 2) @ counts
+    lower_peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    below = np.cumsum(counts)
+    depth = np.where((below >= least) & (len(values) - below >= least), density / lower_peak, np.inf)
+    if depth.min() > 0.5:
+        return [values]
+    cut = edges[depth.argmin() + 1]
+    return split_basins(values[values < cut], least) + split_basins(values[values >= cut], least)

@@ -1,0 +1,181 @@
+"""The Model: a linear collective variable in physical units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from pcavars.core.projector import Projector
+from pcavars.core.spaces import Arguments, Coordinates, Internal, Space
+from pcavars.model.variable import Variable
+from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.errors import PcavarsError
+
+ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Model(Variable):
+    """k vectors in a space of D features. Scores are ``components @ (sqrt(masses) * (features - origin))``.
+
+    Models come from `PCA`, `TICA`, `normal_modes`, `direction`, `import_modes` and `load`; the constructor and
+    `space` are not public.
+
+    method: "pca", "tica", "modes" (normal modes), "direction", or "imported" for vectors without eigenvalues.
+    origin: (D,) the mean. Coordinates are in nm, atom by atom, in the frame of the fit target.
+    components: (k, D).
+    eigenvalues: (k,) variances of the scores, or for tICA autocorrelations at the lag; NaN where unknown.
+    masses: (D,) in u, ones unless mass-weighted.
+    spectrum: all eigenvalues that were computed, also beyond k.
+    feature_variances: (D,) without masses; empty where unknown.
+    patterns: (k, D) for tICA, the mean displacement that goes with a unit of each score; else empty.
+    info: how it was made, as plain JSON values.
+    """
+
+    method: str
+    space: Space
+    origin: Floats
+    components: Floats
+    eigenvalues: Floats
+    masses: Floats
+    spectrum: Floats = field(default_factory=lambda: np.zeros(0))
+    feature_variances: Floats = field(default_factory=lambda: np.zeros(0))
+    patterns: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    info: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ARRAY_FIELDS:
+            array = np.array(getattr(self, name), dtype=float, order="C")
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        object.__setattr__(self, "info", MappingProxyType(dict(self.info)))
+        size, count = self.space.size, self.eigenvalues.size
+        shapes = {"origin": (size,), "masses": (size,), "components": (count, size), "eigenvalues": (count,)}
+        shapes |= {"spectrum": (self.spectrum.size,)}
+        shapes |= {"feature_variances": (size,)} if self.feature_variances.size else {}
+        shapes |= {"patterns": (count, size)} if self.patterns.size else {}
+        for name, shape in shapes.items():
+            if getattr(self, name).shape != shape:
+                raise PcavarsError(f"expected {name} of shape {shape}, found {getattr(self, name).shape}")
+        if not all(np.isfinite(array).all() for array in (self.origin, self.components, self.masses)):
+            raise PcavarsError("expected a finite origin, vectors and masses, found NaN or infinity")
+        if not (self.masses > 0).all():
+            raise PcavarsError("expected positive masses")
+        if count == 0 or not self.components.any(axis=1).all():
+            raise PcavarsError("expected one or more vectors, none of them zero")
+
+    def __repr__(self) -> str:
+        return f"<Model {self.method}: {self.n_components} components of {self.space.size} features>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "info": dict(self.info)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    @property
+    def n_components(self) -> int:
+        return len(self.components)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """pc1, pc2, ..., or tic1, tic2, ... for tICA."""
+        return tuple(f"{'tic' if self.method == 'tica' else 'pc'}{n + 1}" for n in range(self.n_components))
+
+    @property
+    def mass_weighted(self) -> bool:
+        return bool((self.masses != 1).any())
+
+    @property
+    def unit(self) -> str:
+        """The unit of the scores; empty for pure numbers and for mixed or unknown units."""
+        return "" if self.method == "tica" else self.residual_unit
+
+    @property
+    def residual_unit(self) -> str:
+        if isinstance(self.space, Coordinates):
+            return "nm u^1/2" if self.mass_weighted else "nm"
+        return "nm" if isinstance(self.space, Internal) and not len(self.space.quadruples) else ""
+
+    @property
+    def score_variances(self) -> Floats:
+        """(k,) the variance of each score in the data behind the model; NaN where unknown."""
+        if self.method == "tica":
+            return np.full(self.n_components, 1.0 if self.feature_variances.size else np.nan)
+        return self.eigenvalues
+
+    @property
+    def total_variance(self) -> float:
+        """The trace of the covariance; NaN where unknown."""
+        return float(self.masses @ self.feature_variances) if self.feature_variances.size else float("nan")
+
+    @property
+    def explained_variance(self) -> Floats:
+        """(k,) each component's share of the whole trace; NaN for tICA and where the trace is unknown."""
+        return self.eigenvalues / (np.nan if self.method == "tica" else self.total_variance)
+
+    @property
+    def timescales(self) -> Floats:
+        """(k,) implied timescales of tICA, in ``info["time_unit"]``; NaN where there is no finite one."""
+        real = np.ones(self.n_components, bool)
+        real[[n for n in self.info.get("complex", []) if n < self.n_components]] = False
+        return implied_timescales(np.where(real, self.eigenvalues, np.nan), self.info.get("lag_time", np.nan))
+
+    @cached_property
+    def displacements(self) -> Floats:
+        """(k, D) the change of the features that goes with a unit of each score."""
+        return self.patterns if self.patterns.size else self._projector.gram @ self.components / np.sqrt(self.masses)
+
+    def transform(self, data: Data, *, box: Any = None) -> Floats:
+        """The scores (T, k): `project` without the residual."""
+        return self.project(data, box=box)[:, :-1]
+
+    def reconstruct(self, scores: Any) -> Floats:
+        """The features that have these scores (..., k): positions (..., analysed atoms, 3) in nm, else (..., D)."""
+        scores = np.asarray(scores, dtype=float)
+        if scores.shape[-1:] != (self.n_components,):
+            raise PcavarsError(f"expected {self.n_components} scores a frame, found shape {scores.shape}")
+        features = self.origin + scores @ self.displacements
+        return features.reshape(*scores.shape[:-1], -1, 3) if isinstance(self.space, Coordinates) else features
+
+    def truncated(self, n_components: int) -> "Model":
+        """The same model with only its first components."""
+        if not 0 < n_components <= self.n_components:
+            raise PcavarsError(f"{n_components} components were asked for, but there are 1 to {self.n_components}")
+        keep = slice(n_components)
+        return replace(
+            self, components=self.components[keep], eigenvalues=self.eigenvalues[keep], patterns=self.patterns[keep]
+        )
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write model.npz alone. `write_folder` adds PLUMED's files, and `load` reads either."""
+        from pcavars.model.model_file import model_bytes
+        from pcavars.support.output import write_files
+
+        write_files({Path(path): model_bytes(self)}, force)
+
+    @cached_property
+    def _projector(self) -> Projector:
+        lengths = np.linalg.norm(self.components, axis=1)
+        directions = self.components / lengths[:, None]
+        gram = np.linalg.pinv(directions @ directions.T, rcond=1e-12, hermitian=True) / np.outer(lengths, lengths)
+        atomic, arguments = (None, self.space) if isinstance(self.space, Arguments) else (self.space, None)
+        coefficients = self.components * np.sqrt(self.masses)
+        return Projector(atomic, arguments, self.origin, coefficients, self.masses, gram, self.labels)
+
+
+def implied_timescales(eigenvalues: Floats, lag_time: float) -> Floats:
+    """-lag / ln(eigenvalue), or NaN outside 0 < eigenvalue < 1."""
+    return -lag_time / np.log(np.where((eigenvalues > 0) & (eigenvalues < 1), eigenvalues, np.nan))
+
+
+def coordinates_of(model: Model, purpose: str) -> Coordinates:
+    """The model's space, for a job that needs atomic positions."""
+    if not isinstance(model.space, Coordinates):
+        raise PcavarsError(f"{purpose} needs a model of atomic coordinates; this one has distances, angles or columns")
+    return model.space

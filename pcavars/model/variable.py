@@ -1,0 +1,91 @@
+"""What a Model and a Reference have in common: they can be evaluated on frames."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from pcavars.core.projector import Derivatives, Projector
+from pcavars.core.snapshots import Snapshots
+from pcavars.support.aliases import Data, Floats
+
+Result = TypeVar("Result")
+
+
+class Variable(ABC):
+    """A linear collective variable.
+
+    `data` is a Universe, an AtomGroup, a path, an array, or a list of these with one entry a run. An array holds
+    positions (T, atoms, 3) in nm, of the whole system or of the variable's `atoms` alone, with `box` (3,), (3, 3)
+    or (T, 3, 3) if they are periodic; or it holds the variable's named arguments (T, m).
+    """
+
+    @property
+    @abstractmethod
+    def _projector(self) -> Projector: ...
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns of `project`: the projections, then "residual"."""
+        return self._projector.columns
+
+    @property
+    def atoms(self) -> Any:
+        """The atoms that it analyses or fits, as a structured array: index (from 0), name, resname, resid, chain..."""
+        return self._projector.selection.table
+
+    def project(
+        self,
+        data: Data,
+        *,
+        box: Any = None,
+        arguments: Data = None,
+        frames: slice | Sequence[int] | None = None,
+        length_units: Literal["nm", "A"] | None = None,
+        match: Literal["auto", "position", "name"] = "auto",
+        client: Any = None,
+    ) -> Floats:
+        """The projections and the residual (T, k + 1), after making molecules whole and fitting.
+
+        arguments: a COLVAR file or an array, for a reference that has both atoms and arguments.
+        length_units: of XYZ files, Angstrom unless given.
+        match: how atoms are found in the data; see docs/build.md.
+        client: a dask.distributed Client whose workers read the files.
+        """
+        options = {"box": box, "length_units": length_units, "match": match}
+        return np.concatenate(self._evaluate(self._projector.values, data, arguments, frames, options, client))
+
+    def derivatives(
+        self,
+        data: Data,
+        *,
+        box: Any = None,
+        arguments: Data = None,
+        frames: slice | Sequence[int] | None = None,
+        length_units: Literal["nm", "A"] | None = None,
+        match: Literal["auto", "position", "name"] = "auto",
+        numerical: bool = False,
+    ) -> Derivatives:
+        """The `values` of `project`, and their derivatives by `atoms`, `box` and `arguments`."""
+        function = self._projector.numerical_derivatives if numerical else self._projector.derivatives
+        options = {"box": box, "length_units": length_units, "match": match}
+        parts = self._evaluate(function, data, arguments, frames, options, None)
+        return Derivatives(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+    def _evaluate(
+        self,
+        function: Callable[[Snapshots], Result],
+        data: Data,
+        arguments: Data,
+        frames: slice | Sequence[int] | None,
+        options: dict[str, Any],
+        client: Any,
+    ) -> list[Result]:
+        from pcavars.trajectory.engine import choose_engine
+        from pcavars.trajectory.runs import open_runs_for
+        from pcavars.trajectory.sources import ReadOptions
+
+        engine = choose_engine(client)
+        runs = open_runs_for(self._projector, data, ReadOptions(frames=frames, **options), engine, arguments)
+        return list(engine.stream(runs, function))

@@ -1,1 +1,0 @@
-"""What PLUMED computes, and the files that make it compute a Model."""

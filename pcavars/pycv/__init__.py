@@ -1,0 +1,50 @@
+"""The module that PLUMED's PYCV plugin imports. `pcavars plumed --action python` writes the lines that do so."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pcavars.support.errors import PcavarsError
+
+# For each PLUMED action, its step function. Holding the action keeps its identity the same from step to step.
+_STEPS: dict[Any, Callable[[Any], Any]] = {}
+
+
+def plumedCalculate(action: Any) -> Any:
+    return _STEPS[action](action)
+
+
+def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
+    """The INIT function whose name is a request; see `pcavars.inputs.python_lines`."""
+    if not name.startswith("load?"):
+        raise AttributeError(f"module 'pcavars.pycv' has no attribute {name!r}")
+
+    def initialise(action: Any) -> dict[str, Any]:
+        with _no_new_threads():
+            from pcavars.inputs.python_lines import requested_source
+            from pcavars.pycv.python_cv import step_function
+
+            try:
+                step = step_function(requested_source(name), takes_atoms=hasattr(action, "getPositions"))
+            except (PcavarsError, OSError) as error:
+                # An exception here would abort the process without a word, since PYCV handles it without the GIL.
+                print(f"pcavars: {error}", file=sys.stderr, flush=True)
+                return {"COMPONENTS": None}  # which PLUMED refuses in an orderly way
+        _STEPS[action] = step
+        return {"COMPONENTS": {component: {"period": None, "derivative": True} for component in step.names}}
+
+    return initialise
+
+
+@contextmanager
+def _no_new_threads() -> Iterator[None]:
+    """BLAS libraries start a thread for each core when they load, and the MD engine needs those cores."""
+    unset = [name for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS") if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, "1"))
+    try:
+        yield
+    finally:
+        for name in unset:
+            del os.environ[name]

@@ -1,0 +1,1 @@
+"""PCAVARS files: what they mean to each PLUMED version, checking them and repairing them."""

@@ -1,0 +1,1 @@
+"""Biased runs: frame weights and basins."""

@@ -1,0 +1,1 @@
+"""What every other folder uses: errors, writing files, units, type aliases, compiling."""

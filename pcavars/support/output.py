@@ -1,0 +1,87 @@
+"""Writing results: all files of a result appear together, or none does."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TypeAlias
+
+from pcavars.support.errors import PcavarsError
+
+# Text, pieces of text, bytes, or a function that writes the path it is given.
+Content: TypeAlias = str | bytes | Iterable[str] | Callable[[Path], None]
+
+
+def refuse_overwrite(paths: Iterable[Path], force: bool) -> None:
+    """Fail now if these files cannot be written later."""
+    for path in paths:
+        if path.is_dir():
+            raise PcavarsError(f"{path} is a folder, expected a file name")
+        if path.is_file() and not force:
+            raise PcavarsError(f"{path} exists. Choose another name, or pass --force (force=True) to replace it")
+        existing = next(parent for parent in path.absolute().parents if parent.exists())
+        if not existing.is_dir():
+            raise PcavarsError(f"cannot write {path}: {existing} is a file, expected a folder")
+
+
+def write_files(files: Mapping[Path, Content], force: bool) -> None:
+    """Write each file under a temporary name beside its target, then rename them all."""
+    refuse_overwrite(files, force)
+    new_folders: list[Path] = []
+    staged: dict[Path, Path] = {}
+    path = None
+    try:
+        for path, content in files.items():
+            if path.exists() and not path.is_file():  # a pipe or a device must not be renamed over
+                _write(path, content)
+                continue
+            target = path.resolve()
+            for folder in reversed(target.parents):
+                if not folder.exists():
+                    folder.mkdir()
+                    new_folders.append(folder)
+            staged[target] = target.with_name(f".partial-{os.urandom(4).hex()}{path.suffix}")
+            _write(staged[target], content)
+        with _uninterrupted():
+            for path, temporary in staged.items():
+                temporary.replace(path)
+    except BaseException as error:
+        for temporary in staged.values():
+            with suppress(OSError):
+                temporary.unlink()
+        for folder in reversed(new_folders):
+            with suppress(OSError):
+                folder.rmdir()
+        if isinstance(error, OSError):
+            raise PcavarsError(f"cannot write {path}: {error.strerror or error}. Nothing was changed") from error
+        raise
+
+
+def _write(path: Path, content: Content) -> None:
+    if callable(content):
+        content(path)
+    elif isinstance(content, bytes):
+        path.write_bytes(content)
+    else:
+        with path.open("w", encoding="utf-8", errors="backslashreplace", newline="\n") as file:
+            file.writelines([content] if isinstance(content, str) else content)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C and termination, which would leave old and new files mixed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[int] = []
+    numbers = [number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) is not None]
+    handlers = {number: signal.signal(number, lambda caught, _: held.append(caught)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for caught in held:
+            signal.raise_signal(caught)

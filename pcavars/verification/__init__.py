@@ -1,0 +1,1 @@
+"""Running an input in a real PLUMED kernel."""

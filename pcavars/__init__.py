@@ -26,7 +26,7 @@ _HOMES = {
     "direction": "estimators.direction",
     "export_modes": "convert.exports",
     "import_modes": "convert.imports",
-    "load": "folder",
+    "load": "loading",
     "normal_modes": "estimators.normal_modes",
     "plots": "analysis.plots",
     "report": "analysis.report",
@@ -73,7 +73,8 @@ if TYPE_CHECKING:
     from pcavars.estimators.normal_modes import normal_modes
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA
-    from pcavars.folder import load, write_folder
+    from pcavars.folder import write_folder
+    from pcavars.loading import load
     from pcavars.model.model import Model
     from pcavars.reference.check import check
     from pcavars.reference.reference import Reference

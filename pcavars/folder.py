@@ -1,65 +1,23 @@
-"""The model folder: model.npz, PLUMED's files, the eigenvalues and the training projection."""
+"""Writing a model folder: model.npz, PLUMED's files, the eigenvalues and the training projection."""
 
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from pcavars.formats.colvar import Colvar, format_colvar, read_colvar
-from pcavars.formats.text import existing
-from pcavars.model.model import Model, implied_timescales
-from pcavars.model.model_file import model_bytes, read_model
-from pcavars.reference.reference import Reference
+from pcavars.estimators.base import Estimator, Results
+from pcavars.formats.colvar import format_colvar
+from pcavars.inputs.compose import InputSettings, write_inputs
+from pcavars.loading import INPUT_FILE, MODEL_FILE, PROJECTION_FILE
+from pcavars.model.model import Model, implied_timescales, model_bytes
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Floats, PathLike
-from pcavars.support.errors import PcavarsError
 from pcavars.support.output import Content, refuse_overwrite, write_files
 
-if TYPE_CHECKING:
-    from pcavars.estimators.base import Estimator, Results
-
-MODEL_FILE, INPUT_FILE, PROJECTION_FILE, EIGENVALUE_FILE = (
-    "model.npz",
-    "plumed.dat",
-    "projection.dat",
-    "eigenvalues.dat",
-)
+EIGENVALUE_FILE = "eigenvalues.dat"
 _ALWAYS = (MODEL_FILE, INPUT_FILE, PROJECTION_FILE, EIGENVALUE_FILE, "reference.pdb")
 FOLDER_FILES = (*_ALWAYS, "structure.pdb", "offset.pdb")
-
-
-def source_file(path: PathLike) -> Path:
-    """The model.npz of a folder, or the file itself."""
-    file = Path(path)
-    if file.is_dir() and not (file / MODEL_FILE).exists():
-        raise PcavarsError(f"{file} has no {MODEL_FILE}. Expected a folder that 'pcavars build' or 'convert' wrote")
-    return existing(file / MODEL_FILE if file.is_dir() else file)
-
-
-def is_model_file(file: Path) -> bool:
-    return file.suffix.lower() == ".npz"
-
-
-def load(path: PathLike) -> Model:
-    """Read a model folder, or its model.npz. For a reference PDB see `Reference.read` and `import_modes`."""
-    file = source_file(path)
-    if not is_model_file(file):
-        raise PcavarsError(
-            f"expected a model folder or an .npz file, found {file}. 'pcavars convert' makes a model of it"
-        )
-    model = read_model(file)
-    if "trajectories" not in model.info:
-        return model
-    paths = [os.path.abspath(file.parent / str(name)) for name in model.info["trajectories"]]
-    return replace(model, info={**model.info, "trajectories": paths})
-
-
-def load_source(path: PathLike, **reference_options: object) -> Model | Reference:
-    """A model, or a reference file with the options of its action line."""
-    file = source_file(path)
-    return load(file) if is_model_file(file) else Reference.read(file, **reference_options)  # type: ignore[arg-type]
 
 
 def refuse_used_folder(folder: Path, force: bool) -> None:
@@ -67,14 +25,12 @@ def refuse_used_folder(folder: Path, force: bool) -> None:
 
 
 def write_folder(
-    source: "Model | Estimator | Results", folder: PathLike, *, plumed_version: str = NEW, force: bool = False
+    source: Model | Estimator | Results, folder: PathLike, *, plumed_version: str = NEW, force: bool = False
 ) -> None:
     """Write model.npz, reference.pdb, a plumed.dat that runs from inside the folder, and eigenvalues.dat.
 
     From a `PCA` or `TICA` that has run, also projection.dat, from which biases take their defaults.
     """
-    from pcavars.inputs.compose import InputSettings, write_inputs
-
     folder = Path(folder)
     refuse_used_folder(folder, force)
     model = source if isinstance(source, Model) else source.model
@@ -87,7 +43,7 @@ def write_folder(
     names, rows = eigenvalue_table(model)
     files[EIGENVALUE_FILE] = format_colvar(names, [rows])
     if not isinstance(source, Model):
-        results = cast("Results", getattr(source, "results", source))
+        results = source.results if isinstance(source, Estimator) else source
         weights = [] if results.weights is None else [results.weights]
         rows = np.column_stack([results.times, results.projections, results.residuals, *weights])
         files[PROJECTION_FILE] = format_colvar(("time", *model.columns, *["weight"] * len(weights)), [rows])
@@ -108,9 +64,3 @@ def eigenvalue_table(model: Model) -> tuple[tuple[str, ...], Floats]:
     return ("component", "eigenvalue", "explained", "cumulative"), np.column_stack(
         [numbers, values, shares, shares.cumsum()]
     )
-
-
-def training_projection(file: Path) -> Colvar | None:
-    """The projection that lies beside a model.npz, if any."""
-    path = file.with_name(PROJECTION_FILE)
-    return read_colvar(path) if file.name == MODEL_FILE and path.is_file() else None

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
-from pcavars.folder import load, source_file, training_projection
+from pcavars.loading import load, source_file, training_projection
 from pcavars.model.model import Model
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.local import LocalEngine
-from pcavars.trajectory.runs import Run, open_runs_for
+from pcavars.trajectory.opening import open_runs_for
+from pcavars.trajectory.runs import Run
 from pcavars.trajectory.sources import ReadOptions
 
 _FEATURE_BYTES = 512 << 20  # beyond this, the features of every n-th frame are kept

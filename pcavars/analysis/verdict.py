@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.analysis.evidence import Evidence
 from pcavars.analysis.overlap import Comparison
-from pcavars.inputs.training import split_basins
+from pcavars.sampling.basins import split_basins
 from pcavars.support.aliases import Floats
 
 _DIFFUSIVE, _DRIFTING = 0.7, 0.4  # cosine content

@@ -13,7 +13,7 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from pcavars.analysis.overlap import compare
     from pcavars.convert.references import model_of_reference
-    from pcavars.folder import load_source
+    from pcavars.loading import load_source
     from pcavars.model.model import Model
 
     first, second = (s if isinstance(s, Model) else model_of_reference(s) for s in map(load_source, options.models))

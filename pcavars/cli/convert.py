@@ -113,7 +113,7 @@ def _model(reference: "Reference | None", options: Options) -> tuple["Model", "R
 
     from pcavars.convert.imports import import_modes, is_model
     from pcavars.estimators.base import Results
-    from pcavars.folder import load, source_file, training_projection
+    from pcavars.loading import load, source_file, training_projection
 
     if not is_model(options.source):
         names = (

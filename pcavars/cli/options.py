@@ -128,7 +128,7 @@ def add_action_line(parser: Parser, pbc: bool = True) -> None:
 
 
 def read_source(path: Path, options: Options, version: str | None = None) -> "Model | Reference":
-    from pcavars.folder import is_model_file, load_source, source_file
+    from pcavars.loading import is_model_file, load_source, source_file
 
     if is_model_file(source_file(path)) and (options.type or options.arg):
         raise PcavarsError(f"--type and --arg are for reference files; the model {path} has its own fit and features")

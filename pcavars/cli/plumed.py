@@ -63,9 +63,9 @@ def configure(parser: Parser) -> None:
 def run(options: Options) -> None:
     from dataclasses import fields
 
-    from pcavars.folder import source_file
     from pcavars.inputs.biases import BiasSettings
     from pcavars.inputs.compose import InputSettings, write_inputs
+    from pcavars.loading import source_file
     from pcavars.model.model import Model
     from pcavars.support.output import Content, write_files
 
@@ -134,11 +134,11 @@ def _refuse_unsound(file: Path, options: Options) -> None:
 def _spreads(source: "Model | Reference", file: Path, training: str | None) -> dict[str, "Spread"]:
     import numpy as np
 
-    from pcavars.folder import training_projection
     from pcavars.formats.colvar import read_colvar
-    from pcavars.inputs.python_lines import scalar_names
     from pcavars.inputs.training import assumed_spreads, spread_of
+    from pcavars.loading import training_projection
     from pcavars.model.model import Model
+    from pcavars.model.variable import scalar_names
 
     table = training_projection(file) if training is None else read_colvar(training)
     if table is None:

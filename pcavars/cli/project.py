@@ -32,11 +32,11 @@ def run(options: Options) -> None:
     import numpy as np
 
     from pcavars.core.projector import derivative_rows
-    from pcavars.folder import source_file
     from pcavars.formats.colvar import format_colvar, table_content
+    from pcavars.loading import source_file
     from pcavars.support.output import Content, refuse_overwrite, write_files
-    from pcavars.trajectory.engine import choose_engine
-    from pcavars.trajectory.runs import open_runs_for
+    from pcavars.trajectory.execution import choose_engine
+    from pcavars.trajectory.opening import open_runs_for
 
     output = None if str(options.output) == "-" else options.output
     shared.refuse_replacing_input(

@@ -12,7 +12,7 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.analysis.report import write_report
-    from pcavars.folder import source_file
+    from pcavars.loading import source_file
     from pcavars.support.output import refuse_overwrite
 
     file = source_file(options.source)

@@ -14,8 +14,7 @@ from pcavars.formats.reference_pdb import Frame, format_frames
 from pcavars.inputs.export import Export
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script
-from pcavars.model.model import Model, coordinates_of
-from pcavars.model.model_file import model_bytes
+from pcavars.model.model import Model, coordinates_of, model_bytes
 from pcavars.reference.versions import NEW
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn

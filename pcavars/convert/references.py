@@ -10,6 +10,8 @@ from pcavars.estimators.coordinates import with_target_walk
 from pcavars.model.model import Model
 from pcavars.reference.reference import Reference
 from pcavars.support.errors import PcavarsError, warn
+from pcavars.trajectory.matching import agreeing_names
+from pcavars.trajectory.topology import Topology
 
 
 def model_of_reference(reference: Reference, topology: Any = None) -> Model:
@@ -41,9 +43,6 @@ def model_of_reference(reference: Reference, topology: Any = None) -> Model:
     masses = np.repeat(beta[analysed] if weighted else np.ones(analysed.sum()), 3)
     atomic = replace(atomic, analysed=analysed)
     if topology is not None:
-        from pcavars.trajectory.matching import agreeing_names
-        from pcavars.trajectory.topology import Topology
-
         system = Topology(topology)
         selection = system.selection(system.select(atomic.selection.table["index"]))
         if not agreeing_names(atomic.selection.table, selection.table).all():

@@ -4,24 +4,25 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, NamedTuple, Self
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import fit_frames, read_structure, settled
-from pcavars.estimators.features import Features
 from pcavars.estimators.moments import centre
+from pcavars.estimators.settings import DataSettings
 from pcavars.estimators.setup import Setup, set_up
 from pcavars.geometry.internal import typical_step
 from pcavars.model.model import Model
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, require_positive
-from pcavars.trajectory.engine import Dataset, Engine, choose_engine
+from pcavars.trajectory.engine import Dataset, Engine
+from pcavars.trajectory.execution import choose_engine
+from pcavars.trajectory.opening import as_list
 from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
-from pcavars.trajectory.runs import as_list
 from pcavars.trajectory.sources import ReadOptions
 
 _SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
@@ -55,41 +56,9 @@ class Results:
 
 
 @dataclass(eq=False)
-class Estimator(ABC):
-    """Settings common to `PCA` and `TICA`.
+class Estimator(DataSettings, ABC):
+    """Runs a method on the data that its `DataSettings` describe, and keeps the results."""
 
-    data: a Universe, an AtomGroup, a path, an array, or a list of these with one entry a run. Arrays hold positions
-        (T, atoms, 3) in nm, or features (T, m). A Universe's files count as separate runs.
-    topology: for paths and arrays, a file or a Universe that names the atoms.
-    select: an MDAnalysis selection, a group of the GROMACS `index` file, an AtomGroup or indices. By default the
-        protein's C-alpha atoms, or all of an AtomGroup or of an array without topology.
-    fit: True to fit on the selection, False for no fit, or another selection.
-    target: a structure to fit to, in place of the iterated mean.
-    masses: one for each atom of the system, in u, in place of the topology's.
-    pbc: whether to make molecules whole. box: for arrays, (3,), (3, 3) or (T, 3, 3).
-    features: `Dihedrals`, `Distances`, a list of these, or `Columns`, in place of coordinates.
-    weights: one number a frame, or `BiasWeights`.
-    length_units: of XYZ files, Angstrom unless given.
-    match: "position" to accept a trajectory whose atom count differs from the topology's.
-    timestep: ps between stored frames, in place of the files' times.
-    """
-
-    data: Data = field(repr=False)
-    _: KW_ONLY
-    topology: Any = None
-    select: Any = None
-    fit: Any = True
-    target: Any = None
-    mass_weighted: bool = False
-    masses: Any = field(default=None, repr=False)
-    pbc: bool = True
-    box: Any = field(default=None, repr=False)
-    features: Features | None = None
-    weights: Any = field(default=None, repr=False)
-    index: PathLike | None = None
-    length_units: Literal["nm", "A"] | None = None
-    match: Literal["auto", "position"] = "auto"
-    timestep: float | None = None
     _results: Results | None = field(default=None, init=False, repr=False)
 
     def run(

@@ -1,7 +1,7 @@
 """Setting up a space of fitted coordinates, rounded as the reference file will hold it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,12 @@ from pcavars.geometry.walk import plan_walk
 from pcavars.model.model import Model
 from pcavars.support.aliases import Data, Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
-from pcavars.trajectory.engine import Dataset, choose_engine
-from pcavars.trajectory.runs import open_runs
+from pcavars.trajectory.engine import Dataset
+from pcavars.trajectory.execution import choose_engine
+from pcavars.trajectory.opening import open_runs
 from pcavars.trajectory.sources import ReadOptions, current_frame
 from pcavars.trajectory.store import Chunk
-
-if TYPE_CHECKING:
-    from pcavars.trajectory.topology import Topology
+from pcavars.trajectory.topology import Topology
 
 _STILL = 1e-8  # nm: the iterated mean has converged when no coordinate has further to go
 _MOST_ITERATIONS = 200
@@ -40,7 +39,7 @@ def unplaced_space(selection: Selection, analysed: Ints, fitted: Ints | None, ma
     return Coordinates(selection, np.isin(indices, analysed), kind, weights, target, np.zeros(0, np.int64))
 
 
-def with_walk(space: Coordinates, topology: "Topology", stones: Ints, first: Snapshots) -> Coordinates:
+def with_walk(space: Coordinates, topology: Topology, stones: Ints, first: Snapshots) -> Coordinates:
     """Add the way to make the atoms whole, planned on a frame of the ascending `stones`, which include them."""
     indices = space.selection.table["index"]
     box = None if first.boxes is None else first.boxes[0]

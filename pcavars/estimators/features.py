@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,9 +10,7 @@ from pcavars.core.spaces import Arguments, Internal
 from pcavars.formats.colvar import Colvar
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
-
-if TYPE_CHECKING:
-    from pcavars.trajectory.topology import Topology
+from pcavars.trajectory.topology import Topology
 
 _MOST_PAIRS = 2_000_000
 
@@ -51,7 +49,7 @@ def argument_space(request: Columns, table: Colvar) -> Arguments:
     return Arguments(names, table.periods[table.slots(names)], np.zeros(0))
 
 
-def internal_space(requests: Sequence[Any], topology: "Topology", selected: Any, periodic: bool) -> Internal:
+def internal_space(requests: Sequence[Any], topology: Topology, selected: Any, periodic: bool) -> Internal:
     """`selected` gives the indices of the selection when called, which only the defaults need."""
     pairs: list[Ints] = [np.zeros((0, 2), np.int64)]
     quadruples: list[Ints] = [np.zeros((0, 4), np.int64)]
@@ -70,7 +68,7 @@ def internal_space(requests: Sequence[Any], topology: "Topology", selected: Any,
     return Internal(topology.selection(indices), pair_rows, quadruple_rows, periodic)
 
 
-def _rows(atoms: Any, width: int, topology: "Topology") -> Ints:
+def _rows(atoms: Any, width: int, topology: Topology) -> Ints:
     try:
         rows = np.atleast_2d(atoms)
     except ValueError:
@@ -92,7 +90,7 @@ def _all_pairs(indices: Ints) -> Ints:
     return indices[np.column_stack(np.triu_indices(len(indices), 1))]
 
 
-def _backbone(topology: "Topology", indices: Ints) -> Ints:
+def _backbone(topology: Topology, indices: Ints) -> Ints:
     """Phi and psi of the residues of these atoms. Chain ends and gaps in the numbering have none."""
     residues = topology.atoms.resindices
     nearby = np.flatnonzero(np.isin(residues, np.unique(residues[indices])[:, None] + np.array([-1, 0, 1])))

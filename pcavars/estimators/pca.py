@@ -25,7 +25,7 @@ class PCA(Estimator):
     variance: in place of that, keep the fewest that explain this share (0 to 1).
     solver: chosen by the shape of the data unless given.
 
-    The other settings are those of `Estimator`, listed in docs/python.md.
+    The other settings are those of `DataSettings`, listed in docs/python.md.
     """
 
     n_components: int | Literal["all"] | None = None

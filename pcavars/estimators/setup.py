@@ -2,7 +2,7 @@
 
 import os
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,16 @@ from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import unplaced_space, with_walk
 from pcavars.estimators.features import Columns, argument_space, internal_space
+from pcavars.estimators.settings import DataSettings
 from pcavars.formats.colvar import is_colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, collected_warnings
 from pcavars.trajectory.engine import Engine
+from pcavars.trajectory.opening import as_list, open_runs, open_table, warn_if_rescaled
 from pcavars.trajectory.readers import XyzReader
-from pcavars.trajectory.runs import Run, as_list, open_runs, open_table, warn_if_rescaled
+from pcavars.trajectory.runs import Run
 from pcavars.trajectory.sources import ReadOptions, is_mdanalysis, numeric_array
 from pcavars.trajectory.topology import DEFAULT_SELECTION, Topology
-
-if TYPE_CHECKING:
-    from pcavars.estimators.base import Estimator
 
 _SHORTEST_BOND = 0.1  # nm
 
@@ -38,7 +37,7 @@ class Setup(NamedTuple):
         return sum(map(len, self.runs))
 
 
-def set_up(settings: "Estimator", options: ReadOptions, engine: Engine) -> Setup:
+def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setup:
     items = as_list(settings.data)
     first = items[0]
     is_path = isinstance(first, str | os.PathLike)
@@ -102,7 +101,7 @@ def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topol
 def chosen_space(
     topology: Topology, analysed: Ints, fit: Any, mass_weighted: bool, given_masses: Any = None
 ) -> tuple[Coordinates, Floats]:
-    """A space without target or walk, and the masses (D,) of its features. `fit` is as for `Estimator`."""
+    """A space without target or walk, and the masses (D,) of its features. `fit` is as for `DataSettings`."""
     if isinstance(fit, bool) or fit is None:
         fitted = None if fit is False else analysed
     else:
@@ -131,7 +130,7 @@ def with_planned_walk(
     return with_walk(space, topology, stones, frame)
 
 
-def _refuse_coordinate_settings(settings: "Estimator", is_table: bool) -> None:
+def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:
     given = {
         "mass weighting": settings.mass_weighted,
         "a fit": not isinstance(settings.fit, bool) or settings.target is not None,

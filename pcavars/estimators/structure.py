@@ -6,7 +6,7 @@ from pcavars.core.spaces import Coordinates
 from pcavars.estimators.coordinates import read_structure, with_target
 from pcavars.estimators.setup import choose_atoms, chosen_space, with_planned_walk
 from pcavars.support.aliases import Floats, PathLike
-from pcavars.trajectory.engine import choose_engine
+from pcavars.trajectory.execution import choose_engine
 from pcavars.trajectory.sources import ReadOptions, current_frame, is_mdanalysis
 
 

@@ -30,7 +30,7 @@ class TICA(Estimator):
     zscore: scale each feature to variance 1 first. It changes the result only through the regularization.
     scan: further lags, for `scanned_timescales`.
 
-    The other settings are those of `Estimator`, listed in docs/python.md.
+    The other settings are those of `DataSettings`, listed in docs/python.md.
     """
 
     lag: int

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from pcavars.inputs.biases import Biaser, BiasSettings
 from pcavars.inputs.native import add_model, add_reference
-from pcavars.inputs.python_lines import add_python_cv, scalar_names
+from pcavars.inputs.python_lines import add_python_cv
 from pcavars.inputs.script import LABEL, Script, path_word
 from pcavars.inputs.training import Spread
 from pcavars.model.model import Model
+from pcavars.model.variable import scalar_names
 from pcavars.reference.reference import Reference
 from pcavars.reference.versions import NEW, VERSION_NAMES
 from pcavars.support.errors import PcavarsError, listing, require_positive

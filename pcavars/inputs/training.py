@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.model.model import Model
+from pcavars.sampling.basins import split_basins
 from pcavars.support.aliases import Floats
 
-_BINS = 200
 _LEAST_BASIN = 0.05  # of the frames
 _LEAST_FRAMES = 20
 
@@ -35,20 +35,3 @@ def assumed_spreads(model: Model) -> dict[str, Spread]:
         return {model.labels[0]: spread_of(np.array([0.0, model.info["length"]]))}
     pairs = zip(model.labels, np.sqrt(np.maximum(model.score_variances, 0)).tolist(), strict=True)
     return {label: Spread(-3 * sigma, 3 * sigma, sigma, 0.0) for label, sigma in pairs if sigma > 0}
-
-
-def split_basins(values: Floats, least: float) -> list[Floats]:
-    """The values, parted wherever their smoothed density falls to under half of the peaks on both sides."""
-    if np.ptp(values) == 0:
-        return [values]
-    bandwidth = 0.9 * values.std() * len(values) ** -0.2  # Silverman's rule
-    counts, edges = np.histogram(values, _BINS)
-    centres = (edges[1:] + edges[:-1]) / 2
-    density = np.exp(-0.5 * ((centres[:, None] - centres) / bandwidth) ** 2) @ counts
-    lower_peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    below = np.cumsum(counts)
-    depth = np.where((below >= least) & (len(values) - below >= least), density / lower_peak, np.inf)
-    if depth.min() > 0.5:
-        return [values]
-    cut = edges[depth.argmin() + 1]
-    return split_basins(values[values < cut], least) + split_basins(values[values >= cut], least)

@@ -11,11 +11,11 @@ import numpy as np
 
 from pcavars.core.projector import Projector
 from pcavars.core.spaces import Arguments, Coordinates, Internal, Space
+from pcavars.model.model_file import ARRAY_FIELDS, decode, encode
 from pcavars.model.variable import Variable
 from pcavars.support.aliases import Data, Floats, PathLike
 from pcavars.support.errors import PcavarsError
-
-ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
+from pcavars.support.output import write_files
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -154,9 +154,6 @@ class Model(Variable):
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write model.npz alone. `write_folder` adds PLUMED's files, and `load` reads either."""
-        from pcavars.model.model_file import model_bytes
-        from pcavars.support.output import write_files
-
         write_files({Path(path): model_bytes(self)}, force)
 
     @cached_property
@@ -167,6 +164,14 @@ class Model(Variable):
         atomic, arguments = (None, self.space) if isinstance(self.space, Arguments) else (self.space, None)
         coefficients = self.components * np.sqrt(self.masses)
         return Projector(atomic, arguments, self.origin, coefficients, self.masses, gram, self.labels)
+
+
+def model_bytes(model: Model) -> bytes:
+    return encode(model.method, model.space, {name: getattr(model, name) for name in ARRAY_FIELDS}, model.info)
+
+
+def read_model(path: PathLike) -> Model:
+    return decode(path, Model)
 
 
 def implied_timescales(eigenvalues: Floats, lag_time: float) -> Floats:

@@ -4,27 +4,29 @@ import io
 import json
 import math
 import zipfile
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcavars.core.atoms import ATOM, Selection
 from pcavars.core.spaces import Arguments, Coordinates, Internal, Space
 from pcavars.formats.text import existing
-from pcavars.model.model import ARRAY_FIELDS, Model
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, third_party
 
+Built = TypeVar("Built")
+
+ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
 FORMAT_VERSION = 1
 MAX_BYTES = 8 << 30
 _METHODS = ("pca", "tica", "modes", "direction", "imported")
 
 
-def model_bytes(model: Model) -> bytes:
-    """The file's content. The same model always gives the same bytes."""
-    space = model.space
-    header: dict[str, Any] = {"format": "pcavars model", "version": FORMAT_VERSION, "method": model.method}
-    arrays: dict[str, Any] = {name: getattr(model, name) for name in ARRAY_FIELDS}
+def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[str, Any]) -> bytes:
+    """The file's content; `fields` are the ARRAY_FIELDS. The same values always give the same bytes."""
+    header: dict[str, Any] = {"format": "pcavars model", "version": FORMAT_VERSION, "method": method}
+    arrays: dict[str, Any] = dict(fields)
     if isinstance(space, Arguments):
         header |= {"space": "arguments", "names": space.names}
         arrays |= {"periods": space.periods, "centre": space.centre}
@@ -38,7 +40,7 @@ def model_bytes(model: Model) -> bytes:
         else:
             header |= {"space": "internal", "periodic": space.periodic}
             arrays |= {"pairs": space.pairs, "quadruples": space.quadruples}
-    arrays["header"] = np.array(json.dumps(header | {"info": dict(model.info)}))
+    arrays["header"] = np.array(json.dumps(header | {"info": dict(info)}))
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
         for name, array in arrays.items():
@@ -49,7 +51,8 @@ def model_bytes(model: Model) -> bytes:
     return stream.getvalue()
 
 
-def read_model(path: PathLike) -> Model:
+def decode(path: PathLike, build: Callable[..., Built]) -> Built:
+    """Call `build` with the stored fields as keywords. What it refuses counts as damage to the file."""
     with third_party(f"{existing(path)} is damaged, or is not a pcavars model"):
         arrays = read_arrays(path)
         if "header" not in arrays:
@@ -65,7 +68,7 @@ def read_model(path: PathLike) -> Model:
         _require(header["method"] in _METHODS, "method")
         try:
             fields = {name: arrays[name] for name in ARRAY_FIELDS}
-            return Model(method=header["method"], space=_space(header, arrays), info=header["info"], **fields)
+            return build(method=header["method"], space=_space(header, arrays), info=header["info"], **fields)
         except KeyError as error:
             raise ValueError(f"it lacks {error}") from None
         except PcavarsError as error:

@@ -9,6 +9,9 @@ import numpy as np
 from pcavars.core.projector import Derivatives, Projector
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Data, Floats
+from pcavars.trajectory.execution import choose_engine
+from pcavars.trajectory.opening import open_runs_for
+from pcavars.trajectory.sources import ReadOptions
 
 Result = TypeVar("Result")
 
@@ -82,9 +85,6 @@ class Variable(ABC):
         options: dict[str, Any],
         client: Any,
     ) -> list[Result]:
-        from pcavars.trajectory.engine import choose_engine
-        from pcavars.trajectory.runs import open_runs_for
-        from pcavars.trajectory.sources import ReadOptions
 
         engine = choose_engine(client)
         runs = open_runs_for(self._projector, data, ReadOptions(frames=frames, **options), engine, arguments)

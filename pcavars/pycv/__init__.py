@@ -1,4 +1,4 @@
-"""The module that PLUMED's PYCV plugin imports. `pcavars plumed --action python` writes the lines that do so."""
+"""What runs inside PLUMED. Its PYCV plugin imports this package, by the lines of `pcavars plumed --action python`."""
 
 import os
 import sys
@@ -17,14 +17,14 @@ def plumedCalculate(action: Any) -> Any:
 
 
 def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
-    """The INIT function whose name is a request; see `pcavars.inputs.python_lines`."""
+    """The INIT function whose name is a request; see `pcavars.pycv.request`."""
     if not name.startswith("load?"):
         raise AttributeError(f"module 'pcavars.pycv' has no attribute {name!r}")
 
     def initialise(action: Any) -> dict[str, Any]:
-        with _no_new_threads():
-            from pcavars.inputs.python_lines import requested_source
+        with _no_new_threads():  # NumPy loads here
             from pcavars.pycv.python_cv import step_function
+            from pcavars.pycv.request import requested_source
 
             try:
                 step = step_function(requested_source(name), takes_atoms=hasattr(action, "getPositions"))

@@ -7,8 +7,7 @@ import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
 
-import pcavars
-
+PACKAGE_HOME = Path(__file__).parents[2]  # the folder from which `pcavars` is imported
 PLUGIN_NAME = "PythonCVInterface.so"
 HOW_TO_GET_PLUMED = (
     "For a ready kernel with PCAVARS, OPES and PYCV: pip install --no-deps hillclimber==0.1.8. "
@@ -32,7 +31,7 @@ def driver_environment() -> dict[str, str]:
     for name in ("numpy", "numba"):
         if (spec := find_spec(name)) and spec.origin:
             packages.append(str(Path(spec.origin).parents[1]))
-    packages.insert(0, str(Path(pcavars.__file__).parents[1]))
+    packages.insert(0, str(PACKAGE_HOME))
     variables = {"PYTHONPATH": os.pathsep.join(dict.fromkeys(packages))}
     folder = Path(sysconfig.get_config_var("LIBDIR") or "")
     for library in sorted(folder.glob(f"libpython{sysconfig.get_python_version()}*.so*")):

@@ -11,8 +11,8 @@ from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Internal
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
-from pcavars.inputs.python_lines import scalar_names
 from pcavars.model.model import Model
+from pcavars.model.variable import scalar_names
 from pcavars.reference.reference import Reference
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError

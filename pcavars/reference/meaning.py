@@ -119,6 +119,10 @@ class Meaning:
         sizes = {key: len(self.first.values[key]) for key in self.argument_keys}
         return tuple(key if size == 1 else f"{key}.{n + 1}" for key, size in sizes.items() for n in range(size))
 
+    @property
+    def has_vector_argument(self) -> bool:
+        return len(self.argument_names) > len(self.argument_keys)
+
     def argument_values(self, frame: Frame) -> Floats:
         return np.array([value for key in self.argument_keys for value in frame.values[key]], dtype=float)
 

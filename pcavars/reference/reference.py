@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pcavars.core.projector import Projector
+from pcavars.formats.biopandas_frames import frame_from_pandas, frame_to_pandas
 from pcavars.formats.reference_pdb import Frame, Quirk, format_frames, read_frames
 from pcavars.model.variable import Variable
 from pcavars.reference.compatibility import MISREAD, REFUSED, compatibility
 from pcavars.reference.meaning import Meaning
+from pcavars.reference.repair import repair
 from pcavars.reference.versions import VERSION_NAMES, version_family
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
@@ -59,21 +61,18 @@ class Reference(Variable):
 
     def repaired(self) -> tuple["Reference", list[str]]:
         """The same variable in the form that every PLUMED version reads alike, and what was changed."""
-        from pcavars.reference.repair import repair
 
         frames, changes = repair(self._usable_meaning)
         return replace(self, frames=frames, plumed_version=None, _quirks=()), changes
 
     def to_pandas(self) -> list[Any]:
         """A biopandas PandasPdb for each frame, in Angstrom, with all its atoms in ``df["ATOM"]``."""
-        from pcavars.formats.biopandas_frames import frame_to_pandas
 
         return [frame_to_pandas(frame) for frame in self.frames]
 
     @classmethod
     def from_pandas(cls, frames: Sequence[Any]) -> "Reference":
         """From one PandasPdb a frame. `atom_number` is the serial, and REMARK lines come from ``df["OTHERS"]``."""
-        from pcavars.formats.biopandas_frames import frame_from_pandas
 
         reference = cls(tuple(frame_from_pandas(frame, number) for number, frame in enumerate(frames, 1)))
         reference._meaning.validate()

@@ -3,16 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
-from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.aliases import Floats
+from pcavars.trajectory.runs import Run
 from pcavars.trajectory.store import Chunk
-
-if TYPE_CHECKING:
-    from pcavars.trajectory.runs import Run
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -64,13 +62,13 @@ class Engine(ABC):
 
     @abstractmethod
     def stream(
-        self, runs: Sequence["Run"], function: Callable[[Snapshots], Result], row_bytes: int = 0
+        self, runs: Sequence[Run], function: Callable[[Snapshots], Result], row_bytes: int = 0
     ) -> Iterator[Result]:
         """The function of each chunk of frames, in order. `row_bytes` is what it needs a frame, if that is much."""
 
     @abstractmethod
     def load(
-        self, runs: Sequence["Run"], function: Callable[[Snapshots], Floats], width: int, reserve: int, lag: int
+        self, runs: Sequence[Run], function: Callable[[Snapshots], Floats], width: int, reserve: int, lag: int
     ) -> Dataset:
         """Keep the function's rows. `reserve` bytes stay free, and pairs up to `lag` frames apart stay together."""
 
@@ -84,22 +82,6 @@ def spans(count: int, row_bytes: int, least_rows: int = 1, most_bytes: int = 0) 
     rows = max(least_rows, (most_bytes or CHUNK_BYTES) // max(row_bytes, 1), 1)
     edges = np.linspace(0, count, -(-count // rows) + 1).round().astype(int).tolist()
     return list(pairwise(edges))
-
-
-def choose_engine(
-    client: Any = None,
-    workers: int | None = None,
-    memory: str | int | None = None,
-    scratch: PathLike | None = None,
-    progress: bool = False,
-) -> Engine:
-    if client is not None:
-        from pcavars.trajectory.cluster import ClusterEngine
-
-        return ClusterEngine(client, memory, progress)
-    from pcavars.trajectory.local import LocalEngine
-
-    return LocalEngine(workers, memory, scratch, progress)
 
 
 def progress_bar(items: Iterator[Item], sizes: Sequence[int], label: str, shown: bool) -> Iterator[Item]:

@@ -11,7 +11,7 @@ from pcavars.formats.colvar import is_colvar
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.local import LocalEngine
-from pcavars.trajectory.runs import open_runs
+from pcavars.trajectory.opening import open_runs
 from pcavars.trajectory.sources import ReadOptions
 
 

@@ -14,8 +14,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-import pcavars
-from pcavars.pycv.environment import HOW_TO_GET_PLUMED
+from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 
@@ -68,7 +67,7 @@ def run_kernel(
         )
         work = _mirror(text, folder.absolute(), job / "tree")
         paths = [
-            str(Path(pcavars.__file__).parents[1]),
+            str(PACKAGE_HOME),
             *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)),
         ]
         environment = os.environ | {

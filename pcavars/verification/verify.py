@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.folder import INPUT_FILE, load_source, source_file
 from pcavars.formats.plumed_input import BIAS_OR_OUTPUT, action_of, read_statements
 from pcavars.formats.text import read_text
 from pcavars.inputs.compose import InputSettings, write_inputs
 from pcavars.inputs.feature_lines import argument_labels
-from pcavars.inputs.python_lines import scalar_names
+from pcavars.loading import INPUT_FILE, load_source, source_file
 from pcavars.model.model import Model
+from pcavars.model.variable import scalar_names
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, require_positive

@@ -36,7 +36,7 @@ from pcavars.core.atoms import atom_table
 from pcavars.formats import gromacs, hybrid36, nmd, text
 from pcavars.formats.colvar import format_colvar, read_colvar
 from pcavars.formats.reference_pdb import Frame, format_frames, read_frames
-from pcavars.inputs.python_lines import requested_source
+from pcavars.pycv.request import requested_source
 
 in_one_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 words = st.text("ABCXYZ123'", min_size=1, max_size=4)

@@ -63,31 +63,8 @@ class Diagnostics:
             "halves": halves,
         }
 
-    def _component_table(self) -> list[list[str]]:
-        """A header and one row a component, with the columns that have values."""
-        columns = eigenvalue_columns(self._model) | {
-            "cosine content": (None if self.cosine_content is None else self.cosine_content.mean(axis=0), ".3f"),
-            "frequency (1/cm)": (self.frequencies, ".4g"),
-        }
-        return component_table(self.labels, columns)
-
-    def _summary(self) -> list[str]:
-        lines = []
-        if self.rmsf is not None:
-            lines.append(f"RMSF: mean {self.rmsf.mean():.4g} nm, largest {self.rmsf.max():.4g} nm")
-        if self.halves is not None:
-            overlap = f"{self.halves.covariance_overlap:.3f}{' (truncated spectra)' if self.halves.truncated else ''}"
-            lines.append(f"First half against second half: RMSIP {self.halves.rmsip:.3f}, covariance overlap {overlap}")
-        if self.schlitter_entropy is not None:
-            lines.append(
-                f"Entropy at {self.temperature:g} K: Schlitter {self.schlitter_entropy:.1f}, quasi-harmonic "
-                f"{self.quasiharmonic_entropy:.1f} J/mol/K"
-                + ("" if self.complete_spectrum else " (of a truncated spectrum, so too low; build with -n all)")
-            )
-        return lines
-
     def __str__(self) -> str:
-        lines = [*self.verdict, "", *table_lines(self._component_table(), 20), "", *self._summary()]
+        lines = [*self.verdict, "", *table_lines(diagnostics_table(self), 20), "", *summary_lines(self)]
         if (curve := self.cosine_curve) is not None:
             lines += ["", "cosine content of PC1 against slice length", "  frames  slices    mean      sd  diffusion"]
             for row in zip(
@@ -95,6 +72,32 @@ class Diagnostics:
             ):
                 lines.append("{:8d}{:8d}{:8.3f}{:8.3f}{:11.3f}".format(*row).replace("nan", "  -"))
         return "\n".join(lines).rstrip()
+
+
+def diagnostics_table(result: Diagnostics) -> list[list[str]]:
+    """A header and one row a component, with the columns that have values."""
+    columns = eigenvalue_columns(result._model) | {
+        "cosine content": (None if result.cosine_content is None else result.cosine_content.mean(axis=0), ".3f"),
+        "frequency (1/cm)": (result.frequencies, ".4g"),
+    }
+    return component_table(result.labels, columns)
+
+
+def summary_lines(result: Diagnostics) -> list[str]:
+    """A sentence each on fluctuations, halves and entropies, where they are known."""
+    lines = []
+    if result.rmsf is not None:
+        lines.append(f"RMSF: mean {result.rmsf.mean():.4g} nm, largest {result.rmsf.max():.4g} nm")
+    if result.halves is not None:
+        overlap = f"{result.halves.covariance_overlap:.3f}{' (truncated spectra)' if result.halves.truncated else ''}"
+        lines.append(f"First half against second half: RMSIP {result.halves.rmsip:.3f}, covariance overlap {overlap}")
+    if result.schlitter_entropy is not None:
+        lines.append(
+            f"Entropy at {result.temperature:g} K: Schlitter {result.schlitter_entropy:.1f}, quasi-harmonic "
+            f"{result.quasiharmonic_entropy:.1f} J/mol/K"
+            + ("" if result.complete_spectrum else " (of a truncated spectrum, so too low; build with -n all)")
+        )
+    return lines
 
 
 def diagnose(source: Any, data: Data = None, *, temperature: float | None = None) -> Diagnostics:

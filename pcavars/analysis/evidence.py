@@ -10,6 +10,7 @@ import numpy as np
 from pcavars.core.snapshots import Snapshots
 from pcavars.loading import load, source_file, training_projection
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.local import LocalEngine
@@ -55,7 +56,7 @@ def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -
     if data is not None:
         return _read(
             Evidence(model, evidence.name),
-            open_runs_for(model._projector, data, options or ReadOptions(), LocalEngine()),
+            open_runs_for(projector_of(model), data, options or ReadOptions(), LocalEngine()),
         )
     if evidence.values is not None:
         count, lengths = len(evidence.values), info.get("run_lengths", [])
@@ -67,7 +68,7 @@ def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -
         return evidence
     try:
         recorded = ReadOptions(slice(*info["slice"]), length_units=info["length_units"], match=info["match"])
-        again = _read(evidence, open_runs_for(model._projector, paths, recorded, LocalEngine()))
+        again = _read(evidence, open_runs_for(projector_of(model), paths, recorded, LocalEngine()))
         assert again.values is not None
         if evidence.values is None:
             return again
@@ -83,7 +84,7 @@ def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -
 
 
 def _read(evidence: Evidence, runs: list[Run]) -> Evidence:
-    projector, engine = evidence.model._projector, LocalEngine()
+    projector, engine = projector_of(evidence.model), LocalEngine()
     stride = -(-8 * evidence.model.space.size * sum(map(len, runs)) // _FEATURE_BYTES)
 
     def evaluate(frames: Snapshots) -> tuple[Floats, Floats, Floats]:

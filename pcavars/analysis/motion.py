@@ -8,6 +8,7 @@ import numpy as np
 from pcavars.core.snapshots import Snapshots
 from pcavars.formats.pdb_atoms import format_atoms
 from pcavars.model.model import Model, coordinates_of
+from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Floats, Table
 from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.output import Content
@@ -25,8 +26,8 @@ def kept_columns(model: Model, components: Sequence[int] | None) -> Floats:
 
 def filtered(model: Model, kept: Floats, frames: Snapshots) -> tuple[Floats, Floats, Floats]:
     """Times, the features rebuilt from the kept scores, and each frame's error: the RMSD per atom, or per feature."""
-    offsets = model._projector.offsets(frames)
-    rebuilt = model.reconstruct(offsets @ model._projector.coefficients.T * kept)
+    offsets = projector_of(model).offsets(frames)
+    rebuilt = model.reconstruct(offsets @ projector_of(model).coefficients.T * kept)
     misses = rebuilt.reshape(len(offsets), -1) - model.origin - offsets
     return frames.times, rebuilt, np.sqrt((misses**2).sum(axis=1) / rebuilt.shape[1])
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pcavars.analysis import plots
-from pcavars.analysis.diagnostics import Diagnostics, diagnose_evidence
+from pcavars.analysis.diagnostics import Diagnostics, diagnose_evidence, diagnostics_table, summary_lines
 from pcavars.analysis.evidence import Evidence, gather
 from pcavars.core.atoms import describe
 from pcavars.core.spaces import Coordinates
@@ -47,7 +47,7 @@ def report(
 
 def write_report(evidence: Evidence, path: Path, temperature: float | None, force: bool) -> Diagnostics:
     diagnostics = diagnose_evidence(evidence, temperature)
-    header, *rows = diagnostics._component_table()
+    header, *rows = diagnostics_table(diagnostics)
     title = escape(f"pcavars report: {evidence.name}")
     page = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -57,7 +57,7 @@ def write_report(evidence: Evidence, path: Path, temperature: float | None, forc
         *(f"<tr>{_elements('th', [name])}{_elements('td', [text])}</tr>" for name, text in _facts(evidence)),
         f"</table><div><table><tr>{_elements('th', header).replace('^2', '²')}</tr>",
         *(f"<tr>{_elements('td', row)}</tr>" for row in rows[:_MOST_ROWS]),
-        f"</table>{_elements('p', diagnostics._summary())}</div></div>",
+        f"</table>{_elements('p', summary_lines(diagnostics))}</div></div>",
     ]
     for section, figures in (
         ("The modes", _modes(evidence, diagnostics)),

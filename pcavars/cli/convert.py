@@ -114,6 +114,7 @@ def _model(reference: "Reference | None", options: Options) -> tuple["Model", "R
     from pcavars.convert.imports import import_modes, is_model
     from pcavars.estimators.base import Results
     from pcavars.loading import load, source_file, training_projection
+    from pcavars.model.variable import projector_of
 
     if not is_model(options.source):
         names = (
@@ -140,6 +141,6 @@ def _model(reference: "Reference | None", options: Options) -> tuple["Model", "R
         return model, None
     values = table.values[:, table.slots(whole.columns)]
     scores, count = values[:, :-1], model.n_components
-    squared_distances = values[:, -1] ** 2 + (scores @ whole._projector.gram * scores).sum(axis=1)
-    residuals = np.nan_to_num(model._projector.residuals(squared_distances, scores[:, :count]))
+    squared_distances = values[:, -1] ** 2 + (scores @ projector_of(whole).gram * scores).sum(axis=1)
+    residuals = np.nan_to_num(projector_of(model).residuals(squared_distances, scores[:, :count]))
     return model, Results(model, table.times, scores[:, :count], residuals, table.optional("weight"))

@@ -29,6 +29,7 @@ def run(options: Options) -> None:
     from pcavars.core.spaces import Coordinates
     from pcavars.formats.colvar import format_colvar, table_content
     from pcavars.loading import load
+    from pcavars.model.variable import projector_of
     from pcavars.support.output import Content, write_files
     from pcavars.trajectory.local import LocalEngine
     from pcavars.trajectory.opening import open_runs_for
@@ -36,7 +37,7 @@ def run(options: Options) -> None:
     output, engine, model = options.output, LocalEngine(), load(options.source)
     shared.refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
     function = partial(motion.filtered, model, motion.kept_columns(model, options.components))
-    runs = open_runs_for(model._projector, options.trajectories, shared.read_options(options), engine)
+    runs = open_runs_for(projector_of(model), options.trajectories, shared.read_options(options), engine)
     errors = []
 
     def chunks() -> Iterator[tuple[Any, Any]]:

@@ -34,6 +34,7 @@ def run(options: Options) -> None:
     from pcavars.core.projector import derivative_rows
     from pcavars.formats.colvar import format_colvar, table_content
     from pcavars.loading import source_file
+    from pcavars.model.variable import projector_of
     from pcavars.support.output import Content, refuse_overwrite, write_files
     from pcavars.trajectory.execution import choose_engine
     from pcavars.trajectory.opening import open_runs_for
@@ -43,7 +44,7 @@ def run(options: Options) -> None:
         [output, options.derivatives], [source_file(options.source), *options.trajectories, *(options.colvar or ())]
     )
     refuse_overwrite([path for path in (output, options.derivatives) if path], options.force)
-    projector = shared.read_source(options.source, options, options.plumed_version)._projector
+    projector = projector_of(shared.read_source(options.source, options, options.plumed_version))
     projector = projector.without_box() if options.nopbc else projector
     with shared.dask_client(options) as client:
         engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))

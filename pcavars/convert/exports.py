@@ -15,6 +15,7 @@ from pcavars.inputs.export import Export
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script
 from pcavars.model.model import Model, coordinates_of, model_bytes
+from pcavars.model.variable import projector_of
 from pcavars.reference.versions import NEW
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
@@ -93,13 +94,13 @@ def _end_points(model: Model) -> list[Frame]:
 def _pcarmsd(model: Model) -> list[Frame]:
     export = Export(model)
     space = export.require_pcarmsd()
-    if np.abs(export.anchor_scores).max() > 1e-3 * np.linalg.norm(model._projector.coefficients, axis=1).max():
+    if np.abs(export.anchor_scores).max() > 1e-3 * np.linalg.norm(projector_of(model).coefficients, axis=1).max():
         shifts = ", ".join(f"{shift:.6g}" for shift in export.anchor_scores)
         warn(f"PCARMSD measures from the fit target, not the mean: add {shifts} to its values, or use 'pcavars plumed'")
     average = replace(_directions(model)[0], type="")
     return [
         average,
-        *(replace(average, positions=v, remarks=()) for v in space.scattered(model._projector.coefficients)),
+        *(replace(average, positions=v, remarks=()) for v in space.scattered(projector_of(model).coefficients)),
     ]
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from pcavars.core.spaces import Coordinates
 from pcavars.estimators.coordinates import with_target_walk
 from pcavars.model.model import Model
-from pcavars.reference.reference import Reference
+from pcavars.model.variable import projector_of
+from pcavars.reference.reference import Reference, meaning_of
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.matching import agreeing_names
 from pcavars.trajectory.topology import Topology
@@ -16,7 +17,7 @@ from pcavars.trajectory.topology import Topology
 
 def model_of_reference(reference: Reference, topology: Any = None) -> Model:
     """Its scores are the file's eig-1, eig-2, ...; its residual is the true distance from their subspace."""
-    projector = reference._projector
+    projector = projector_of(reference)
     unknown = np.full(len(projector.labels), np.nan)
     if projector.arguments is not None:
         if projector.atomic is not None:
@@ -51,7 +52,7 @@ def model_of_reference(reference: Reference, topology: Any = None) -> Model:
                 "See 'pcavars check'"
             )
         atomic = replace(atomic, selection=selection)
-    if reference._meaning.asks_for_whole_molecules and atomic.periodic:
+    if meaning_of(reference).asks_for_whole_molecules and atomic.periodic:
         atomic = with_target_walk(atomic)
     return Model(
         method="imported",

@@ -16,6 +16,7 @@ from pcavars.estimators.settings import DataSettings
 from pcavars.estimators.setup import Setup, set_up
 from pcavars.geometry.internal import typical_step
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, require_positive
@@ -86,7 +87,7 @@ class Estimator(DataSettings, ABC):
         engine = choose_engine(client, workers, memory, scratch, progress)
         with self._prepared(slice(start, stop, step) if frames is None else frames, engine) as prepared:
             model = settled(self._estimate(prepared, engine))
-            shift, projector = prepared.mean - model.origin, model._projector
+            shift, projector = prepared.mean - model.origin, projector_of(model)
             values = prepared.data.stack(lambda rows: projector.values_at(rows + shift))
             weights = None if self.weights is None else prepared.data.weights
             self._results = Results(model, prepared.data.times, values[:, :-1], values[:, -1], weights)

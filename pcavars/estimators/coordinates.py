@@ -11,6 +11,7 @@ from pcavars.core.spaces import Coordinates, Fit
 from pcavars.geometry.superpose import best_rotations, centred, is_collinear, standard_orientation
 from pcavars.geometry.walk import plan_walk
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Data, Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.engine import Dataset
@@ -101,7 +102,7 @@ def settled(model: Model) -> Model:
     target = space.flattened(space.centred_target)
     if np.abs(model.origin - target).max() > _ROUNDING:
         return model
-    projector = model._projector
+    projector = projector_of(model)
     scores = projector.coefficients @ (model.origin - target)
     return replace(model, origin=target + scores @ projector.gram @ projector.coefficients / model.masses)
 

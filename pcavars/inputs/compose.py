@@ -13,7 +13,7 @@ from pcavars.inputs.script import LABEL, Script, path_word
 from pcavars.inputs.training import Spread
 from pcavars.model.model import Model
 from pcavars.model.variable import scalar_names
-from pcavars.reference.reference import Reference
+from pcavars.reference.reference import Reference, meaning_of
 from pcavars.reference.versions import NEW, VERSION_NAMES
 from pcavars.support.errors import PcavarsError, listing, require_positive
 
@@ -58,12 +58,12 @@ def write_inputs(source: Model | Reference, file: Path, settings: InputSettings)
         add_model(variable, source, settings.action)
     elif settings.action == "pcarmsd":
         raise PcavarsError(f"PCARMSD cannot read a PCAVARS file. First run: pcavars convert {file} -o DIR")
-    elif not all(map(LABEL.fullmatch, source._meaning.argument_keys)):
+    elif not all(map(LABEL.fullmatch, meaning_of(source).argument_keys)):
         raise PcavarsError(
-            f"{file}: expected PLUMED labels as arguments, found {listing(source._meaning.argument_keys)}"
+            f"{file}: expected PLUMED labels as arguments, found {listing(meaning_of(source).argument_keys)}"
         )
     else:
-        add_reference(variable, source._meaning, path_word(settings.locate(file.name)))
+        add_reference(variable, meaning_of(source), path_word(settings.locate(file.name)))
     names = scalar_names(source)
     biaser = Biaser(settings.bias, names, settings.spreads)
     windows = biaser.window_count if "umbrella" in settings.bias.kinds else 0

@@ -9,6 +9,7 @@ import numpy as np
 from pcavars.core.spaces import Coordinates
 from pcavars.formats.reference_pdb import Frame
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.reference.meaning import WHOLE_MOLECULES_REMARK
 from pcavars.reference.repair import filling_columns
 from pcavars.support.aliases import Floats
@@ -49,17 +50,17 @@ class Export:
     @cached_property
     def anchor_scores(self) -> Floats:
         """(k,) the model's scores of the anchor."""
-        return self.model._projector.coefficients @ (self.anchor - self.model.origin)
+        return projector_of(self.model).coefficients @ (self.anchor - self.model.origin)
 
     @cached_property
     def forms(self) -> list[LinearForm]:
-        return [self._form(row) for row in self.model._projector.coefficients]
+        return [self._form(row) for row in projector_of(self.model).coefficients]
 
     @cached_property
     def offset(self) -> tuple[LinearForm, float] | None:
         """Where the anchor lies outside the subspace, by s: the form M s, and s . M s, which the residual needs."""
         model = self.model
-        projector = model._projector
+        projector = projector_of(model)
         inside = self.anchor_scores @ projector.gram @ projector.coefficients / model.masses
         outside = self.anchor - model.origin - inside
         if np.abs(outside).max() < 1e-9 or self.spans_everything:
@@ -81,7 +82,7 @@ class Export:
             reachable -= np.linalg.pinv(fixed) @ fixed
         probes = np.vstack([reachable, self.anchor - model.origin]) if isinstance(space, Coordinates) else reachable
         return bool(
-            (np.nan_to_num(model._projector.values_at(probes)[:, -1]) < 1e-5 * np.sqrt(model.masses.max())).all()
+            (np.nan_to_num(projector_of(model).values_at(probes)[:, -1]) < 1e-5 * np.sqrt(model.masses.max())).all()
         )
 
     def reference_frames(self, forms: list[LinearForm], names: tuple[str, ...] = ()) -> list[Frame]:

@@ -10,6 +10,7 @@ from pcavars.inputs.export import Export, LinearForm
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script, numbers, serials
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.reference.meaning import Meaning
 from pcavars.reference.versions import NEW
 from pcavars.support.aliases import Floats
@@ -112,7 +113,7 @@ class _Writer:
                 (msd, mass, 0.0, 1),
                 *((axis, mass, x, 2) for axis, x in zip(self.centre, export.centre, strict=False)),
             ]
-        gram = model._projector.gram
+        gram = projector_of(model).gram
         if np.allclose(gram, np.diag(np.diag(gram)), rtol=0, atol=1e-12 * np.diag(gram).min()):
             terms += [
                 (label, -g, shift, 2) for label, g, shift in zip(scores, np.diag(gram), anchor_scores, strict=True)

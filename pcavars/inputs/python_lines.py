@@ -7,10 +7,10 @@ from pcavars.formats.text import one_line
 from pcavars.inputs.feature_lines import ask_for_arguments, feature_labels
 from pcavars.inputs.script import Script, path_word, serials
 from pcavars.model.model import Model
-from pcavars.model.variable import scalar_names
+from pcavars.model.variable import projector_of, scalar_names
 from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PLUGIN_NAME, export_lines, find_plugin
 from pcavars.pycv.request import request_name
-from pcavars.reference.reference import Reference
+from pcavars.reference.reference import Reference, meaning_of
 from pcavars.reference.versions import OLD
 from pcavars.support.errors import PcavarsError, warn
 
@@ -21,8 +21,8 @@ def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin:
         raise PcavarsError("the PYCV plugin needs PLUMED 2.10 or later. For 2.9 use --action pcavars")
     script.modules.append("the PYCV plugin")
     _load_plugin(script, plugin, portable)
-    projector, names = source._projector, [*scalar_names(source), "residual"]
-    if isinstance(source, Reference) and source._meaning.has_vector_argument:
+    projector, names = projector_of(source), [*scalar_names(source), "residual"]
+    if isinstance(source, Reference) and meaning_of(source).has_vector_argument:
         raise PcavarsError(f"PYFUNCTION takes scalars, and {source.name} has a vector argument. Use --action pcavars")
     features: list[str] = []
     if isinstance(source, Model) and not isinstance(source.space, Coordinates):

@@ -89,3 +89,16 @@ class Variable(ABC):
         engine = choose_engine(client)
         runs = open_runs_for(self._projector, data, ReadOptions(frames=frames, **options), engine, arguments)
         return list(engine.stream(runs, function))
+
+
+# What the rest of the package needs from a Variable. These are functions, so that its members stay the public ones.
+
+
+def projector_of(variable: Variable) -> Projector:
+    """The calculation behind `project` and `derivatives`."""
+    return variable._projector
+
+
+def scalar_names(variable: Variable) -> tuple[str, ...]:
+    """What an input calls the projections: a model's own labels, and pc1, pc2, ... for a reference's eig-1, ..."""
+    return tuple(label.replace("eig-", "pc") for label in projector_of(variable).labels)

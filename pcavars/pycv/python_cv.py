@@ -12,7 +12,7 @@ from pcavars.core.spaces import Coordinates, Internal
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
 from pcavars.model.model import Model
-from pcavars.model.variable import scalar_names
+from pcavars.model.variable import projector_of, scalar_names
 from pcavars.reference.reference import Reference
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
@@ -22,7 +22,7 @@ _SHRUNK = 0.01  # and below this share, in micrometres
 
 
 def step_function(source: Model | Reference, takes_atoms: bool) -> "AtomStep | ArgumentStep":
-    projector, names = source._projector, (*scalar_names(source), "residual")
+    projector, names = projector_of(source), (*scalar_names(source), "residual")
     if not isinstance(projector.atomic, Coordinates):
         return ArgumentStep(projector, names)
     # The mean of unfitted frames is shrunken, and tells nothing about distances.

@@ -52,7 +52,7 @@ class Reference(Variable):
         frames, quirks = read_frames(path)
         version = None if plumed_version is None else version_family(plumed_version)
         reference = cls(tuple(frames), type, pbc, version, tuple(arguments), str(path), tuple(quirks))
-        reference._meaning.validate()
+        meaning_of(reference).validate()
         return reference
 
     def write(self, path: PathLike, *, force: bool = False) -> None:
@@ -75,7 +75,7 @@ class Reference(Variable):
         """From one PandasPdb a frame. `atom_number` is the serial, and REMARK lines come from ``df["OTHERS"]``."""
 
         reference = cls(tuple(frame_from_pandas(frame, number) for number, frame in enumerate(frames, 1)))
-        reference._meaning.validate()
+        meaning_of(reference).validate()
         return reference
 
     def __repr__(self) -> str:
@@ -121,3 +121,8 @@ class Reference(Variable):
                 "project its model"
             )
         return projector
+
+
+def meaning_of(reference: Reference) -> Meaning:
+    """What the file says, for the rest of the package. It is a function, so that the members stay the public ones."""
+    return reference._meaning

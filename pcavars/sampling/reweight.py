@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.formats.colvar import Colvar, read_colvar
-from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 from pcavars.support.units import BOLTZMANN
 from pcavars.trajectory.runs import Run
@@ -30,49 +30,17 @@ class BiasWeights:
     def __post_init__(self) -> None:
         require_positive(temperature=self.temperature)
 
-    def _tables(self, count: int) -> list[Colvar]:
-        files = [self.files] if isinstance(self.files, str | os.PathLike) else self.files
-        if len(files) != count:
-            raise PcavarsError(f"expected one COLVAR file for each of the {count} trajectories, found {len(files)}")
-        return [read_colvar(file) for file in files]
-
-    def _exponents(self, table: Colvar, run: Run, times: Floats) -> Floats:
-        columns = [self.columns] if isinstance(self.columns, str) else self.columns or bias_columns(table.names)
-        if not columns:
-            raise PcavarsError(
-                f"{table.file} has no bias column among {listing(table.names, 20)}. Name it with --bias-column"
-            )
-        bias = table.values[:, table.slots(columns)].sum(axis=1)[_rows_of(table, run, times)]
-        if not np.isfinite(bias).all():
-            raise PcavarsError(
-                f"{table.file}: the bias is NaN or infinite at frame {run.frames[np.isfinite(bias).argmin()]}"
-            )
-        return bias / (BOLTZMANN * self.temperature)
-
 
 def bias_columns(names: Sequence[str]) -> list[str]:
+    """All `rbias` columns, and the `bias` of each action that has none."""
+    reweighted = [name for name in names if name.endswith("rbias")]
     plain = [name for name in names if name == "bias" or name.endswith((".bias", "_bias"))]
-    return [name for name in names if name.endswith("rbias")] + [n for n in plain if f"{n[:-4]}rbias" not in names]
+    return reweighted + [name for name in plain if name.removesuffix("bias") + "rbias" not in reweighted]
 
 
 def frame_weights(weights: Any, runs: Sequence[Run], times: Floats) -> Floats:
     """Weights (T,) that sum to one, from BiasWeights, or from numbers for all frames or for the chosen ones."""
-    if isinstance(weights, BiasWeights):
-        run_times = np.split(times, np.cumsum([len(run) for run in runs])[:-1])
-        parts = zip(weights._tables(len(runs)), runs, run_times, strict=True)
-        exponents = np.concatenate([weights._exponents(*part) for part in parts])
-        values = np.exp(exponents - exponents.max())
-    else:
-        nested = isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1
-        values = np.concatenate(weights).astype(float) if nested else np.asarray(weights, dtype=float)
-        sources = list({id(run.reader or run.table): run.length for run in runs}.items())
-        before = dict(zip([key for key, _ in sources], np.cumsum([0] + [size for _, size in sources]), strict=False))
-        if values.shape == (sum(size for _, size in sources),):
-            values = np.concatenate([values[before[id(run.reader or run.table)] + run.frames] for run in runs])
-        if values.shape != times.shape:
-            raise PcavarsError(f"expected one weight for each of the {len(times)} frames, found shape {values.shape}")
-        if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
-            raise PcavarsError("expected weights that are finite, not negative and not all zero")
+    values = _undone_bias(weights, runs, times) if isinstance(weights, BiasWeights) else _given_weights(weights, runs)
     values = values / values.sum()
     effective = 1 / (values @ values)
     if effective < 1.01:
@@ -82,7 +50,60 @@ def frame_weights(weights: Any, runs: Sequence[Run], times: Floats) -> Floats:
     return values
 
 
-def _rows_of(table: Colvar, run: Run, times: Floats) -> Any:
+def _given_weights(weights: Any, runs: Sequence[Run]) -> Floats:
+    is_one_list_a_run = isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1
+    values = np.asarray(np.concatenate(weights) if is_one_list_a_run else weights, dtype=float)
+    rows, stored = _rows_among_stored_frames(runs)
+    if values.shape == (stored,):
+        values = values[rows]
+    if values.shape != rows.shape:
+        raise PcavarsError(f"expected one weight for each of the {len(rows)} frames, found shape {values.shape}")
+    if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
+        raise PcavarsError("expected weights that are finite, not negative and not all zero")
+    return values
+
+
+def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
+    """Where the chosen frames stand among all frames of all sources, and how many those are."""
+    rows, first, stored, previous = [], 0, 0, None
+    for run in runs:
+        source = run.reader or run.table
+        if source is not previous:  # the files of one Universe are consecutive runs that share a reader
+            first, stored, previous = stored, stored + run.length, source
+        rows.append(first + run.frames)
+    return np.concatenate(rows), stored
+
+
+def _undone_bias(request: BiasWeights, runs: Sequence[Run], times: Floats) -> Floats:
+    files = [request.files] if isinstance(request.files, str | os.PathLike) else request.files
+    if len(files) != len(runs):
+        raise PcavarsError(f"expected one COLVAR file for each of the {len(runs)} trajectories, found {len(files)}")
+    ends = np.cumsum([len(run) for run in runs])
+    biases = [
+        _bias_at_frames(read_colvar(file), request.columns, run, run_times)
+        for file, run, run_times in zip(files, runs, np.split(times, ends[:-1]), strict=True)
+    ]
+    exponents = np.concatenate(biases) / (BOLTZMANN * request.temperature)
+    return np.exp(exponents - exponents.max())
+
+
+def _bias_at_frames(table: Colvar, named: Sequence[str], run: Run, times: Floats) -> Floats:
+    """The sum of the `named` columns, or else of the bias columns, for each frame of the run."""
+    columns = [named] if isinstance(named, str) else named
+    columns = columns or bias_columns(table.names)
+    if not columns:
+        raise PcavarsError(
+            f"{table.file} has no bias column among {listing(table.names, 20)}. Name it with --bias-column"
+        )
+    totals = table.values[:, table.slots(columns)].sum(axis=1)
+    bias = totals[_rows_of(table, run, times)]
+    if not np.isfinite(bias).all():
+        frame = run.frames[np.isfinite(bias).argmin()]
+        raise PcavarsError(f"{table.file}: the bias is NaN or infinite at frame {frame}")
+    return bias
+
+
+def _rows_of(table: Colvar, run: Run, times: Floats) -> Ints:
     """The table's row for each frame: row by row where the counts agree, else by time."""
     if len(table.values) == run.length:
         return run.frames

@@ -101,8 +101,8 @@ def refuse_cut_dcd(trajectory: Any) -> None:
     """MDAnalysis counts a DCD file's whole frames, and says nothing of a last one that is cut."""
     file = getattr(trajectory, "_file", None)
     if hasattr(file, "_framesize") and file is not None:
-        rest = Path(trajectory.filename).stat().st_size - file._header_size - file._firstframesize
-        if rest % file._framesize:
+        header, first, each = file._header_size, file._firstframesize, file._framesize  # noqa: SLF001
+        if (Path(trajectory.filename).stat().st_size - header - first) % each:
             raise PcavarsError(
                 f"{trajectory.filename} ends in the middle of frame {len(trajectory)}. Frames count from 0. "
                 "Copy the whole frames before it to a new file"

@@ -14,7 +14,8 @@ from pcavars.inputs.compose import InputSettings, write_inputs
 from pcavars.inputs.feature_lines import argument_labels
 from pcavars.loading import INPUT_FILE, load_source, source_file
 from pcavars.model.model import Model
-from pcavars.model.variable import scalar_names
+from pcavars.model.variable import projector_of, scalar_names
+from pcavars.reference.reference import meaning_of
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, require_positive
@@ -83,7 +84,7 @@ def verify(
     require_positive(frames=frames, tolerance=tolerance)
     file = source_file(source)
     variable = load_source(file)
-    projector = variable._projector
+    projector = projector_of(variable)
     if input is None and not isinstance(variable, Model):
         settings = InputSettings(version=version_family(plumed_version), prefix=prefix)
         name, folder, text = f"PCAVARS on {file}", file.parent, write_inputs(variable, file, settings).texts[0]
@@ -93,7 +94,7 @@ def verify(
     statements = list(read_statements(text.splitlines(), folder))
     quiet = "\n".join(line for line in statements if not BIAS_OR_OUTPUT.fullmatch(action_of(line)))
     labels = [prefix + label for label in (*scalar_names(variable), "residual")]
-    keys = projector.argument_names if isinstance(variable, Model) else variable._meaning.argument_keys
+    keys = projector.argument_names if isinstance(variable, Model) else meaning_of(variable).argument_keys
     arguments = argument_labels(keys, prefix)
     for label in arguments:
         action = re.escape(label.partition(".")[0])

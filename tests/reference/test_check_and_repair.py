@@ -27,6 +27,7 @@ from helpers import (
 
 import pcavars
 from pcavars import PcavarsError, Reference
+from pcavars.reference.reference import meaning_of
 from pcavars.verification.kernel import run_kernel
 
 RNG = np.random.default_rng(3)
@@ -86,7 +87,7 @@ def test_the_kernel_does_what_check_says_and_reads_the_repaired_file_as_meant(fa
 
     def agrees(file):
         run = run_kernel(
-            f"p: PCAVARS REFERENCE={file} TYPE={meant._meaning.type}",
+            f"p: PCAVARS REFERENCE={file} TYPE={meaning_of(meant).type}",
             Path(),
             frames[:3],
             None,

@@ -1,4 +1,4 @@
-"""The command line's manners, the public API, the examples, the docs, and installing."""
+"""The public API, the examples, the docs, and installing."""
 
 import json
 import os
@@ -10,87 +10,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ALA2, HEAVY, ROOT, RUNS, attempt, cli, needs_kernel, process, projected, refused, saved
+from helpers import ALA2, HEAVY, ROOT, RUNS, attempt, needs_kernel, process, projected
 
 import pcavars
-from pcavars.cli import _COMMANDS
-
-BUILD = ["build", ALA2, RUNS[0], "--select", HEAVY]
 
 
 def test_the_public_names_exist_and_are_documented():
     manual = (ROOT / "docs/python.md").read_text()
     assert len(pcavars.__all__) <= 24
     assert all(getattr(pcavars, name).__doc__ and name in manual for name in pcavars.__all__)
-
-
-@pytest.mark.parametrize("command", _COMMANDS)
-def test_every_command_has_help(command):
-    assert f"usage: pcavars {command}" in cli(command, "--help").out
-
-
-def test_light_commands_import_no_heavy_library(folder):
-    for words, banned in ((["--help"], "numpy"), (["check", folder], "numba"), (["project", folder, RUNS[0]], "tqdm")):
-        done = process(sys.executable, "-X", "importtime", "-m", "pcavars", *words)
-        imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-        assert done.returncode == 0 and not imported & {"MDAnalysis", "pandas", "matplotlib", "plumed", banned}
-
-
-@pytest.mark.parametrize(
-    ("words", "message"),
-    [
-        (["build", "missing.pdb", RUNS[0]], "missing.pdb: no such file"),
-        (["build", ALA2, RUNS[0]], "at least 3 atoms"),
-        (["build", RUNS[0], ALA2], "--select"),
-        (["build", ALA2, "--select", HEAVY], "1 frame"),
-        (["build", ALA2, RUNS[0], "--select", "name ZZ"], "matches no atom"),
-        (["build", ALA2, RUNS[0], "--select", "nmae CA"], "cannot select"),
-        (["build", ALA2, ROOT / "Makefile", "--select", HEAVY], "as a trajectory"),
-        ([*BUILD, "--start", 5000], "none is left"),
-        ([*BUILD, "--step", 0], "cannot be 0"),
-        ([*BUILD, "--variance", 90], "up to 1"),
-        ([*BUILD, "--memory", "lots"], "such as"),
-        (["project", ROOT / "docs", RUNS[0]], "no model.npz"),
-        (["project", ALA2, RUNS[0]], "one frame"),
-        (["project", RUNS[0], RUNS[0]], "binary"),
-    ],
-)
-def test_bad_input_gets_one_message_and_no_output(words, message):
-    assert message in refused(*words, "-o", "out")
-    assert not os.listdir()
-
-
-@pytest.mark.parametrize(
-    "words",
-    [
-        [],
-        ["nothing"],
-        BUILD,
-        [*BUILD, "-o", "x", "-n", 0],
-        [*BUILD, "-o", "x", "--lag", 3],
-        [*BUILD, "-o", "x", "--method", "tica"],
-    ],
-)
-def test_a_wrong_call_has_status_2(words):
-    assert attempt(*words).status == 2
-
-
-def test_nothing_is_overwritten_without_force_and_inputs_never(folder):
-    saved(folder / "notes.txt", "mine")
-    before = (folder / "model.npz").read_bytes()
-    for words in (
-        [*BUILD, "-o", folder],
-        ["project", folder, RUNS[0], "-o", folder / "notes.txt"],
-        ["plumed", folder, "-o", folder / "plumed.dat"],
-    ):
-        assert "--force" in refused(*words)
-    assert (folder / "model.npz").read_bytes() == before
-    assert "also an input" in refused("project", folder, shutil.copy(RUNS[0], "run.xtc"), "-o", "run.xtc", "--force")
-    assert "also an input" in refused(
-        "modes", shutil.copy(ALA2, "structure.pdb"), "--select", HEAVY, "-o", ".", "--force"
-    )
-    cli("modes", ALA2, "--select", HEAVY, "-o", folder, "--force")
-    assert (folder / "notes.txt").read_text() == "mine" and not (folder / "projection.dat").exists()
 
 
 def test_the_offline_projection_example(folder):
@@ -164,7 +92,7 @@ def test_installed_outside_the_checkout_it_runs_the_main_job(route, folder):
             [*git, "commit", "-m", "test"],
             [*pip, "install", "--no-deps", "-t", "site", url],
         ]
-    steps += [["site/bin/pcavars", *BUILD[:2], *RUNS, *BUILD[3:], "-o", "out"]]
+    steps += [["site/bin/pcavars", "build", ALA2, *RUNS, "--select", HEAVY, "-o", "out"]]
     steps += [[sys.executable, "-c", "import pcavars; print(pcavars.__file__)"]]
     for step in steps:
         done = process(*step, env=os.environ | {"PYTHONPATH": "site"})

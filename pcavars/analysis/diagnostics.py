@@ -76,7 +76,7 @@ class Diagnostics:
 
 def diagnostics_table(result: Diagnostics) -> list[list[str]]:
     """A header and one row a component, with the columns that have values."""
-    columns = eigenvalue_columns(result._model) | {
+    columns = eigenvalue_columns(result._model) | {  # noqa: SLF001
         "cosine content": (None if result.cosine_content is None else result.cosine_content.mean(axis=0), ".3f"),
         "frequency (1/cm)": (result.frequencies, ".4g"),
     }
@@ -162,4 +162,6 @@ def _of_atoms(evidence: Evidence) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray) else list(value) if isinstance(value, tuple) else value
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple) else value

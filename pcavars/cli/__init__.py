@@ -1,4 +1,4 @@
-"""The command line. Each command is a module with `configure` and `run`, and imports what it needs when it runs."""
+"""The command line: one module a command, with `configure` and `run`. Only `run` loads NumPy, so help is quick."""
 
 import argparse
 import gc

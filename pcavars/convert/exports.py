@@ -109,7 +109,8 @@ def _gromacs(model: Model) -> Eigenvectors:
     if space.fit == "simple":
         raise PcavarsError("GROMACS cannot centre without rotating, as this model does")
     fitted = space.fit_weights > 0
-    fit = "none" if space.fit == "none" else "mass" if np.ptp(space.fit_weights[fitted]) else "plain"
+    weighting = "mass" if np.ptp(space.fit_weights[fitted]) else "plain"
+    fit = "none" if space.fit == "none" else weighting
     target = space.centred_target[fitted]
     if fitted.sum() != space.analysed.sum():
         warn(

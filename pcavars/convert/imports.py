@@ -210,7 +210,8 @@ def _from_arrays(source: Any, average: Any, eigenvalues: Any, mass_weighted: boo
     values = np.full(len(vectors), np.nan) if eigenvalues is None else unit**2 * _numbers(eigenvalues).ravel()
     if len(values) < len(vectors):
         raise PcavarsError(f"expected {len(vectors)} eigenvalues, found {len(values)}")
-    method, fit = "imported" if eigenvalues is None else "pca", "mass" if mass_weighted else "plain"
+    method = "imported" if eigenvalues is None else "pca"
+    fit = "mass" if mass_weighted else "plain"
     return Foreign(
         name,
         method,

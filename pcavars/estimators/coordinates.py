@@ -29,7 +29,8 @@ _ROUNDING = 2.5e-4  # nm: an origin this close to the target differs from it by 
 def unplaced_space(selection: Selection, analysed: Ints, fitted: Ints | None, masses: Floats | None) -> Coordinates:
     """A space without target or walk. `analysed` and `fitted` are indices; `masses` (N,) weight the fit."""
     indices = selection.table["index"]
-    weights = np.isin(indices, analysed if fitted is None else fitted) * (1.0 if masses is None else masses)
+    is_fitted = np.isin(indices, analysed if fitted is None else fitted)
+    weights = is_fitted * (1.0 if masses is None else masses)
     if fitted is not None and len(fitted) < 3:
         raise PcavarsError(
             f"a fit needs at least 3 atoms, and the selection has {len(fitted)}. Choose more with --select or --fit "

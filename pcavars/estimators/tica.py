@@ -102,7 +102,9 @@ class TICA(Estimator):
         }
         interval = _interval(data.times, data.lengths)
         info = prepared.info | {"lag": int(self.lag), "complex": complex_ones, "reversible": self.reversible}
-        info |= {"lag_time": self.lag * (interval or 1.0)} | ({} if interval else {"time_unit": "frames"})
+        info["lag_time"] = self.lag * (interval or 1.0)
+        if not interval:
+            info["time_unit"] = "frames"
         info["scan"] = {
             str(lag): [None if v.imag else float(v.real) for v in scan[lag][:count]] for lag in sorted(scan)
         }

@@ -66,7 +66,8 @@ def read_nmd(path: PathLike) -> Nmd:
         for word in words if column == "resid" else ():
             if not is_count(word.removeprefix("-")):
                 raise error_at(path, number, f"expected a residue number, found {excerpt(word)}")
-        columns |= {column: list(map(int, words)) if column == "resid" else words} if words else {}
+        if words:
+            columns[column] = list(map(int, words)) if column == "resid" else words
     name = " ".join(fields.get("name", (0, []))[1])
     return Nmd(name, atom_table(np.arange(size // 3), **columns), coordinates, np.array(vectors), np.array(scales))
 

@@ -69,7 +69,8 @@ def read_frames(path: PathLike) -> tuple[list[Frame], list[Quirk]]:
     text = read_text(path)
     quirks = []
     if text.compressed or not text.encoding.startswith("utf-8") or text.bare_returns:
-        form = "compressed" if text.compressed else "ends lines with CR alone" if text.bare_returns else "UTF-16 or -32"
+        form_of_text = "ends lines with CR alone" if text.bare_returns else "UTF-16 or -32"
+        form = "compressed" if text.compressed else form_of_text
         quirks.append(Quirk("encoding", 1, form if text.bare_returns else f"is {form}"))
     elif text.encoding == "utf-8-sig":
         quirks.append(Quirk("byte-order-mark", 1, text.lines[0]))

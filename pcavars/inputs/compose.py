@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pcavars.inputs.biases import Biaser, BiasSettings
-from pcavars.inputs.native import add_model, add_reference
+from pcavars.inputs.native import add_model
+from pcavars.inputs.pcavars_lines import add_reference
 from pcavars.inputs.python_lines import add_python_cv
 from pcavars.inputs.script import LABEL, Script, path_word
 from pcavars.inputs.training import Spread

@@ -81,9 +81,8 @@ class Export:
             fixed = np.array([(space.shares[:, None] * motion).ravel() for motion in motions])
             reachable -= np.linalg.pinv(fixed) @ fixed
         probes = np.vstack([reachable, self.anchor - model.origin]) if isinstance(space, Coordinates) else reachable
-        return bool(
-            (np.nan_to_num(projector_of(model).values_at(probes)[:, -1]) < 1e-5 * np.sqrt(model.masses.max())).all()
-        )
+        residuals = np.nan_to_num(projector_of(model).values_at(probes)[:, -1])
+        return bool((residuals < 1e-5 * np.sqrt(model.masses.max())).all())
 
     def reference_frames(self, forms: list[LinearForm], names: tuple[str, ...] = ()) -> list[Frame]:
         """The anchor, then a DIRECTION frame for each form. `names` label the features of an argument file."""

@@ -50,7 +50,6 @@ def _load_plugin(script: Script, plugin: str | None, portable: bool) -> None:
         script.comment(f'Link the plugin into the working directory: ln -s "$(pcavars env --plugin)" {PLUGIN_NAME}')
         if not portable:
             warn(f"found no PYCV plugin, so the input loads ./{PLUGIN_NAME}. Pass --pycv-plugin. {HOW_TO_GET_PLUMED}")
-    path = str(found or f"./{PLUGIN_NAME}")
-    script.lines.append(
-        "LOAD FILE=" + (f"{{{' '.join(map(path_word, path.split(' ')))}}}" if " " in path else path_word(path))
-    )
+    words = [path_word(word) for word in str(found or f"./{PLUGIN_NAME}").split(" ")]
+    path = words[0] if len(words) == 1 else "{" + " ".join(words) + "}"  # LOAD, unlike PCAVARS, honours braces
+    script.lines.append(f"LOAD FILE={path}")

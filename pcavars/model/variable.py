@@ -96,7 +96,7 @@ class Variable(ABC):
 
 def projector_of(variable: Variable) -> Projector:
     """The calculation behind `project` and `derivatives`."""
-    return variable._projector
+    return variable._projector  # noqa: SLF001
 
 
 def scalar_names(variable: Variable) -> tuple[str, ...]:

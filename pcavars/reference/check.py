@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.core.atoms import describe
+from pcavars.formats.colvar import read_colvar
 from pcavars.formats.reference_pdb import read_frames
 from pcavars.geometry.superpose import is_collinear
 from pcavars.reference.compatibility import (
@@ -23,6 +24,7 @@ from pcavars.reference.versions import OLD, VERSION_NAMES, VERSIONS
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import listing
 from pcavars.support.units import ANGSTROM
+from pcavars.trajectory.matching import agreeing_names
 
 _MODEL_CURE = "'pcavars convert FILE -o DIR' writes an input with the same projections"
 _NEGLIGIBLE = 1e-4  # relative error of a force
@@ -177,8 +179,7 @@ def _of_weights(meaning: Meaning) -> Iterator[Finding]:
 def _of_system(meaning: Meaning, source: Any) -> Iterator[Finding]:
     first, width = meaning.first, None
     if source is not None:
-        from pcavars.trajectory.matching import agreeing_names
-        from pcavars.trajectory.topology import Topology
+        from pcavars.trajectory.topology import Topology  # brings in all the readers, and then MDAnalysis
 
         topology = Topology(source)
         width = topology.box_width()
@@ -227,8 +228,6 @@ def _of_action_line(meaning: Meaning, colvar: PathLike | None) -> Iterator[Findi
             line, "periodic", "PLUMED 2.9 does not take periodic arguments; --colvar tells whether any is", cure
         )
         return
-    from pcavars.formats.colvar import read_colvar
-
     table = read_colvar(colvar)
     periodic = np.array(meaning.argument_names)[table.periods[table.slots(meaning.argument_names)] > 0]
     if len(periodic):

@@ -103,16 +103,9 @@ def _of_frames(meaning: Meaning) -> Iterator[Finding]:
             if frame.type:
                 message += "; 2.9 takes reference minus end point, in the end point's orientation"
             cure = f"Replace it by a DIRECTION frame; {CONVERT}"
-            yield Finding(
-                frame.place.type,
-                "end-point",
-                message,
-                cure,
-                {
-                    OLD: MISREAD if frame.type and (frame.type == "EUCLIDEAN") != meaning.has_atoms else REFUSED,
-                    NEW: MISREAD,
-                },
-            )
+            type_fits_content = bool(frame.type) and (frame.type == "EUCLIDEAN") != meaning.has_atoms
+            effects = {OLD: MISREAD if type_fits_content else REFUSED, NEW: MISREAD}
+            yield Finding(frame.place.type, "end-point", message, cure, effects)
         elif not frame.type:
             cure = f"Add 'REMARK TYPE=DIRECTION'; {CONVERT}"
             yield Finding(

@@ -177,13 +177,14 @@ class Meaning:
     def projector(self) -> Projector:
         directions, centre = self.directions(), self.argument_values(self.first)
         atomic = self.space(self.first, self.type) if self.has_atoms else None
-        arguments = (
-            Arguments(self.argument_names, np.zeros(len(centre)), centre, self.version != OLD) if len(centre) else None
-        )
+        arguments = None
+        if len(centre):
+            arguments = Arguments(self.argument_names, np.zeros(len(centre)), centre, may_wrap=self.version != OLD)
         origin = np.concatenate([atomic.centred_target.ravel() if atomic else [], centre])
         metric = np.concatenate([np.repeat(normalised(self.first.beta), 3), np.ones(len(centre))])
         if self.version == OLD and atomic:  # 2.9 counts the arguments in a direction's length, and nowhere else
-            arguments, origin, metric, directions = None, *(a[..., : atomic.size] for a in (origin, metric, directions))
+            arguments = None
+            origin, metric, directions = (array[..., : atomic.size] for array in (origin, metric, directions))
         coefficients = directions if self.type == "SIMPLE" else directions * metric
         labels = tuple(f"eig-{n + 1}" for n in range(len(directions)))
         return Projector(atomic, arguments, origin, coefficients, metric, np.eye(len(directions)), labels)

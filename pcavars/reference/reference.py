@@ -125,4 +125,4 @@ class Reference(Variable):
 
 def meaning_of(reference: Reference) -> Meaning:
     """What the file says, for the rest of the package. It is a function, so that the members stay the public ones."""
-    return reference._meaning
+    return reference._meaning  # noqa: SLF001

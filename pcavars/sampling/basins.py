@@ -15,9 +15,10 @@ def split_basins(values: Floats, least: float) -> list[Floats]:
     counts, edges = np.histogram(values, _BINS)
     centres = (edges[1:] + edges[:-1]) / 2
     density = np.exp(-0.5 * ((centres[:, None] - centres) / bandwidth) ** 2) @ counts
-    lower_peak = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    peak_below, peak_above = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
     below = np.cumsum(counts)
-    depth = np.where((below >= least) & (len(values) - below >= least), density / lower_peak, np.inf)
+    leaves_enough = (below >= least) & (len(values) - below >= least)
+    depth = np.where(leaves_enough, density / np.minimum(peak_below, peak_above), np.inf)
     if depth.min() > 0.5:
         return [values]
     cut = edges[depth.argmin() + 1]

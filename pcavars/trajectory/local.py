@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,6 +21,16 @@ from pcavars.trajectory.store import Chunk, Rows, ScratchRows
 
 _MOST_DEFAULT_WORKERS = 16  # memory bandwidth, not cores, is the limit beyond this
 _WORKER_BYTES = 24 << 20  # the temporaries of one chunk
+
+
+class _Task(NamedTuple):
+    """Frames `start` to `stop` of a run, with `before` frames in earlier runs. `frames` if they are read already."""
+
+    run: Run
+    start: int
+    stop: int
+    before: int
+    frames: Snapshots | None
 
 
 class LocalEngine(Engine):
@@ -93,17 +104,16 @@ class LocalEngine(Engine):
         """Call the function with each chunk and the number of frames before it."""
         plans = [spans(len(run), max(run.frame_bytes, row_bytes)) for run in runs]
 
-        def tasks() -> Iterator[tuple[Run, int, int, int, Snapshots | None]]:
+        def tasks() -> Iterator[_Task]:
             for run, plan, before in zip(runs, plans, accumulate(map(len, runs), initial=0), strict=False):
                 try:
                     for start, stop in plan:
-                        yield run, start, stop, before, None if run.concurrent else run.read(start, stop)
+                        yield _Task(run, start, stop, before, None if run.concurrent else run.read(start, stop))
                 finally:
                     run.close()
 
-        def work(task: tuple[Run, int, int, int, Snapshots | None]) -> Result:
-            run, start, stop, before, frames = task
-            return function(frames or run.read(start, stop), before + start)
+        def work(task: _Task) -> Result:
+            return function(task.frames or task.run.read(task.start, task.stop), task.before + task.start)
 
         sizes = [stop - start for plan in plans for start, stop in plan]
         return progress_bar(self.map(work, tasks(), len(sizes)), sizes, "reading", self.progress)

@@ -28,12 +28,16 @@ class Run:
 
     @property
     def name(self) -> str:
-        return self.reader.name if self.reader else self.table.file if self.table else ""
+        if self.reader:
+            return self.reader.name
+        return self.table.file if self.table else ""
 
     @property
     def length(self) -> int:
         """The number of frames before any were chosen."""
-        return self.reader.n_frames if self.reader else len(self.table.values) if self.table else 0
+        if self.reader:
+            return self.reader.n_frames
+        return len(self.table.values) if self.table else 0
 
     @property
     def timed(self) -> bool:

@@ -160,9 +160,8 @@ def _force_errors(
     sizes = np.maximum(sizes, 1e-3 * np.nanmax(sizes, initial=1e-30))
     force_errors = _largest(measured - slopes, smooth) / sizes
     # A box derivative can vanish by symmetry, so it is judged against at least the force times a bond's length.
-    return force_errors, _largest(applied.box_derivatives + strains, smooth) / np.maximum(
-        _largest(strains, smooth), 0.1 * sizes
-    )
+    virial_sizes = np.maximum(_largest(strains, smooth), 0.1 * sizes)
+    return force_errors, _largest(applied.box_derivatives + strains, smooth) / virial_sizes
 
 
 def _largest(array: Floats, smooth: Mask) -> Floats:

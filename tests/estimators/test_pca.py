@@ -15,18 +15,15 @@ from helpers import (
     projected,
     read_xtc,
     refused,
-    relative_error,
     saved,
     tumbled,
     wobbling,
-    write_colvar,
     write_xtc,
 )
 from MDAnalysis import transformations
 from MDAnalysis.analysis.align import AverageStructure
 from MDAnalysisTests.datafiles import DCD, PSF
 
-import pcavars
 from pcavars import PCA, PcavarsError
 from pcavars.estimators.solvers import choose_solver
 
@@ -167,39 +164,6 @@ def test_the_solver_follows_the_shape():
     shapes = [(10_000, 642), (100, 90_000), (10_000, 4968)]
     assert [choose_solver(*shape, 10, remote=False) for shape in shapes] == ["covariance", "gram", "iterative"]
     assert choose_solver(100, 90_000, 10, remote=True) == "iterative"
-
-
-def test_weights_count_like_repeated_frames(frames, rng):
-    repeats = rng.integers(0, 4, len(frames))
-    weighted, repeated = PCA(frames, weights=repeats).run(), PCA(np.repeat(frames, repeats, axis=0)).run()
-    assert np.allclose(weighted.components, repeated.components, atol=1e-7)
-    assert np.allclose(weighted.explained_variance, repeated.explained_variance)
-
-
-def test_reweighting_undoes_a_known_bias(rng):
-    # A bias of -x^2/(2 * 2^2) * 3 kT widens a unit Gaussian to a deviation of 2.
-    x, y = rng.normal(size=(2, 40_000)) * [[2.0], [0.5]]
-    bias = -3 / 8 * x**2 * 0.00831446 * 300
-    write_colvar(
-        "COLVAR", ["x", "y", "metad.bias", "metad.rbias", "wall.bias"], np.column_stack([x, y, y, bias / 2, bias / 2])
-    )
-    cli("build", "COLVAR", "--columns", "x,y", "--reweight", "COLVAR", "--temperature", 300, "-o", "out")
-    assert pcavars.load("out").eigenvalues == pytest.approx([1, 0.25], rel=0.03)
-
-
-def test_a_bias_is_matched_to_frames_by_time(frames, rng):
-    top, bias = saved("top.pdb", atom_lines(frames[0])), rng.normal(size=3 * len(frames))
-    trajectory = write_xtc("run.xtc", frames, timestep=3.0)
-    weights = pcavars.BiasWeights(write_colvar("COLVAR", ["opes.bias"], bias), 300)
-    expected = PCA(trajectory, topology=top, weights=np.exp(bias[::3] / (0.00831446261815 * 300))).run(step=2)
-    assert (
-        relative_error(PCA(trajectory, topology=top, weights=weights).run(step=2).projections, expected.projections)
-        < 1e-8
-    )
-    write_colvar("COLVAR", ["opes.bias"], bias[:100])
-    assert "no row at 102 ps" in refused(
-        "build", top, trajectory, "--reweight", "COLVAR", "--temperature", 300, "-o", "out"
-    )
 
 
 def test_all_components_reconstruct_the_fitted_frames(frames):

@@ -1,0 +1,58 @@
+"""What PLUMED's own actions start from: atoms that are whole, or the scalars that are a model's features."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.core.spaces import Coordinates
+from pcavars.inputs.export import Export
+from pcavars.inputs.feature_lines import feature_labels
+from pcavars.inputs.script import Script, numbers, serials
+
+
+class Projection(NamedTuple):
+    """A scalar of the input, and the `factor` that turns it into the projection on a unit vector."""
+
+    argument: str
+    factor: float
+
+
+@dataclass(frozen=True)
+class Basis:
+    """kind: the TYPE of PCAVARS and RMSD.
+
+    options: what else their lines need, with a leading space.
+    features: the labels of features other than coordinates.
+    centre: the labels of x, y and z of the atoms' centre, for a model without a fit.
+    """
+
+    script: Script
+    export: Export
+    kind: str
+    options: str
+    features: tuple[str, ...] = ()
+    centre: tuple[str, ...] = ()
+
+
+def add_basis(script: Script, export: Export) -> Basis:
+    space = export.model.space
+    if not isinstance(space, Coordinates):
+        features = feature_labels(script, space)
+        return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features)
+    needs_walk = space.periodic and (space.fit == "none" or not space.walks_in_order)
+    if needs_walk:
+        script.comment("Make the molecules whole, in steps that stay below half the box.")
+        script.lines.append(f"WHOLEMOLECULES ENTITY0={serials(space.selection.indices[space.walk])}")
+    kind = "OPTIMAL" if space.fit == "optimal" else "SIMPLE"
+    options = " NOPBC" if needs_walk or not space.periodic else ""
+    centre = _add_centre(script, space) if space.fit == "none" else ()
+    return Basis(script, export, kind, options, centre=centre)
+
+
+def _add_centre(script: Script, space: Coordinates) -> tuple[str, ...]:
+    script.comment("Without a fit the position of the atoms' centre counts too, which PCAVARS removes.")
+    weights = f" WEIGHTS={numbers(space.fit_weights)}" if np.ptp(space.fit_weights) else ""
+    centre = script.action("centre", f"CENTER ATOMS={serials(space.selection.table['index'])}{weights} NOPBC")
+    position = script.action("at", f"POSITION ATOM={centre} NOPBC")
+    return tuple(f"{position}.{axis}" for axis in "xyz")

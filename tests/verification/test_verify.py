@@ -1,0 +1,67 @@
+"""`verify`, in the real kernel."""
+
+import json
+import re
+import sys
+
+import numpy as np
+from helpers import (
+    RUNS,
+    attempt,
+    cli,
+    helix,
+    needs_kernel,
+    reference_text,
+    refused,
+    saved,
+    write_xtc,
+)
+
+from pcavars.verification import kernel
+
+
+@needs_kernel
+def test_verify_passes_a_biased_input_and_leaves_the_folder_alone(folder):
+    cli("plumed", folder, "--bias", "opes", "wall", "-o", folder / "opes.dat")
+    saved(folder / "COLVAR", "precious")
+    saved(folder / "main.dat", "INCLUDE FILE=opes.dat\nRESTRAINT ...\n ARG=pc1 AT=1 KAPPA=100\n...\n")
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    result = json.loads(cli("verify", folder, RUNS[0], "--input", folder / "main.dat", "--json").out)
+    assert result["ok"] and set(result["forces"]) == {"pc1", "pc2", "residual", "together"}
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+@needs_kernel
+def test_verify_fails_on_masses_in_the_beta_column(frames, rng):
+    saved("ref.pdb", reference_text(helix(12), rng.normal(size=(1, 12, 3)), beta=np.resize([12.01, 1.01, 16], 12)))
+    outcome = attempt("verify", "ref.pdb", write_xtc("run.xtc", frames), "--json")
+    result = json.loads(outcome.out)
+    assert outcome.status == 1 and result["values"]["pc1"] < 1e-4 and result["forces"]["pc1"] > 0.02
+
+
+@needs_kernel
+def test_verify_fails_on_another_scale(folder):
+    saved(
+        folder / "plumed.dat",
+        (folder / "plumed.dat").read_text().replace("ARG=eig2 COEFFICIENTS=10", "ARG=eig2 COEFFICIENTS=1"),
+    )
+    outcome = attempt("verify", folder, RUNS[0])
+    assert (
+        outcome.status == 1
+        and re.search(r"pc2 .*MISMATCH", outcome.out)
+        and not re.search(r"pc1 .*MISMATCH", outcome.out)
+    )
+
+
+@needs_kernel
+def test_a_missing_kernel_module_or_action_says_how_to_get_one(folder, monkeypatch):
+    assert "does not know the action PCAVAR" in refused(
+        "verify", folder, RUNS[0], "--input", saved("typo.dat", "p: PCAVAR TYPE=X")
+    )
+    assert "--enable-modules=+mapping" in str(kernel._failure('ERROR\nAction "PCAVARS" is not known.', 1))
+    for path in ("/nowhere/libplumedKernel.so", saved("libbroken.so", "no library").absolute()):
+        monkeypatch.setenv("PLUMED_KERNEL", str(path))
+        assert "pip install" in refused("verify", folder, RUNS[0])
+    monkeypatch.setitem(sys.modules, "plumed", None)
+    assert "pip install" in refused("verify", folder, RUNS[0])
+    assert "found no PYCV plugin" in cli("plumed", folder, "--action", "python").err

@@ -29,6 +29,7 @@ _HOMES = {
     "load": "loading",
     "normal_modes": "estimators.normal_modes",
     "plots": "analysis.plots",
+    "plumed_input": "inputs.api",
     "report": "analysis.report",
     "verify": "verification.verify",
     "write_folder": "folder",
@@ -55,6 +56,7 @@ __all__ = [
     "load",
     "normal_modes",
     "plots",
+    "plumed_input",
     "report",
     "verify",
     "write_folder",
@@ -74,6 +76,7 @@ if TYPE_CHECKING:
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA
     from pcavars.folder import write_folder
+    from pcavars.inputs.api import plumed_input
     from pcavars.loading import load
     from pcavars.model.model import Model
     from pcavars.reference.check import check

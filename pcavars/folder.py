@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pcavars.loading import INPUT_FILE, MODEL_FILE, PROJECTION_FILE
 from pcavars.model.model import Model, implied_timescales, model_bytes
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.output import Content, refuse_overwrite, write_files
 
 EIGENVALUE_FILE = "eigenvalues.dat"
@@ -25,12 +27,23 @@ def refuse_used_folder(folder: Path, force: bool) -> None:
 
 
 def write_folder(
-    source: Model | Estimator | Results, folder: PathLike, *, plumed_version: str = NEW, force: bool = False
+    source: Model | Estimator | Results,
+    folder: PathLike,
+    *,
+    action: Literal["stock", "pcavars"] = "pcavars",
+    plumed_version: str = NEW,
+    force: bool = False,
 ) -> None:
     """Write model.npz, reference.pdb, a plumed.dat that runs from inside the folder, and eigenvalues.dat.
 
     From a `PCA` or `TICA` that has run, also projection.dat, from which biases take their defaults.
+    action: what plumed.dat uses, as for `plumed_input`. Either text suits every `plumed_version` that has its actions.
     """
+    version_family(plumed_version)
+    if action not in ("stock", "pcavars"):
+        raise PcavarsError(
+            f"expected the action 'stock' or 'pcavars', found {action!r}. plumed_input writes the others"
+        )
     folder = Path(folder)
     refuse_used_folder(folder, force)
     model = source if isinstance(source, Model) else source.model
@@ -38,8 +51,10 @@ def write_folder(
     if "trajectories" in model.info:  # relative, so that the folder and its data can move together
         paths = [os.path.relpath(path, folder) for path in model.info["trajectories"]]
         stored = replace(model, info={**model.info, "trajectories": paths})
-    inputs = write_inputs(model, folder / MODEL_FILE, InputSettings(version=version_family(plumed_version)))
-    files: dict[str, Content] = {MODEL_FILE: model_bytes(stored), INPUT_FILE: inputs.texts[0], **inputs.files}
+    native = write_inputs(model, None, InputSettings())
+    chosen = native if action == "pcavars" else write_inputs(model, None, InputSettings(action))
+    files: dict[str, Content] = {MODEL_FILE: model_bytes(stored), INPUT_FILE: chosen.texts[0]}
+    files |= native.files | chosen.files
     names, rows = eigenvalue_table(model)
     files[EIGENVALUE_FILE] = format_colvar(names, [rows])
     if not isinstance(source, Model):
@@ -47,9 +62,35 @@ def write_folder(
         weights = [] if results.weights is None else [results.weights]
         rows = np.column_stack([results.times, results.projections, results.residuals, *weights])
         files[PROJECTION_FILE] = format_colvar(("time", *model.columns, *["weight"] * len(weights)), [rows])
-    write_files({folder / name: content for name, content in files.items()}, force)
+    changed = _changed_files(folder, native.files)
+    # The files of a stock input are named after their content, so one that exists is the same.
+    due = {
+        name: content for name, content in files.items() if name in FOLDER_FILES or not _holds(folder / name, content)
+    }
+    write_files({folder / name: content for name, content in due.items()}, force)
     if PROJECTION_FILE not in files:
         (folder / PROJECTION_FILE).unlink(missing_ok=True)  # it would be taken for this model's
+    if changed:
+        _warn_of_new_variable(folder, changed)
+
+
+def _holds(path: Path, content: Content) -> bool:
+    return isinstance(content, str) and path.is_file() and path.read_bytes() == content.encode()
+
+
+def _changed_files(folder: Path, files: dict[str, str]) -> list[str]:
+    return [name for name, text in files.items() if (folder / name).is_file() and not _holds(folder / name, text)]
+
+
+def _warn_of_new_variable(folder: Path, changed: list[str]) -> None:
+    """An input names its files, and PLUMED reads whatever they now hold."""
+    inputs = [path for path in sorted(folder.glob("*.dat")) if path.name not in FOLDER_FILES and path.is_file()]
+    readers = [path.name for path in inputs if any(f"={name} ".encode() in path.read_bytes() for name in changed)]
+    known = f", such as {listing(readers)}," if readers else ""
+    warn(
+        f"{folder} now holds another variable. Earlier inputs that read its {' or '.join(changed)}{known} no longer "
+        "give the one that they were written for: do not continue their runs. Inputs of --action stock keep theirs"
+    )
 
 
 def eigenvalue_table(model: Model) -> tuple[tuple[str, ...], Floats]:

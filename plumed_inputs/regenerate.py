@@ -8,6 +8,7 @@ from pcavars.cli import main
 BIASES = {
     "": [],
     "-metad": ["--bias", "metad"],
+    "-pbmetad": ["--bias", "pbmetad"],
     "-opes": ["--bias", "opes"],
     "-umbrella": ["--bias", "umbrella", "--windows", "3", "--range", "0", "0.1"],
     "-steer": ["--bias", "steer"],
@@ -15,7 +16,7 @@ BIASES = {
 }
 
 with contextlib.chdir(Path(__file__).parent):
-    for action in ("pcavars", "pcarmsd", "python"):
+    for action in ("stock", "pcavars", "pcarmsd", "python"):
         for suffix, flags in BIASES.items():
             if main(
                 ["plumed", "model", "--action", action, *flags, "--portable", "--force", "-o", f"{action}{suffix}.dat"]

@@ -88,6 +88,23 @@ def relative_error(found, expected):
     return np.abs(np.asarray(found) - expected).max() / np.abs(expected).max()
 
 
+def columns_of(path):
+    """A COLVAR file's columns by name, with every row."""
+    names = Path(path).read_text().partition("\n")[0].split()[2:]
+    return dict(zip(names, np.loadtxt(path, ndmin=2).T, strict=True))
+
+
+def actions_in(text):
+    lines = [line.partition("#")[0].split() for line in text.splitlines()]
+    return {words[words[0].endswith(":")] for words in lines if words}
+
+
+def engine_environment():
+    """This process's variables after eval "$(pcavars env)"."""
+    done = process("sh", "-c", cli("env").out + "env -0")
+    return dict(entry.split("=", 1) for entry in done.stdout.split("\0") if entry)
+
+
 def write_xtc(path, positions, boxes=None, precision=1e5, timestep=1.0):
     boxes = np.broadcast_to(np.zeros((3, 3)) if boxes is None else boxes, (len(positions), 3, 3))
     with XTCFile(str(path), "w") as file:
@@ -171,15 +188,15 @@ def central_differences(function, frame, atoms, step=1e-6):
     return np.transpose(slopes, (2, 0, 1))
 
 
-def in_kernel(path, positions, boxes, labels):
+def in_kernel(path, positions, boxes, labels, charges=True):
     """Run an input. Each label is pulled alone, and last all are pulled together."""
     pulls = [{label: 1.0} for label in labels] + [dict.fromkeys(labels, 1.0)]
-    return run_kernel(Path(path).read_text(), Path(path).parent, positions, boxes, labels, pulls)
+    return run_kernel(Path(path).read_text(), Path(path).parent, positions, boxes, labels, pulls, charges=charges)
 
 
-def assert_keeps_promise(variable, path, positions, boxes=None, values=1e-4, forces=1e-4, labels=None):
+def assert_keeps_promise(variable, path, positions, boxes=None, values=1e-4, forces=1e-4, labels=None, charges=True):
     """In the real kernel the input gives the offline values, and forces equal to their central differences."""
-    run = in_kernel(path, positions, boxes, labels or variable.columns)
+    run = in_kernel(path, positions, boxes, labels or variable.columns, charges)
     offline = variable.project(positions, box=boxes)
     for column in range(offline.shape[1]):
         assert relative_error(run.values[:, column], offline[:, column]) < values, variable.columns[column]

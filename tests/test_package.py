@@ -17,7 +17,7 @@ import pcavars
 
 def test_the_public_names_exist_and_are_documented():
     manual = (ROOT / "docs/python.md").read_text()
-    assert len(pcavars.__all__) <= 24
+    assert len(pcavars.__all__) <= 30
     assert all(getattr(pcavars, name).__doc__ and name in manual for name in pcavars.__all__)
 
 

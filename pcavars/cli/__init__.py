@@ -16,7 +16,7 @@ from pcavars.support.errors import PcavarsError, PcavarsWarning
 _COMMANDS = {
     "build": "PCA or tICA of trajectories: a model, reference.pdb and plumed.dat",
     "project": "the values that PLUMED gives on a trajectory, offline",
-    "plumed": "a PLUMED input: native or Python CV, with a bias",
+    "plumed": "a PLUMED input, with a bias, for a first run or a continued one",
     "verify": "check values and forces in your own PLUMED",
     "check": "what each PLUMED version does with a reference file",
     "convert": "repair a reference file; import or export modes",
@@ -27,7 +27,7 @@ _COMMANDS = {
     "animate": "one mode between its extremes, as a multi-model PDB",
     "direction": "a model from two structures",
     "modes": "normal modes from one structure",
-    "env": "the environment that the Python CV needs outside Python",
+    "env": "the environment in which an MD engine finds PLUMED and the Python CV",
 }
 
 

@@ -21,6 +21,7 @@ def configure(parser: Parser) -> None:
     )
     size.add_argument("--variance", type=float, metavar="SHARE", help="keep enough to explain this share, such as 0.9")
     parser.add_argument("--method", choices=("pca", "tica"), default="pca")
+    shared.add_action(parser)
     shared.add_version(parser)
     atoms = shared.add_atoms(parser)
     atoms.add_argument("--no-fit", action="store_true", help="analyse the positions as they are")
@@ -88,7 +89,9 @@ def run(options: Options) -> None:
     with shared.dask_client(options) as client:
         execution = {"workers": options.workers, "memory": options.memory, "scratch": options.scratch, "client": client}
         estimator.run(options.start, options.stop, options.step, **execution, progress=shared.shows_progress(options))
-    write_folder(estimator, options.output, plumed_version=options.plumed_version, force=options.force)
+    write_folder(
+        estimator, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
+    )
     print_summary(estimator.model, options.output, (options.trajectories or [options.topology])[0])
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
     from pcavars.estimators.base import Results
@@ -36,9 +37,8 @@ def configure(parser: Parser) -> None:
         "-n", "--n-components", type=shared.positive, metavar="K", help="keep the first K (default: all)"
     )
     parser.add_argument("--topology", metavar="FILE", help="the simulated system")
-    shared.add_version(
-        parser, "for a reference: keep the numbers that this version gave; for a folder: its plumed.dat", None
-    )
+    shared.add_action(parser, what="a folder's plumed.dat")
+    shared.add_version(parser, "for a reference: keep the numbers that this version gave", None)
     parser.add_argument(
         "--style", choices=("directions", "end-points", "pcarmsd"), default="directions", help="of a .pdb output"
     )
@@ -67,7 +67,7 @@ def run(options: Options) -> None:
         shared.claim_folder(options, [options.source, options.topology, options.average, options.target])
         if options.style != "directions":
             options.usage_error("--style is for an output that ends in .pdb")
-    shared.refuse_replacing_input([output], [options.topology, options.average, options.target])
+    refuse_replacing_input([output], [options.topology, options.average, options.target])
     reference = None
     if options.average is None and options.source.is_file() and is_reference_file(options.source):
         reference = shared.read_source(options.source, options, options.plumed_version)
@@ -77,7 +77,7 @@ def run(options: Options) -> None:
         raise PcavarsError(f"--type and --arg are for reference files, and {options.source} is none")
     model, results = _model(reference, options)  # type: ignore[arg-type]
     if to_folder:
-        write_folder(results or model, output, plumed_version=options.plumed_version or "2.10", force=options.force)
+        write_folder(results or model, output, action=options.action, force=options.force)
         return print_summary(model, output)
     written = export_modes(model, output, style=options.style, force=options.force)
     print(f"Wrote {model.n_components} component(s) to {' and '.join(map(str, written))}.")

@@ -10,6 +10,7 @@ def configure(parser: Parser) -> None:
         "--topology", metavar="FILE", help="the simulated system, whose numbering PLUMED needs (default: START)"
     )
     parser.add_argument("--chain", metavar="ID", help="the chain to take from the structures that are matched by name")
+    shared.add_action(parser)
     shared.add_version(parser)
     shared.add_atoms(parser)
 
@@ -24,6 +25,8 @@ def run(options: Options) -> None:
         name: getattr(options, name) for name in ("topology", "select", "fit", "mass_weighted", "index", "chain")
     }
     model = direction(options.start, options.end, pbc=not options.nopbc, **settings)
-    write_folder(model, options.output, plumed_version=options.plumed_version, force=options.force)
+    write_folder(
+        model, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
+    )
     print(f"pc1 runs from 0 at {options.start} to {model.info['length']:.6g} {model.unit} at {options.end}.")
     print_summary(model, options.output)

@@ -4,6 +4,7 @@ from typing import Any
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
+from pcavars.support.output import refuse_replacing_input
 
 
 def configure(parser: Parser) -> None:
@@ -35,7 +36,7 @@ def run(options: Options) -> None:
     from pcavars.trajectory.opening import open_runs_for
 
     output, engine, model = options.output, LocalEngine(), load(options.source)
-    shared.refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
+    refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
     function = partial(motion.filtered, model, motion.kept_columns(model, options.components))
     runs = open_runs_for(projector_of(model), options.trajectories, shared.read_options(options), engine)
     errors = []

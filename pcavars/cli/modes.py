@@ -21,6 +21,7 @@ def configure(parser: Parser) -> None:
         "--spring", type=float, default=418.4, help="in kJ/mol/nm^2 (default: 418.4, or 1 kcal/mol/A^2)"
     )
     shared.add_temperature(parser, "at which the eigenvalues are variances (default: 300)", 300.0)
+    shared.add_action(parser)
     shared.add_version(parser)
     shared.add_atoms(parser, fit=False)
 
@@ -43,5 +44,7 @@ def run(options: Options) -> None:
         "index",
     )
     model = normal_modes(options.structure, pbc=not options.nopbc, **{name: getattr(options, name) for name in names})
-    write_folder(model, options.output, plumed_version=options.plumed_version, force=options.force)
+    write_folder(
+        model, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
+    )
     print_summary(model, options.output)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pcavars.reference.versions import version_family
 from pcavars.support.errors import PcavarsError
+from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
     from pcavars.model.model import Model
@@ -53,10 +54,15 @@ def add_output(parser: Parser, metavar: str, text: str, required: bool = True) -
 
 def add_version(
     parser: Parser,
-    text: str = "write the input for this PLUMED (default: 2.10 and later)",
+    text: str = "your PLUMED; only the Python CV and reference files depend on it (default: 2.10 and later)",
     default: str | None = "2.10",
 ) -> None:
-    parser.add_argument("--plumed-version", type=plumed_version, default=default, metavar="2.9|2.10", help=text)
+    parser.add_argument("--plumed-version", type=plumed_version, default=default, metavar="2.8|2.9|2.10", help=text)
+
+
+def add_action(parser: Parser, choices: tuple[str, ...] = ("stock", "pcavars"), what: str = "plumed.dat") -> None:
+    text = f"how PLUMED computes {what}; stock runs on every default build from 2.8 on (default: pcavars)"
+    parser.add_argument("--action", choices=choices, default="pcavars", help=text)
 
 
 def add_json(parser: Parser) -> None:
@@ -155,17 +161,6 @@ def dask_client(options: Options) -> Iterator[Any]:
 
     with connect(options.scheduler) as client:
         yield client
-
-
-def refuse_replacing_input(outputs: list[Path | None], inputs: list[Any]) -> None:
-    """Even --force does not let a result replace the data that it comes from."""
-    for output in outputs:
-        if (
-            output is not None
-            and output.exists()
-            and any(Path(item).exists() and output.samefile(item) for item in inputs if item)
-        ):
-            raise PcavarsError(f"{output} is also an input. Choose another name for the output")
 
 
 def claim_folder(options: Options, inputs: list[Any]) -> None:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
+from pcavars.support.output import refuse_replacing_input
 
 
 def configure(parser: Parser) -> None:
@@ -40,7 +41,7 @@ def run(options: Options) -> None:
     from pcavars.trajectory.opening import open_runs_for
 
     output = None if str(options.output) == "-" else options.output
-    shared.refuse_replacing_input(
+    refuse_replacing_input(
         [output, options.derivatives], [source_file(options.source), *options.trajectories, *(options.colvar or ())]
     )
     refuse_overwrite([path for path in (output, options.derivatives) if path], options.force)

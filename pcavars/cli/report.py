@@ -3,6 +3,7 @@ from pathlib import Path
 from pcavars.cli import diagnose
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
+from pcavars.support.output import refuse_replacing_input
 
 
 def configure(parser: Parser) -> None:
@@ -17,7 +18,7 @@ def run(options: Options) -> None:
 
     file = source_file(options.source)
     path: Path = options.output or file.with_name("report.html")
-    shared.refuse_replacing_input([path], [file, *options.trajectories])
+    refuse_replacing_input([path], [file, *options.trajectories])
     refuse_overwrite([path], options.force)
     diagnostics = write_report(diagnose.evidence(options), path, options.temperature, options.force)
     if options.json:

@@ -23,13 +23,13 @@ def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") ->
         }
         print("\n".join(table_lines(component_table([str(lag) for lag in scan], by_label), len(scan))))
     name = shlex.quote(str(folder))
+    has_columns = isinstance(model.space, Arguments)
+    include, frames = (" --include YOUR.dat", "TRAJECTORY") if has_columns else ("", shlex.quote(trajectory))
     steps = [
         (f"pcavars report {name}", "plots, and a verdict"),
-        (f"pcavars verify {name} {shlex.quote(trajectory)}", "the same numbers in your PLUMED?"),
-        (f"pcavars plumed {name} --bias opes -o {shlex.quote(str(folder / 'opes.dat'))}", "an input that biases it"),
+        (f"pcavars plumed {name} --action stock --bias metad{include} -o job/plumed.dat", "for any PLUMED from 2.8 on"),
+        (f"pcavars verify {name} {frames} --input job/plumed.dat", "the same numbers in your PLUMED?"),
     ]
-    if isinstance(model.space, Arguments):
-        steps[1] = (f"$EDITOR {shlex.quote(str(folder / 'plumed.dat'))}", "define the arguments at its top")
     print(f"\nWrote {model.n_components} component(s) of {model.space.size} features to {folder}. Next:")
     for command, purpose in steps:
         print(f"  {command}  # {purpose}")

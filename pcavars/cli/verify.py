@@ -9,7 +9,7 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--frames", type=shared.positive, default=5, metavar="N", help="how many to test (default: 5)")
     parser.add_argument("--tolerance", type=float, default=1e-4, help="the largest relative error (default: 1e-4)")
     parser.add_argument("--prefix", default="", help="of the input's labels")
-    shared.add_version(parser, "of your PLUMED, for a reference PDB without --input")
+    shared.add_version(parser, "not needed: the inputs are the same for all versions")
     shared.add_length_units(parser)
     shared.add_json(parser)
 

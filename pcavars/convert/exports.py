@@ -11,12 +11,11 @@ from pcavars.core.spaces import Coordinates
 from pcavars.formats.gromacs import Eigenvectors, write_eigenvectors
 from pcavars.formats.nmd import Nmd, format_nmd
 from pcavars.formats.reference_pdb import Frame, format_frames
-from pcavars.inputs.export import Export
+from pcavars.inputs.export import Export, argument_frames, rotationally_fitted
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script
 from pcavars.model.model import Model, coordinates_of, model_bytes
 from pcavars.model.variable import projector_of
-from pcavars.reference.versions import NEW
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.support.output import Content, write_files
@@ -65,9 +64,9 @@ def export_modes(
 
 def _directions(model: Model) -> list[Frame]:
     export, space = Export(model), model.space
-    return export.reference_frames(
-        export.forms, () if isinstance(space, Coordinates) else feature_labels(Script(NEW), space)
-    )
+    if isinstance(space, Coordinates):
+        return export.atom_frames(export.forms)
+    return argument_frames(feature_labels(Script(), space), export.anchor, [form.direction for form in export.forms])
 
 
 def _end_points(model: Model) -> list[Frame]:
@@ -92,8 +91,13 @@ def _end_points(model: Model) -> list[Frame]:
 
 
 def _pcarmsd(model: Model) -> list[Frame]:
-    export = Export(model)
-    space = export.require_pcarmsd()
+    export, space = Export(model), rotationally_fitted(model)
+    if np.ptp(space.fit_weights):
+        how = "is mass-weighted" if space.fit_weights.all() else "uses only some of its atoms"
+        raise PcavarsError(
+            f"a pair of PCARMSD files alone cannot express this model: its fit {how}, and PCARMSD ignores weights. "
+            "'pcavars plumed --action pcarmsd' writes the further lines that it takes"
+        )
     if np.abs(export.anchor_scores).max() > 1e-3 * np.linalg.norm(projector_of(model).coefficients, axis=1).max():
         shifts = ", ".join(f"{shift:.6g}" for shift in export.anchor_scores)
         warn(f"PCARMSD measures from the fit target, not the mean: add {shifts} to its values, or use 'pcavars plumed'")

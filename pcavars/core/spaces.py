@@ -130,6 +130,10 @@ class Internal:
         ]
         return distances + [f"{function} {angle}" for angle in angles for function in ("sin", "cos")]
 
+    def unit_scales(self, length: float) -> Floats:
+        """(D,) what turns features into ours where their lengths come in units of `length` nm."""
+        return np.where(np.arange(self.size) < len(self.pairs), length, 1.0)
+
     def features(self, frames: Snapshots) -> Floats:
         spans, bonds = self._bonds(frames)
         angles = dihedrals(bonds)

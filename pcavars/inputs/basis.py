@@ -1,21 +1,14 @@
 """What PLUMED's own actions start from: atoms that are whole, or the scalars that are a model's features."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcavars.core.spaces import Coordinates
+from pcavars.core.spaces import Coordinates, Internal
 from pcavars.inputs.export import Export
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script, numbers, serials
-
-
-class Projection(NamedTuple):
-    """A scalar of the input, and the `factor` that turns it into the projection on a unit vector."""
-
-    argument: str
-    factor: float
+from pcavars.support.aliases import Floats
 
 
 @dataclass(frozen=True)
@@ -23,7 +16,7 @@ class Basis:
     """kind: the TYPE of PCAVARS and RMSD.
 
     options: what else their lines need, with a leading space.
-    features: the labels of features other than coordinates.
+    features: the labels of features other than coordinates, and the `scales` (D,) from their units to the model's.
     centre: the labels of x, y and z of the atoms' centre, for a model without a fit.
     """
 
@@ -32,6 +25,7 @@ class Basis:
     kind: str
     options: str
     features: tuple[str, ...] = ()
+    scales: Floats = field(default_factory=lambda: np.zeros(0))
     centre: tuple[str, ...] = ()
 
 
@@ -39,7 +33,9 @@ def add_basis(script: Script, export: Export) -> Basis:
     space = export.model.space
     if not isinstance(space, Coordinates):
         features = feature_labels(script, space)
-        return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features)
+        # Columns are in whatever units the run that printed them had, and so is the model.
+        scales = space.unit_scales(script.units.length) if isinstance(space, Internal) else np.ones(space.size)
+        return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features, scales)
     needs_walk = space.periodic and (space.fit == "none" or not space.walks_in_order)
     if needs_walk:
         script.comment("Make the molecules whole, in steps that stay below half the box.")
@@ -51,7 +47,7 @@ def add_basis(script: Script, export: Export) -> Basis:
 
 
 def _add_centre(script: Script, space: Coordinates) -> tuple[str, ...]:
-    script.comment("Without a fit the position of the atoms' centre counts too, which PCAVARS removes.")
+    script.comment("Without a fit the position of the atoms' centre counts too.")
     weights = f" WEIGHTS={numbers(space.fit_weights)}" if np.ptp(space.fit_weights) else ""
     centre = script.action("centre", f"CENTER ATOMS={serials(space.selection.table['index'])}{weights} NOPBC")
     position = script.action("at", f"POSITION ATOM={centre} NOPBC")

@@ -1,4 +1,4 @@
-"""A whole PLUMED input: header, variable, biases and output."""
+"""The text of a whole PLUMED input: header, the user's own lines, variable, biases and output."""
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
@@ -6,87 +6,137 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from pcavars.inputs.biases import Biaser, BiasSettings
+from pcavars.formats.plumed_input import Units
+from pcavars.inputs.bias_settings import BiasSettings, Variables, require_counts
+from pcavars.inputs.biases import Biaser
+from pcavars.inputs.feature_lines import asked_arguments
+from pcavars.inputs.fingerprint import Fingerprint, variable_digest
+from pcavars.inputs.header import header_lines
+from pcavars.inputs.included import Included
 from pcavars.inputs.native import add_model
 from pcavars.inputs.pcavars_lines import add_reference
 from pcavars.inputs.python_lines import add_python_cv
-from pcavars.inputs.script import LABEL, Script, path_word
+from pcavars.inputs.script import LABEL, Script, number, path_word, short_digest
 from pcavars.inputs.training import Spread
 from pcavars.model.model import Model
 from pcavars.model.variable import scalar_names
 from pcavars.reference.reference import Reference, meaning_of
-from pcavars.reference.versions import NEW, VERSION_NAMES
-from pcavars.support.errors import PcavarsError, listing, require_positive
+from pcavars.sampling.reweight import ENERGY_UNIT_COLUMN
+from pcavars.support.errors import PcavarsError, collected_warnings, listing
 
-_METHOD_NAMES = {
-    "pca": "principal component",
-    "tica": "tICA component",
-    "modes": "normal mode",
-    "direction": "direction",
-    "imported": "imported mode",
-}
+ACTIONS = ("stock", "pcavars", "pcarmsd", "python")
 
 
 @dataclass(frozen=True)
 class InputSettings:
-    """locate: a file's name in the source's folder to the path that the input uses. portable: no absolute paths."""
+    """locate: a file's name to the path that the input uses. portable: no absolute paths.
+
+    unique_names: name files after their content, which `stock`, a prefix and other lengths do anyway.
+    continued: the folder of the run that the input continues.
+    """
 
     action: str = "pcavars"
-    version: str = NEW
     prefix: str = ""
     stride: int | None = None
+    units: Units = field(default_factory=Units)
+    included: Included | None = None
     locate: Callable[[str], str] = str
+    unique_names: bool = False
     plugin: str | None = None
     portable: bool = False
     bias: BiasSettings = field(default_factory=BiasSettings)
     spreads: Mapping[str, Spread] = field(default_factory=dict)
+    continued: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.action not in ACTIONS:
+            raise PcavarsError(f"expected an action among {listing(ACTIONS)}; found {self.action!r}")
+        require_counts(stride=self.stride)
 
 
 class Inputs(NamedTuple):
-    """One text, or one for each umbrella window; and the files that they read, by their names in the model folder."""
+    """One text, or if `numbered` one for each window or walker; and the `files` to write for them, by name.
+
+    actions: how many the variable takes. run: what a continuation must share with the run's first input.
+    """
 
     texts: list[str]
+    numbered: bool
     files: dict[str, str]
+    actions: int
+    run: Fingerprint | None
 
 
-def write_inputs(source: Model | Reference, file: Path, settings: InputSettings) -> Inputs:
-    """`file` is the model.npz or the reference file that holds the source."""
-    require_positive(stride=settings.stride)
-    variable = Script(settings.version, settings.prefix, settings.locate)
+def write_inputs(source: Model | Reference, file: Path | None, settings: InputSettings) -> Inputs:
+    """`file` is the model.npz or the reference file that holds the source, if there is one."""
+    unique = settings.unique_names or settings.action == "stock" or bool(settings.prefix) or settings.units.length != 1
+    variable = Script(settings.prefix, settings.locate, settings.units, unique)
+    if (included := settings.included) is not None:
+        included.require(asked_arguments(source, settings.prefix), restart=settings.continued is not None)
+        variable.labels += included.labels
+        variable.reads += included.relative_files
+    inherited = len(variable.labels)
+    _add_variable(variable, source, file, settings)
+    biaser = Biaser(settings.bias, Variables(scalar_names(source), settings.spreads))
+    run = _fingerprint(source, biaser, settings)
+    suffixes = [f".{member}" for member in range(biaser.members)] or [""]
+    texts = [_text(source, deepcopy(variable), biaser, settings, run, *member) for member in enumerate(suffixes)]
+    return Inputs(texts, biaser.members > 0, variable.files, len(variable.labels) - inherited, run)
+
+
+def _add_variable(script: Script, source: Model | Reference, file: Path | None, settings: InputSettings) -> None:
+    if isinstance(source, Model) and settings.action != "python":
+        return add_model(script, source, settings.action)
+    if file is None:
+        raise PcavarsError("the Python CV reads its model from a file. Call write_folder first, and pass that folder")
     if settings.action == "python":
-        add_python_cv(variable, source, file, settings.plugin, settings.portable)
-    elif isinstance(source, Model):
-        add_model(variable, source, settings.action)
-    elif settings.action == "pcarmsd":
-        raise PcavarsError(f"PCARMSD cannot read a PCAVARS file. First run: pcavars convert {file} -o DIR")
-    elif not all(map(LABEL.fullmatch, meaning_of(source).argument_keys)):
+        return add_python_cv(script, source, file, settings.plugin, settings.portable)
+    if settings.action != "pcavars":
         raise PcavarsError(
-            f"{file}: expected PLUMED labels as arguments, found {listing(meaning_of(source).argument_keys)}"
+            f"--action {settings.action} cannot read a PCAVARS file. First run: pcavars convert {file} -o DIR"
         )
-    else:
-        add_reference(variable, meaning_of(source), path_word(settings.locate(file.name)))
-    names = scalar_names(source)
-    biaser = Biaser(settings.bias, names, settings.spreads)
-    windows = biaser.window_count if "umbrella" in settings.bias.kinds else 0
-    texts = []
-    for window in range(windows or 1):
-        script = deepcopy(variable)
-        printed = [script.prefix + name for name in (*names, "residual")] + biaser.add(script, window)
-        stride = settings.stride or (100 if settings.bias.kinds else 1)
-        colvar = f"{script.prefix}COLVAR" + (f".{window}" if windows else "")
-        script.lines += ["", f"PRINT ARG={','.join(printed)} STRIDE={stride} FILE={colvar} FMT=%.10g"]
-        texts.append("\n".join([*_header(source, script), "", *script.lines, ""]))
-    return Inputs(texts, variable.files)
+    assert isinstance(source, Reference)
+    meaning = meaning_of(source)
+    if not all(map(LABEL.fullmatch, meaning.argument_keys)):
+        raise PcavarsError(f"{file}: expected PLUMED labels as arguments, found {listing(meaning.argument_keys)}")
+    add_reference(script, meaning, path_word(script.path_to(file.name)))
 
 
-def _header(source: Model | Reference, script: Script) -> list[str]:
-    header = Script(script.version)
-    if isinstance(source, Model):
-        weighted = "mass-weighted " if source.mass_weighted else ""
-        what = f"{source.n_components} {weighted}{_METHOD_NAMES[source.method]}(s)"
-    else:
-        what = f"the projections of {Path(source.name).name}"
-    header.comment(f"Written by pcavars for {VERSION_NAMES[script.version]}: {what}, and the residual.")
-    header.comment(f"Needs beyond a default build: {', '.join(dict.fromkeys(script.modules)) or 'no module'}.")
-    header.comment("Lengths are in nm and energies in kJ/mol: do not change PLUMED's UNITS.")
-    return header.lines
+def _fingerprint(source: Model | Reference, biaser: Biaser, settings: InputSettings) -> Fingerprint | None:
+    if not settings.bias.kinds:
+        return None
+    first = Script(settings.prefix, units=settings.units)
+    with collected_warnings():  # the input itself gives them
+        biaser.add(first, 0, None)
+    actions = "\n".join(line for line in first.lines if not line.startswith("#"))
+    label = settings.prefix + (settings.bias.main or "wall")
+    return Fingerprint(label, variable_digest(source), short_digest(actions.encode()))
+
+
+def _text(
+    source: Model | Reference,
+    script: Script,
+    biaser: Biaser,
+    settings: InputSettings,
+    run: Fingerprint | None,
+    member: int,
+    suffix: str,
+) -> str:
+    """Finish a script that has the variable, for one window or walker, whose outputs end in `suffix`."""
+    colvar, included = f"{script.prefix}COLVAR", settings.included
+    printed = [script.prefix + name for name in (*scalar_names(source), "residual")]
+    printed += biaser.add(script, member, None if settings.continued is None else settings.continued / colvar)
+    own = Script()
+    if included is not None:
+        included.refuse_clashes(script)
+        lines, its_values = included.lines(colvar, suffix)
+        own.comment(f"From {included.file.name}:")
+        own.lines += [*lines, ""]
+        printed += [*filter(LABEL.fullmatch, asked_arguments(source, script.prefix)), *its_values]
+    if script.units.energy != 1 and any(name.endswith(".bias") for name in printed):
+        script.comment("The energy unit in kJ/mol. A COLVAR file does not tell it otherwise, and reweighting needs it.")
+        printed.append(script.custom(ENERGY_UNIT_COLUMN, printed[:1], f"{number(script.units.energy)}+0*x"))
+    stride = settings.stride or (100 if settings.bias.kinds else 1)
+    output = f"PRINT ARG={','.join(dict.fromkeys(printed))} STRIDE={stride} FILE={colvar}{suffix} FMT=%.10g"
+    header = header_lines(source, script, settings.action, settings.bias, settings.continued is not None, run)
+    return "\n".join([*header, "", *own.lines, *script.lines, "", output, ""])

@@ -1,5 +1,6 @@
 """A Model as files for PCAVARS and PCARMSD, in the form whose forces are exact. docs/plumed.md gives the reasons."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -84,19 +85,10 @@ class Export:
         residuals = np.nan_to_num(projector_of(model).values_at(probes)[:, -1])
         return bool((residuals < 1e-5 * np.sqrt(model.masses.max())).all())
 
-    def reference_frames(self, forms: list[LinearForm], names: tuple[str, ...] = ()) -> list[Frame]:
-        """The anchor, then a DIRECTION frame for each form. `names` label the features of an argument file."""
+    def atom_frames(self, forms: list[LinearForm]) -> list[Frame]:
+        """For a model of coordinates: the anchor, then a DIRECTION frame for each form."""
         space = self.model.space
-        if not isinstance(space, Coordinates):
-            rows = [("EUCLIDEAN", self.anchor), *(("DIRECTION", form.direction) for form in forms)]
-            return [
-                Frame(
-                    type=kind,
-                    listed=names,
-                    values={name: (value,) for name, value in zip(names, row.tolist(), strict=True)},
-                )
-                for kind, row in rows
-            ]
+        assert isinstance(space, Coordinates)
         ones = np.ones(len(space.selection))
         first = replace(
             self.structure_frame(), beta=ones, occupancy=space.fit_weights if space.fit == "optimal" else ones
@@ -113,19 +105,6 @@ class Export:
         kind = "OPTIMAL" if space.fit == "optimal" else "SIMPLE"
         return Frame(space.selection.table, space.target, space.fit_weights, masses, kind)
 
-    def require_pcarmsd(self) -> Coordinates:
-        space = self.model.space
-        if not isinstance(space, Coordinates):
-            reason = "its features are not coordinates"
-        elif space.fit != "optimal":
-            reason = "it has no rotational fit, and PCARMSD always does one"
-        elif np.ptp(space.fit_weights):
-            how = "is mass-weighted" if space.fit_weights.all() else "uses only some of its atoms"
-            reason = f"its fit {how}, and PCARMSD ignores weights and fits on all atoms alike"
-        else:
-            return space
-        raise PcavarsError(f"PCARMSD cannot express this model: {reason}. Use --action pcavars or --action python")
-
     def _form(self, coefficients: Floats) -> LinearForm:
         space = self.model.space
         if not isinstance(space, Coordinates):
@@ -139,3 +118,24 @@ class Export:
         if length < 1e-12 * np.linalg.norm(vector):  # a pure translation; PCAVARS still needs some direction
             balanced, length = np.eye(len(vector), 3), 0.0
         return LinearForm(filling_columns(balanced)[0], length, pull if space.fit == "none" else np.zeros(3))
+
+
+def argument_frames(names: tuple[str, ...], anchor: Floats, directions: Sequence[Floats]) -> list[Frame]:
+    """The frames of an argument file: the anchor (D,), then each direction (D,)."""
+
+    def frame(kind: str, row: Floats) -> Frame:
+        values = {name: (value,) for name, value in zip(names, row.tolist(), strict=True)}
+        return Frame(type=kind, listed=names, values=values)
+
+    return [frame("EUCLIDEAN", anchor), *(frame("DIRECTION", direction) for direction in directions)]
+
+
+def rotationally_fitted(model: Model) -> Coordinates:
+    """The model's space, for PCARMSD."""
+    space = model.space
+    if isinstance(space, Coordinates) and space.fit == "optimal":
+        return space
+    reason = "its features are not coordinates"
+    if isinstance(space, Coordinates):
+        reason = "it has no rotational fit, and PCARMSD always does one"
+    raise PcavarsError(f"PCARMSD cannot express this model: {reason}. Use 'pcavars plumed --action stock'")

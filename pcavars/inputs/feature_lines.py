@@ -5,13 +5,17 @@ import re
 import numpy as np
 
 from pcavars.core.spaces import Arguments, Internal
+from pcavars.formats.plumed_input import is_defined
 from pcavars.inputs.script import LABEL, Script, number
+from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
+from pcavars.reference.reference import Reference, meaning_of
 from pcavars.support.errors import listing
 
 # Labels that our own lines use, and the words that a REMARK reserves.
 _OURS = re.compile(
-    r"((pc|tic|eig|along|sin_|cos_)\d+|residual(_squared)?|distance_squared|pca|cv|metad|opes|umbrella|steer|wall"
-    r"|TYPE|ARG)(\..*)?"
+    r"((pc|tic|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv|(pb)?metad|opes|umbrella"
+    r"|steer(_\w+)?|wall|grid_(low|high)|energy_unit|TYPE|ARG)(\..*)?"
 )
 
 
@@ -33,13 +37,21 @@ def argument_labels(names: tuple[str, ...], prefix: str = "") -> list[str]:
     return labels
 
 
+def asked_arguments(source: Model | Reference, prefix: str) -> list[str]:
+    """The labels that the user must define for this source; none unless it has arguments."""
+    names = projector_of(source).argument_names if isinstance(source, Model) else meaning_of(source).argument_keys
+    return argument_labels(names, prefix)
+
+
 def ask_for_arguments(script: Script, names: tuple[str, ...]) -> list[str]:
     labels = argument_labels(names, script.prefix)
     renamed = [f"{name} as {label}" for name, label in zip(names, labels, strict=True) if name != label]
-    script.comment(
-        f"Define these above this line, as in the run that printed them: {listing(names, 50)}."
-        + (f" Where a name is taken or is no label, define {listing(renamed, 50)}." if renamed else "")
-    )
+    if not all(is_defined(label, script.labels) for label in labels):
+        script.comment(
+            f"Define these above this line (--include does that), as in the run that printed them: "
+            f"{listing(names, 50)}."
+            + (f" Where a name is taken or is no label, define {listing(renamed, 50)}." if renamed else "")
+        )
     return labels
 
 
@@ -52,7 +64,7 @@ def _internal(script: Script, space: Internal) -> tuple[str, ...]:
     for n, atoms in enumerate(serials[space.quadruples]):
         note = notes[len(labels)].removeprefix("sin ")
         angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, atoms))}{flag}", note)
-        labels += [script.action(f"{f}{n + 1}", f"CUSTOM ARG={angle} FUNC={f}(x) PERIODIC=NO") for f in ("sin", "cos")]
+        labels += [script.custom(f"{f}{n + 1}", [angle], f"{f}(x)") for f in ("sin", "cos")]
     return tuple(labels)
 
 
@@ -64,7 +76,5 @@ def _arguments(script: Script, space: Arguments) -> tuple[str, ...]:
             continue
         rate = number(2 * np.pi / period)
         phase = "x" if rate == "1" else f"{rate}*x"
-        labels += [
-            script.action(f"{f}_{n + 1}", f"CUSTOM ARG={label} FUNC={f}({phase}) PERIODIC=NO") for f in ("sin", "cos")
-        ]
+        labels += [script.custom(f"{f}_{n + 1}", [label], f"{f}({phase})") for f in ("sin", "cos")]
     return tuple(labels)

@@ -1,38 +1,30 @@
 """The lines that turn the projections of PLUMED's own actions into a Model's scores and residual."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pcavars.formats.reference_pdb import format_frames
-from pcavars.inputs.basis import Basis, Projection, add_basis
-from pcavars.inputs.export import Export, LinearForm
-from pcavars.inputs.pcarmsd_lines import add_pcarmsd
+from pcavars.inputs.basis import Basis, add_basis
+from pcavars.inputs.export import Export, LinearForm, rotationally_fitted
+from pcavars.inputs.pcarmsd_lines import add_pcarmsd, own_mean_square
 from pcavars.inputs.pcavars_lines import add_pcavars
-from pcavars.inputs.script import Script
+from pcavars.inputs.script import Script, Term
+from pcavars.inputs.stock_lines import add_stock, with_wrapped_arguments
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Floats
 
-_PROJECTING = {"pcavars": add_pcavars, "pcarmsd": add_pcarmsd}
-
-
-class Term(NamedTuple):
-    """``coefficient * (argument - shift) ^ power``, one summand of a COMBINE."""
-
-    argument: str
-    coefficient: float
-    shift: float = 0.0
-    power: int = 1
+_PROJECTING = {"stock": add_stock, "pcavars": add_pcavars, "pcarmsd": add_pcarmsd}
 
 
 def add_model(script: Script, model: Model, action: str) -> None:
-    """Define the model's labels and `residual`, with the action "pcavars" or "pcarmsd"."""
+    """Define the model's labels and `residual`, with the action "stock", "pcavars" or "pcarmsd"."""
     export = Export(model)
     if action == "pcarmsd":
-        export.require_pcarmsd()
+        rotationally_fitted(model)
     basis = add_basis(script, export)
-    script.comment(f"{action.upper()} has its own scale and origin. These are the model's scores{_in(model.unit)}.")
+    if action == "stock":
+        basis = with_wrapped_arguments(basis)
+    script.comment(f"The model's scores{_in(model.unit)}. COMBINE gives them their scale and origin.")
     projections = _PROJECTING[action](basis, export.forms, False)
     parts = zip(model.labels, export.forms, projections, export.anchor_scores, strict=True)
     scores = [_add_linear(basis, name, form, projection, constant) for name, form, projection, constant in parts]
@@ -40,38 +32,46 @@ def add_model(script: Script, model: Model, action: str) -> None:
     script.comment(f"The distance from the subspace{_in(model.residual_unit)}.")
     if export.spans_everything:
         script.comment("The components span all motions, so it is zero.")
-        script.combine("residual", scores[:1], [0.0])
+        script.combine("residual", [Term(scores[0], 0.0)])
         return
     if basis.features:
-        terms = [Term(label, 1.0, mean, 2) for label, mean in zip(basis.features, model.origin, strict=True)]
+        features = zip(basis.features, basis.scales, model.origin, strict=True)
+        terms = [Term(label, scale**2, mean / scale, 2) for label, scale, mean in features]
         terms += _less_the_subspace(basis, scores, np.zeros(len(scores)))
     else:
-        terms = _squared_distance_from_anchor(basis)
+        terms = _squared_distance_from_anchor(basis, action)
         terms += _less_the_subspace(basis, scores, export.anchor_scores)
         terms += _offset_to_the_mean(basis, action)
-    squared = _add_sum(script, "residual_squared", terms)
-    script.action("residual", f"CUSTOM ARG={squared} FUNC=sqrt(max(x,1e-20)) PERIODIC=NO")
+    script.custom("residual", [script.combine("residual_squared", terms)], "sqrt(max(x,1e-20))")
 
 
-def _add_linear(basis: Basis, name: str, form: LinearForm, projection: Projection, constant: float) -> str:
-    """A scalar that is the form plus a constant."""
-    terms = [Term(projection.argument, form.length * projection.factor)]
-    terms += map(Term, basis.centre, form.pull, basis.export.centre)
+def _add_linear(basis: Basis, name: str, form: LinearForm, projection: list[Term], constant: float) -> str:
+    """A scalar that is the form plus a constant, from the terms of the projection on the form's unit vector."""
+    terms = [term._replace(coefficient=form.length * term.coefficient) for term in projection]
+    terms += _centre_terms(basis, form.pull, 1)
     # COMBINE has no constant term, so the shift of the largest one takes it.
     slot = int(np.argmax([abs(term.coefficient) for term in terms]))
     carrier = terms[slot]
     if carrier.coefficient:
         terms[slot] = carrier._replace(shift=carrier.shift - constant / carrier.coefficient)
-    return _add_sum(basis.script, name, terms)
+    return basis.script.combine(name, terms)
 
 
-def _squared_distance_from_anchor(basis: Basis) -> list[Term]:
+def _centre_terms(basis: Basis, coefficients: Floats, power: int) -> list[Term]:
+    """The `coefficients` (3,) times a power of the centre's displacement in nm; none for a model with a fit."""
+    length = basis.script.units.length
+    axes = zip(basis.centre, coefficients, basis.export.centre, strict=False)
+    return [Term(axis, coefficient * length**power, at / length, power) for axis, coefficient, at in axes]
+
+
+def _squared_distance_from_anchor(basis: Basis, action: str) -> list[Term]:
     script, export = basis.script, basis.export
-    path = script.file("structure.pdb", format_frames([export.structure_frame()]))
-    mean_square = script.action("msd", f"RMSD REFERENCE={path} TYPE={basis.kind} SQUARED{basis.options}")
+    mean_square = None if action == "pcavars" else own_mean_square(basis)
+    if mean_square is None:
+        path = script.file("structure.pdb", format_frames([export.structure_frame()]))
+        mean_square = script.action("msd", f"RMSD REFERENCE={path} TYPE={basis.kind} SQUARED{basis.options}")
     total_mass = export.model.masses.sum() / 3
-    of_centre = [Term(axis, total_mass, at, 2) for axis, at in zip(basis.centre, export.centre, strict=False)]
-    return [Term(mean_square, total_mass), *of_centre]
+    return [Term(mean_square, total_mass * script.units.length**2), *_centre_terms(basis, np.full(3, total_mass), 2)]
 
 
 def _less_the_subspace(basis: Basis, scores: list[str], start: Floats) -> list[Term]:
@@ -84,7 +84,7 @@ def _less_the_subspace(basis: Basis, scores: list[str], start: Floats) -> list[T
     sizes, axes = np.linalg.eigh(gram)
     terms = []
     for n, (size, axis) in enumerate(zip(sizes, axes.T, strict=True), 1):
-        along = basis.script.combine(f"along{n}", scores, axis.tolist())
+        along = basis.script.combine(f"along{n}", map(Term, scores, axis))
         terms.append(Term(along, -size, axis @ start, 2))
     return terms
 
@@ -96,11 +96,6 @@ def _offset_to_the_mean(basis: Basis, action: str) -> list[Term]:
     basis.script.comment("The mean is not the fit target. This term moves the distance's origin to the mean.")
     (projection,) = _PROJECTING[action](basis, [form], True)
     return [Term(_add_linear(basis, "offset", form, projection, square / 2), 2.0)]
-
-
-def _add_sum(script: Script, name: str, terms: list[Term]) -> str:
-    arguments, coefficients, shifts, powers = zip(*terms, strict=True)
-    return script.combine(name, arguments, coefficients, shifts, powers)
 
 
 def _in(unit: str) -> str:

@@ -5,21 +5,18 @@ from pathlib import Path
 from pcavars.core.spaces import Coordinates
 from pcavars.formats.text import one_line
 from pcavars.inputs.feature_lines import ask_for_arguments, feature_labels
-from pcavars.inputs.script import Script, path_word, serials
+from pcavars.inputs.script import Script, Term, path_word, serials
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of, scalar_names
-from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PLUGIN_NAME, export_lines, find_plugin
+from pcavars.pycv.environment import PLUGIN_NAME, export_lines, find_plugin, no_plugin_message
 from pcavars.pycv.request import request_name
 from pcavars.reference.reference import Reference, meaning_of
-from pcavars.reference.versions import OLD
 from pcavars.support.errors import PcavarsError, warn
 
 
 def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin: str | None, portable: bool) -> None:
     """Define pc1, pc2, ... and residual. `file` is where the source is stored."""
-    if script.version == OLD:
-        raise PcavarsError("the PYCV plugin needs PLUMED 2.10 or later. For 2.9 use --action pcavars")
-    script.modules.append("the PYCV plugin")
+    script.needs.append("version 2.10 or later with the PYCV plugin")
     _load_plugin(script, plugin, portable)
     projector, names = projector_of(source), [*scalar_names(source), "residual"]
     if isinstance(source, Reference) and meaning_of(source).has_vector_argument:
@@ -29,7 +26,8 @@ def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin:
         features = list(feature_labels(script, source.space))
     elif projector.argument_names:
         features = ask_for_arguments(script, projector.argument_names)
-    call = f"IMPORT=pcavars.pycv INIT={request_name(source, file, script.locate(file.name), portable)}"
+    request = request_name(source, file, script.path_to(file.name), script.units.length, portable)
+    call = f"IMPORT=pcavars.pycv INIT={request}"
     script.comment("The Python CV. It checks that its file is still the one that this input was written for.")
     if isinstance(projector.atomic, Coordinates):
         atoms = serials(projector.selection.indices)
@@ -39,17 +37,18 @@ def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin:
     if features:
         label = script.action("cv", f"PYFUNCTION {call} ARG={','.join(features)}")
     for name in names:
-        script.combine(name, [f"{label}.py-{name}"])
+        script.combine(name, [Term(f"{label}.py-{name}")])
 
 
 def _load_plugin(script: Script, plugin: str | None, portable: bool) -> None:
-    script.comment("Under plumed.Plumed() this runs as it is. 'plumed driver' and MD engines first need:")
-    script.lines += [f"#   {one_line(line)}" for line in (['eval "$(pcavars env)"'] if portable else export_lines())]
     found = plugin or (None if portable else find_plugin())
+    exports = ['eval "$(pcavars env)"'] if portable else export_lines(Path(found) if found else None)
+    script.comment("Under plumed.Plumed() this runs as it is. 'plumed driver' and MD engines first need:")
+    script.lines += [f"#   {one_line(line)}" for line in exports]
     if found is None:
         script.comment(f'Link the plugin into the working directory: ln -s "$(pcavars env --plugin)" {PLUGIN_NAME}')
         if not portable:
-            warn(f"found no PYCV plugin, so the input loads ./{PLUGIN_NAME}. Pass --pycv-plugin. {HOW_TO_GET_PLUMED}")
+            warn(f"{no_plugin_message()}. The input loads ./{PLUGIN_NAME}; --pycv-plugin names another")
     words = [path_word(word) for word in str(found or f"./{PLUGIN_NAME}").split(" ")]
     path = words[0] if len(words) == 1 else "{" + " ".join(words) + "}"  # LOAD, unlike PCAVARS, honours braces
     script.lines.append(f"LOAD FILE={path}")

@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcavars.formats.colvar import Colvar
 from pcavars.model.model import Model
+from pcavars.model.variable import Variable, scalar_names
 from pcavars.sampling.basins import split_basins
 from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError
 
 _LEAST_BASIN = 0.05  # of the frames
 _LEAST_FRAMES = 20
@@ -35,3 +38,12 @@ def assumed_spreads(model: Model) -> dict[str, Spread]:
         return {model.labels[0]: spread_of(np.array([0.0, model.info["length"]]))}
     pairs = zip(model.labels, np.sqrt(np.maximum(model.score_variances, 0)).tolist(), strict=True)
     return {label: Spread(-3 * sigma, 3 * sigma, sigma, 0.0) for label, sigma in pairs if sigma > 0}
+
+
+def spreads_in(table: Colvar, variable: Variable) -> dict[str, Spread]:
+    """From the output of `pcavars project`, or from the COLVAR of one of our inputs."""
+    labels = (*scalar_names(variable), "residual")
+    columns = table.values[:, table.slots(labels if labels[0] in table.names else variable.columns)].T
+    if not np.isfinite(columns[:-1]).all():
+        raise PcavarsError(f"{table.file}: expected finite scores, found NaN or infinity")
+    return {label: spread_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0}

@@ -3,10 +3,15 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from pcavars.support.errors import PcavarsError
+
+# PLUMED's own plugin defines the classes of its actions in this module, and crashes when it calls a function of a
+# module that has not imported it. Outside PLUMED, and under the plugin of the hillclimber wheel, it may be absent.
+with suppress(ImportError):
+    import plumedCommunications  # noqa: F401
 
 # For each PLUMED action, its step function. Holding the action keeps its identity the same from step to step.
 _STEPS: dict[Any, Callable[[Any], Any]] = {}
@@ -24,10 +29,11 @@ def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
     def initialise(action: Any) -> dict[str, Any]:
         with _no_new_threads():  # NumPy loads here
             from pcavars.pycv.python_cv import step_function
-            from pcavars.pycv.request import requested_source
+            from pcavars.pycv.request import requested_length, requested_source
 
             try:
-                step = step_function(requested_source(name), takes_atoms=hasattr(action, "getPositions"))
+                takes_atoms = hasattr(action, "getPositions")
+                step = step_function(requested_source(name), takes_atoms, requested_length(name))
             except (PcavarsError, OSError) as error:
                 # An exception here would abort the process without a word, since PYCV handles it without the GIL.
                 print(f"pcavars: {error}", file=sys.stderr, flush=True)

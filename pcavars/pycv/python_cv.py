@@ -21,35 +21,36 @@ _RESCALED = 4.0  # distances this many times those of the reference are in Angst
 _SHRUNK = 0.01  # and below this share, in micrometres
 
 
-def step_function(source: Model | Reference, takes_atoms: bool) -> "AtomStep | ArgumentStep":
+def step_function(source: Model | Reference, takes_atoms: bool, length: float = 1.0) -> "AtomStep | ArgumentStep":
+    """`length` is the unit of PLUMED's positions and distances, in nm."""
     projector, names = projector_of(source), (*scalar_names(source), "residual")
     if not isinstance(projector.atomic, Coordinates):
-        return ArgumentStep(projector, names)
+        return ArgumentStep(projector, names, length)
     # The mean of unfitted frames is shrunken, and tells nothing about distances.
     spacing = typical_step(projector.atomic.target) if projector.atomic.fit != "none" else 0.0
     if isinstance(source, Model):
-        return AtomStep(projector, names, source.info.get("typical_step", spacing))
+        return AtomStep(projector, names, source.info.get("typical_step", spacing), length)
     if projector.arguments is None:
-        return AtomStep(projector, names, spacing)
+        return AtomStep(projector, names, spacing, length)
     # Atoms and arguments together: one action gives the atoms' share of each sum, and a second one adds the rest.
     size, count = projector.atomic.size, len(projector.labels)
     origin, coefficients, metric = projector.origin, projector.coefficients, projector.metric
     if takes_atoms:
         share = replace(projector, arguments=None, origin=origin[:size], metric=metric[:size], gram=0 * projector.gram)
-        return AtomStep(replace(share, coefficients=coefficients[:, :size]), names, spacing)
+        return AtomStep(replace(share, coefficients=coefficients[:, :size]), names, spacing, length)
     total = replace(
         projector,
         origin=np.concatenate([np.zeros(count + 1), origin[size:]]),
         coefficients=np.hstack([np.eye(count, count + 1), coefficients[:, size:]]),
         metric=np.concatenate([np.zeros(count), [1.0], metric[size:]]),
     )
-    return ArgumentStep(total, names)
+    return ArgumentStep(total, names, length)
 
 
 class AtomStep:
     """PYCVINTERFACE: positions to values, gradients and box derivatives, in buffers that every step reuses."""
 
-    def __init__(self, projector: Projector, names: tuple[str, ...], spacing: float) -> None:
+    def __init__(self, projector: Projector, names: tuple[str, ...], spacing: float, length: float) -> None:
         """`spacing` is the typical distance between consecutive atoms in nm, or zero where it is unknown."""
         from pcavars.pycv.step_kernel import FITS, evaluate
 
@@ -83,14 +84,18 @@ class AtomStep:
             self.box_derivatives,
         )
         self.compute(np.zeros(self.gradients.shape[1:]), np.zeros((3, 3)))  # compile now, not in the first step
-        self.unchecked_spacing = spacing
+        self.unchecked_spacing, self.length = spacing, length
 
     def __call__(self, action: Any) -> dict[str, list[Any]]:
         positions, box = action.getPositions(), action.getPbc().getBox()
+        if self.length != 1:
+            positions, box = self.length * positions, self.length * box
         if self.unchecked_spacing:
             _refuse_other_units(typical_step(self.space.whole(_frame(positions, box))[0]) / self.unchecked_spacing)
             self.unchecked_spacing = 0.0
         self.compute(positions, box)
+        if self.length != 1:  # box derivatives, a position times a gradient, have no length unit
+            self.gradients *= self.length
         for entry, value in zip(self.entries, self.values.tolist(), strict=True):
             entry[0] = value
         return self.result
@@ -107,14 +112,15 @@ class AtomStep:
 class ArgumentStep:
     """PYFUNCTION: its arguments are the features, computed by PLUMED's own actions."""
 
-    def __init__(self, projector: Projector, names: tuple[str, ...]) -> None:
+    def __init__(self, projector: Projector, names: tuple[str, ...], length: float) -> None:
         self.projector, self.names = projector, names
+        self.scales = projector.atomic.unit_scales(length) if isinstance(projector.atomic, Internal) else 1.0
         # A reference's arguments may be periodic, which only PLUMED knows.
         self.wrapped = projector.arguments is not None and len(projector.arguments.centre) > 0
         self.distances = len(projector.atomic.pairs) if isinstance(projector.atomic, Internal) else 0
 
     def __call__(self, action: Any) -> dict[str, tuple[float, Floats]]:
-        features, origin = action.arguments(), self.projector.origin
+        features, origin = self.scales * action.arguments(), self.projector.origin
         if self.distances:
             _refuse_other_units(float(np.median(features[: self.distances] / origin[: self.distances])))
             self.distances = 0
@@ -124,7 +130,7 @@ class ArgumentStep:
                 [action.difference(n, *pair) for n, pair in enumerate(zip(origin, features, strict=True))]
             )
         values = np.nan_to_num(self.projector.values_at(offsets[None]))
-        slopes = self.projector.slopes(offsets[None], values)
+        slopes = self.scales * self.projector.slopes(offsets[None], values)
         return dict(zip(self.names, zip(values[0].tolist(), slopes[0], strict=True), strict=True))
 
 
@@ -136,8 +142,8 @@ def _refuse_other_units(ratio: float) -> None:
     """PYCV does not tell its units, so judge by the first step's distances over those of the reference."""
     if ratio > _RESCALED or 0 < ratio < _SHRUNK:
         error = PcavarsError(
-            f"the atoms are {ratio:.3g} times as far apart as in the reference. pcavars works in nm: "
-            "remove UNITS LENGTH from the input, and give 'plumed driver' the right --length-units"
+            f"the atoms are {ratio:.3g} times as far apart as in the reference. Write the input with the --units of "
+            "the run, or remove UNITS LENGTH from it; and give 'plumed driver' the right --length-units"
         )
         print(f"pcavars: {error}", file=sys.stderr, flush=True)  # an engine may show only PLUMED's outer message
         raise error

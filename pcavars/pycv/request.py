@@ -17,9 +17,14 @@ from pcavars.support.errors import PcavarsError, listing
 REQUEST_START = "load?"
 
 
-def request_name(source: Model | Reference, file: Path, located: str, portable: bool) -> str:
-    """The INIT name that asks for `source`, which is stored in `file`. The input calls that file `located`."""
+def request_name(source: Model | Reference, file: Path, located: str, length: float, portable: bool) -> str:
+    """The INIT name that asks for `source`, which is stored in `file`. The input calls that file `located`.
+
+    length: the input's unit, in nm.
+    """
     request = {"file": located, "sha256": _digest(file)}
+    if length != 1:
+        request["length"] = repr(length)
     if not portable:
         request["folder"] = str(file.absolute().parent)
     if isinstance(source, Reference):
@@ -29,9 +34,14 @@ def request_name(source: Model | Reference, file: Path, located: str, portable: 
     return REQUEST_START + urlencode(request, quote_via=quote, safe="/")
 
 
+def requested_length(name: str) -> float:
+    """The length unit of the input that an INIT name stands in, in nm."""
+    return float(_fields(name).get("length", 1))
+
+
 def requested_source(name: str) -> Model | Reference:
     """The source that an INIT name asks for: from the working directory, its first home, or Python's path."""
-    request = dict(parse_qsl(name.removeprefix(REQUEST_START)))
+    request = _fields(name)
     file = Path(request["file"])
     places = [file, *(Path(folder, file.name) for folder in [request.get("folder", "."), *sys.path])]
     present = [path for path in dict.fromkeys(places) if path.is_file()]
@@ -51,6 +61,10 @@ def requested_source(name: str) -> Model | Reference:
         plumed_version=request.get("version"),
         arguments=arguments,
     )
+
+
+def _fields(name: str) -> dict[str, str]:
+    return dict(parse_qsl(name.removeprefix(REQUEST_START)))
 
 
 def _digest(file: Path) -> str:

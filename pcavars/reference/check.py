@@ -20,7 +20,7 @@ from pcavars.reference.compatibility import (
     on_both,
 )
 from pcavars.reference.meaning import Meaning, RefusalError, normalised
-from pcavars.reference.versions import OLD, VERSION_NAMES, VERSIONS
+from pcavars.reference.versions import FAMILIES, OLD, VERSION_NAMES
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import listing
 from pcavars.support.units import ANGSTROM
@@ -41,9 +41,9 @@ class CheckResult:
 
     @property
     def verdicts(self) -> dict[str, list[str]]:
-        """For "2.9" and "2.10" (and later), the effects found; an empty list means sound."""
+        """For "2.8", "2.9" and "2.10" (and later), the effects found; an empty list means sound."""
         verdicts = {}
-        for version in VERSIONS:
+        for version in FAMILIES:
             effects = {finding.effects.get(version) for finding in self.findings}
             ranked = [effect for effect in (REFUSED, MISREAD, WRONG_FORCES, NAN_RESIDUAL) if effect in effects]
             verdicts[version] = [REFUSED] if REFUSED in effects else ranked
@@ -97,7 +97,14 @@ def check(
     except RefusalError as error:
         effects = {version: effect for version, effect in (on_both(REFUSED) | error.effects).items() if effect}
         findings.append(Finding(error.line or 1, "invalid", error.problem, error.cure, effects))
-    return CheckResult(str(path), description, tuple(sorted(_merged(findings), key=lambda finding: finding.line)))
+    in_order = sorted(_merged(findings), key=lambda finding: finding.line)
+    return CheckResult(str(path), description, tuple(map(_for_each_version, in_order)))
+
+
+def _for_each_version(finding: Finding) -> Finding:
+    """The effects are found by family, and reported by version."""
+    effects = {version: finding.effects[family] for version, family in FAMILIES.items() if family in finding.effects}
+    return replace(finding, effects=effects)
 
 
 def _merged(findings: list[Finding]) -> Iterator[Finding]:
@@ -225,7 +232,7 @@ def _of_action_line(meaning: Meaning, colvar: PathLike | None) -> Iterator[Findi
     cure = "Use the sine and cosine of an angle, as 'pcavars build' does"
     if colvar is None:
         yield Finding(
-            line, "periodic", "PLUMED 2.9 does not take periodic arguments; --colvar tells whether any is", cure
+            line, "periodic", "PLUMED 2.8 and 2.9 do not take periodic arguments; --colvar tells whether any is", cure
         )
         return
     table = read_colvar(colvar)

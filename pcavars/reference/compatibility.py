@@ -16,7 +16,7 @@ CONVERT = "'pcavars convert FILE -o new.pdb' mends this"
 
 @dataclass(frozen=True)
 class Finding:
-    """`effects` maps "2.9" and "2.10" (and later) to "refused", "misread", "wrong forces" or "NaN residual".
+    """`effects` maps a PLUMED version to "refused", "misread", "wrong forces" or "NaN residual".
 
     A finding without effects is advice. `code` is a short name that stays the same between releases.
     """
@@ -78,7 +78,7 @@ def _of_quirk(quirk: Quirk, meaning: Meaning) -> Finding | None:
         case "empty-value":
             return finding(f"{excerpt(quirk.text)} has no value", "Write the remark without '='", {OLD: REFUSED})
         case "vector" if quirk.text in meaning.argument_keys:
-            cure = "For PLUMED 2.9, give each element a label of its own"
+            cure = "For PLUMED 2.8 and 2.9, give each element a label of its own"
             return Finding(quirk.line, quirk.kind, f"the argument {quirk.text} is a vector", cure, {OLD: REFUSED})
         case "vector":
             return finding(f"{quirk.text}= is followed by a list", "Write the remark without '='", {OLD: REFUSED})
@@ -101,7 +101,7 @@ def _of_frames(meaning: Meaning) -> Iterator[Finding]:
         if meaning.is_end_point(frame):
             message = "this frame is an end point. PLUMED 2.10 and later take its raw numbers as the direction"
             if frame.type:
-                message += "; 2.9 takes reference minus end point, in the end point's orientation"
+                message += "; 2.8 and 2.9 take reference minus end point, in the end point's orientation"
             cure = f"Replace it by a DIRECTION frame; {CONVERT}"
             type_fits_content = bool(frame.type) and (frame.type == "EUCLIDEAN") != meaning.has_atoms
             effects = {OLD: MISREAD if type_fits_content else REFUSED, NEW: MISREAD}
@@ -134,7 +134,7 @@ def _of_arguments(meaning: Meaning) -> Iterator[Finding]:
         yield Finding(
             line,
             "atoms-and-arguments",
-            "the file has both atoms and arguments: 2.9 leaves the arguments out, and 2.11-dev stops",
+            "the file has both atoms and arguments: 2.8 and 2.9 leave the arguments out, and 2.11-dev stops",
             cure,
             {OLD: MISREAD},
         )

@@ -1,17 +1,19 @@
-"""The two families of PLUMED versions, whose PCAVARS differ."""
+"""PLUMED versions. For PCAVARS they fall into two families: 2.8 and 2.9 behave alike, and so do 2.10 and later."""
 
 import re
 
 from pcavars.support.errors import PcavarsError
 
-OLD, NEW = "2.9", "2.10"
-VERSIONS = (OLD, NEW)
-VERSION_NAMES = {OLD: "PLUMED 2.9", NEW: "PLUMED 2.10 and later"}
+OLDEST, OLD, NEW = "2.8", "2.9", "2.10"
+FAMILIES = {OLDEST: OLD, OLD: OLD, NEW: NEW}
+VERSION_NAMES = {OLDEST: "PLUMED 2.8", OLD: "PLUMED 2.9", NEW: "PLUMED 2.10 and later"}
 
 
 def version_family(version: str) -> str:
-    """ "2.9" for 2.9.x; "2.10" for 2.10.1, 2.11-dev and so on."""
+    """ "2.9" for 2.8.x and 2.9.x; "2.10" for 2.10.1, 2.11-dev and so on."""
     match = re.match(r"v?2\.(\d{1,3})(?!\d)", version) if isinstance(version, str) else None
-    if match is None or int(match[1]) < 9:
-        raise PcavarsError(f"expected the PLUMED version '2.9', or '2.10' for that and later ones; found {version!r}")
-    return OLD if int(match[1]) == 9 else NEW
+    if match is None or int(match[1]) < 8:
+        raise PcavarsError(
+            f"expected the PLUMED version '2.8', '2.9', or '2.10' for that and later ones; found {version!r}"
+        )
+    return OLD if int(match[1]) <= 9 else NEW

@@ -13,6 +13,8 @@ from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 from pcavars.support.units import BOLTZMANN
 from pcavars.trajectory.runs import Run
 
+# Our inputs print this column, in kJ/mol, where PLUMED's energies are in another unit.
+ENERGY_UNIT_COLUMN = "energy_unit"
 _FEW_EFFECTIVE_FRAMES = 30
 
 
@@ -36,6 +38,15 @@ def bias_columns(names: Sequence[str]) -> list[str]:
     reweighted = [name for name in names if name.endswith("rbias")]
     plain = [name for name in names if name == "bias" or name.endswith((".bias", "_bias"))]
     return reweighted + [name for name in plain if name.removesuffix("bias") + "rbias" not in reweighted]
+
+
+def energy_unit(table: Colvar) -> float:
+    """The unit of the table's energies in kJ/mol: 1 unless a column of ours says otherwise."""
+    slots = [slot for slot, name in enumerate(table.names) if name.endswith(ENERGY_UNIT_COLUMN)]
+    units = np.unique(table.values[:, slots])
+    if len(units) > 1 or not (units > 0).all():
+        raise PcavarsError(f"{table.file}: expected one energy unit, found {listing(units)}. Split the file by run")
+    return float(units[0]) if len(units) else 1.0
 
 
 def frame_weights(weights: Any, runs: Sequence[Run], times: Floats) -> Floats:
@@ -95,7 +106,7 @@ def _bias_at_frames(table: Colvar, named: Sequence[str], run: Run, times: Floats
         raise PcavarsError(
             f"{table.file} has no bias column among {listing(table.names, 20)}. Name it with --bias-column"
         )
-    totals = table.values[:, table.slots(columns)].sum(axis=1)
+    totals = table.values[:, table.slots(columns)].sum(axis=1) * energy_unit(table)
     bias = totals[_rows_of(table, run, times)]
     if not np.isfinite(bias).all():
         frame = run.frames[np.isfinite(bias).argmin()]

@@ -3,10 +3,10 @@
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from pcavars.support.errors import PcavarsError
 
@@ -24,6 +24,17 @@ def refuse_overwrite(paths: Iterable[Path], force: bool) -> None:
         existing = next(parent for parent in path.absolute().parents if parent.exists())
         if not existing.is_dir():
             raise PcavarsError(f"cannot write {path}: {existing} is a file, expected a folder")
+
+
+def refuse_replacing_input(outputs: Sequence[Path | None], inputs: Sequence[Any]) -> None:
+    """Even --force does not let a result replace the data that it comes from."""
+    for output in outputs:
+        if (
+            output is not None
+            and output.exists()
+            and any(Path(item).exists() and output.samefile(item) for item in inputs if item)
+        ):
+            raise PcavarsError(f"{output} is also an input. Choose another name for the output")
 
 
 def write_files(files: Mapping[Path, Content], force: bool) -> None:

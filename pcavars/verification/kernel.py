@@ -14,12 +14,24 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME
+from pcavars.formats.plumed_input import action_of, files_read, keyword, read_statements, units_of
+from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME, communications_folders
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 
-_MODULES = {"PCAVARS": "mapping", "OPES_METAD": "opes"}
-_UNKNOWN_ACTION = re.compile(r'Action "?(\w+)"? is not known|I cannot understand line: +(\w+)')
+_STOCK = "'pcavars plumed DIR --action stock' writes the same variable for a default build"
+_CURES = {
+    "PCAVARS": f"{_STOCK}. Or configure PLUMED with --enable-modules=+mapping",
+    "SUM": f"It exists from 2.10 on. {_STOCK}",
+    "PYCVINTERFACE": f"It needs the PYCV plugin. {_STOCK}",
+    "PYFUNCTION": f"It needs the PYCV plugin. {_STOCK}",
+    "OPES_METAD": "Use --bias metad, with --action stock, or configure PLUMED with --enable-modules=+opes",
+}
+_UNKNOWN_ACTION = re.compile(r'Action "?(\w+)"? is not known|I cannot understand line: +(?:\S+: +)?(\w+)')
+
+
+class MissingChargesError(PcavarsError):
+    """The input asked for charges, and got none."""
 
 
 class KernelRun(NamedTuple):
@@ -46,28 +58,35 @@ def run_kernel(
     printed: Sequence[str],
     pulls: Sequence[dict[str, float]] = (),
     directions: Floats | None = None,
+    charges: bool = True,
 ) -> KernelRun:
     """Run an input on positions (T, n, 3) in nm. It sees the files of `folder` that it names, and changes none.
 
-    pulls: each is a linear bias, as label: slope. directions: (T, Q, n, 3) along which to take differences.
+    pulls: each is a linear bias, as label: slope in kJ/mol. directions: (T, Q, n, 3) along which to take differences.
+    charges: whether to pass any, as some engines do not. An input that misses them raises a MissingChargesError.
     """
     if find_spec("plumed") is None:
         raise PcavarsError(f"the 'plumed' Python module is not installed. {HOW_TO_GET_PLUMED}")
     kernel = os.environ.get("PLUMED_KERNEL")
     if kernel and os.sep in kernel and not Path(kernel).is_file():
         raise PcavarsError(f"PLUMED_KERNEL names {kernel}, which does not exist. {HOW_TO_GET_PLUMED}")
+    statements = list(read_statements(text.splitlines(), folder))
+    energy = units_of(statements).energy
+    slopes = [{label: slope / energy for label, slope in pull.items()} for pull in pulls]
     with tempfile.TemporaryDirectory(prefix="pcavars-") as scratch:
         job = Path(scratch)
-        (job / "job.json").write_text(json.dumps({"text": text, "printed": list(printed), "pulls": list(pulls)}))
+        request = {"text": text, "printed": list(printed), "pulls": slopes, "charges": charges}
+        (job / "job.json").write_text(json.dumps(request))
         np.savez(
             job / "frames.npz",
             positions=positions,
             boxes=np.zeros((len(positions), 3, 3)) if boxes is None else boxes,
             directions=np.zeros((0,)) if directions is None else directions,
         )
-        work = _mirror(text, folder.absolute(), job / "tree")
+        work = _mirror(statements, folder.absolute(), job / "tree")
         paths = [
             str(PACKAGE_HOME),
+            *(str(path) for plugin in _plugins(statements) for path in communications_folders(folder / plugin)),
             *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)),
         ]
         environment = os.environ | {
@@ -83,15 +102,17 @@ def run_kernel(
             return KernelRun(**result)
 
 
-def _mirror(text: str, folder: Path, root: Path) -> Path:
+def _plugins(statements: list[str]) -> list[str]:
+    return [keyword(statement, "FILE") for statement in statements if action_of(statement) == "LOAD"]
+
+
+def _mirror(statements: list[str], folder: Path, root: Path) -> Path:
     """A working directory with links to the files that the input reads, also where it reaches them through '..'."""
     work = root.joinpath(*folder.parts[1:])
     work.mkdir(parents=True)
-    for line in text.splitlines():
-        line = line.partition("#")[0]
-        reads = r"\b(?:REFERENCE|AVERAGE|EIGENVECTORS|STRUCTURE|NDX_FILE)=(\S+)|\bfile=([^&\s]+)|^\s*LOAD\s+FILE=(\S+)"
-        for groups in re.findall(reads, line):
-            name = unquote("".join(groups))
+    for statement in statements:
+        models = [unquote(name) for name in re.findall(r"\bfile=([^&\s]+)", keyword(statement, "INIT"))]
+        for name in files_read(statement) + models:
             link = Path(os.path.normpath(work / name))
             if link.is_relative_to(root) and (folder / name).is_file() and not link.exists():
                 link.parent.mkdir(parents=True, exist_ok=True)
@@ -104,12 +125,14 @@ def _failure(output: str, status: int) -> PcavarsError:
         return PcavarsError(f"the 'plumed' module found no kernel that it can load. {HOW_TO_GET_PLUMED}")
     if unknown := _UNKNOWN_ACTION.search(output):
         action = unknown[1] or unknown[2]
-        cure = "Check its spelling, and that the input was written for this version (--plumed-version)"
-        if action in _MODULES:
-            cure = f"Configure PLUMED with --enable-modules=+{_MODULES[action]}. {HOW_TO_GET_PLUMED}"
+        cure = _CURES.get(action, "Check its spelling, and that this version and its modules have it")
         return PcavarsError(f"this PLUMED does not know the action {action}. {cure}")
     noise = ("+++", "---", "(", "Traceback", "At:", "An error happened", "The above", "terminate")
     lines = [line.strip() for line in output.splitlines() if line.strip() and not line.startswith((" ", *noise))]
     reason = " ".join(lines or output.split())[-600:] or f"it ended with status {status}"
-    cure = f". {HOW_TO_GET_PLUMED}" if "PythonCVInterface" in reason else ""
+    if re.search("charges were not|chargesWereSet", output):
+        return MissingChargesError(f"PLUMED refused the input: {reason}")
+    cure = f". The plugin must be this kernel's own ('pcavars env --plugin'). {_STOCK}" * (
+        "PythonCVInterface" in output
+    )
     return PcavarsError(f"PLUMED refused the input: {reason}{cure}")

@@ -15,7 +15,7 @@ _STEP = 1e-5  # nm, or strain
 
 
 def _run(
-    text: str, frames: Iterable[tuple[Floats, Floats]], n_atoms: int, job: Path
+    text: str, frames: Iterable[tuple[Floats, Floats]], n_atoms: int, job: Path, has_charges: bool
 ) -> Iterator[tuple[Floats, Floats]]:
     """The forces and the virial of each frame."""
     import plumed
@@ -29,19 +29,12 @@ def _run(
     kernel.cmd("setLogFile", str(job / "plumed.log"))
     kernel.cmd("setPlumedDat", str(job / "input.dat"))
     kernel.cmd("init")
-    masses, charges = np.ones(n_atoms), np.zeros(n_atoms)
+    properties = {"Masses": np.ones(n_atoms)} | ({"Charges": np.zeros(n_atoms)} if has_charges else {})
     for step, frame in enumerate(frames):
         positions, box = (np.array(array, order="C") for array in frame)
         forces, virial = np.zeros((n_atoms, 3)), np.zeros((3, 3))
         kernel.cmd("setStep", step)
-        arrays = {
-            "Positions": positions,
-            "Box": box,
-            "Masses": masses,
-            "Charges": charges,
-            "Forces": forces,
-            "Virial": virial,
-        }
+        arrays = {"Positions": positions, "Box": box, **properties, "Forces": forces, "Virial": virial}
         for name, array in arrays.items():
             kernel.cmd(f"set{name}", array)
         kernel.cmd("calc")
@@ -63,7 +56,7 @@ def main(job: Path) -> None:
     positions, boxes, directions = (np.load(job / "frames.npz")[name] for name in ("positions", "boxes", "directions"))
     frames, n_atoms = list(zip(positions, boxes, strict=True)), positions.shape[1]
     printing = f"{request['text']}\nPRINT ARG={','.join(request['printed'])} FILE=pcavars-values FMT=%.17g"
-    for _ in _run(printing, chain(frames, _nudged(positions, boxes, directions)), n_atoms, job):
+    for _ in _run(printing, chain(frames, _nudged(positions, boxes, directions)), n_atoms, job, request["charges"]):
         pass
     printed = read_colvar("pcavars-values")
     table = printed.values[:, 1:]
@@ -74,7 +67,7 @@ def main(job: Path) -> None:
     for pull in request["pulls"]:
         zeros = ",".join(["0"] * len(pull))
         bias = f"RESTRAINT ARG={','.join(pull)} AT={zeros} SLOPE={','.join(map(repr, pull.values()))}"
-        applied += _run(f"{request['text']}\n{bias}", frames, n_atoms, job)
+        applied += _run(f"{request['text']}\n{bias}", frames, n_atoms, job, request["charges"])
     np.savez(
         job / "result.npz",
         values=table[: len(frames)],

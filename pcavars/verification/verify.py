@@ -1,6 +1,5 @@
 """`verify`: does the user's own PLUMED give the offline numbers, and forces that are their gradient?"""
 
-import re
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -8,20 +7,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.formats.plumed_input import BIAS_OR_OUTPUT, action_of, read_statements
+from pcavars.formats.plumed_input import action_of, is_defined, label_of, read_statements
 from pcavars.formats.text import read_text
 from pcavars.inputs.compose import InputSettings, write_inputs
-from pcavars.inputs.feature_lines import argument_labels
+from pcavars.inputs.feature_lines import asked_arguments
 from pcavars.loading import INPUT_FILE, load_source, source_file
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of, scalar_names
-from pcavars.reference.reference import meaning_of
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, require_positive
 from pcavars.trajectory.samples import sample_system
-from pcavars.verification.kernel import KernelRun, run_kernel
+from pcavars.verification.kernel import KernelRun, MissingChargesError, run_kernel
+from pcavars.verification.quieting import quiet_statements
 
+_NEEDS_CHARGES = (
+    "It needs charges from the engine, and stops in one that passes none, such as ASE by default. The variable of "
+    "'pcavars plumed --action stock' needs none."
+)
 _KINK = 0.01  # a residual below this share of the whole distance counts as zero
 
 
@@ -30,6 +33,7 @@ class Verification:
     """Largest relative errors for each label: `values` against offline, `forces` and `virial` against differences.
 
     The label "together" is one bias on all the variables at once. An error is NaN where PLUMED gave NaN.
+    `needs_charges` says that this kernel runs the input only in an engine that passes charges.
     """
 
     input: str
@@ -38,6 +42,7 @@ class Verification:
     values: dict[str, float]
     forces: dict[str, float]
     virial: dict[str, float]
+    needs_charges: bool = False
 
     @property
     def ok(self) -> bool:
@@ -56,6 +61,7 @@ class Verification:
             cells = "".join(f"{'':10}" if error is None else f"{error:10.1e}" for error in errors)
             sound = all(error is None or error <= self.tolerance for error in errors)
             lines.append(f"{label:12}{cells}{'' if sound else '  MISMATCH'}")
+        lines.append(_NEEDS_CHARGES if self.needs_charges else "It needs no charges from the engine.")
         if self.ok:
             return "\n".join(
                 [*lines, f"OK: PLUMED gives the offline values and exact forces, within {self.tolerance:g}."]
@@ -78,40 +84,42 @@ def verify(
     """Run an input in the kernel that PLUMED_KERNEL names, or else the installed one, on `frames` spread-out frames.
 
     source: a model folder, or a reference file.
-    input: by default the folder's plumed.dat, or plain PCAVARS for `plumed_version` on a reference file. It must
-        define pc1, ... and residual, after `prefix`, and any arguments that the source uses.
+    input: by default the folder's plumed.dat, or plain PCAVARS on a reference file, the same for every
+        `plumed_version`. It must define pc1, ... and residual, after `prefix`, and any arguments that the source uses.
     """
     require_positive(frames=frames, tolerance=tolerance)
+    version_family(plumed_version)
     file = source_file(source)
     variable = load_source(file)
     projector = projector_of(variable)
     if input is None and not isinstance(variable, Model):
-        settings = InputSettings(version=version_family(plumed_version), prefix=prefix)
+        settings = InputSettings(prefix=prefix)
         name, folder, text = f"PCAVARS on {file}", file.parent, write_inputs(variable, file, settings).texts[0]
     else:
         path = Path(input or file.with_name(INPUT_FILE))
         name, folder, text = str(path), path.parent, "\n".join(read_text(path).lines)
     statements = list(read_statements(text.splitlines(), folder))
-    quiet = "\n".join(line for line in statements if not BIAS_OR_OUTPUT.fullmatch(action_of(line)))
     labels = [prefix + label for label in (*scalar_names(variable), "residual")]
-    keys = projector.argument_names if isinstance(variable, Model) else meaning_of(variable).argument_keys
-    arguments = argument_labels(keys, prefix)
+    arguments = asked_arguments(variable, prefix)
     for label in arguments:
-        action = re.escape(label.partition(".")[0])
-        if not re.search(rf"(^|\s){action}:|LABEL={action}\b", quiet):
+        if not is_defined(label, map(label_of, statements)):
             raise PcavarsError(
-                f"{name} does not define the argument {label}. Add its definition, or pass a whole input as --input"
+                f"{name} does not define the argument {label}. Write a whole input with 'pcavars plumed --include', "
+                "and pass it as --input"
             )
+    quiet = "\n".join(quiet_statements(statements, labels))
     positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, length_units)
-    kernel = partial(run_kernel, quiet, folder, positions, boxes)
     if any(action_of(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
-        run_kernel(
-            f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1", folder, positions[:1], None, labels
-        )
+        probe = f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1"
+        run_kernel(probe, folder, positions[:1], None, labels)
 
     mixing = np.vstack([np.eye(len(labels)), 1 + np.arange(len(labels)) / 2])  # each label alone, then all together
     pulls = [{label: slope for label, slope in zip(labels, row, strict=True) if slope} for row in mixing.tolist()]
-    applied = kernel([*labels, *arguments], pulls)
+    kernel = partial(run_kernel, quiet, folder, positions, boxes)
+    try:
+        applied, needs_charges = kernel([*labels, *arguments], pulls, charges=False), False
+    except MissingChargesError:
+        applied, needs_charges = kernel([*labels, *arguments], pulls), True
     chosen = chosen._replace(arguments=applied.values[:, len(labels) :], periods=applied.periods[len(labels) :])
     offline = projector.derivatives(chosen)
     wanted, distances = np.nan_to_num(offline.values), np.sqrt(projector.offsets(chosen) ** 2 @ projector.metric)
@@ -124,8 +132,8 @@ def verify(
     # The residual has a kink at zero, where differences say nothing.
     smooth = (mixing[:, -1:] == 0) | ~(offline.values[:, -1] <= _KINK * distances)
     errors = value_errors, *_force_errors(applied, kernel(labels, directions=directions), directions, mixing, smooth)
-    tables = [dict(zip([*labels, "together"], column.tolist(), strict=False)) for column in errors]
-    return Verification(name, len(positions), tolerance, *tables)
+    values, forces, virial = [dict(zip([*labels, "together"], column.tolist(), strict=False)) for column in errors]
+    return Verification(name, len(positions), tolerance, values, forces, virial, needs_charges)
 
 
 def _value_errors(found: Floats, wanted: Floats, spreads: Floats, distance: float) -> Floats:

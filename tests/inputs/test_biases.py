@@ -1,4 +1,3 @@
-import os
 import re
 import shutil
 import sys
@@ -13,6 +12,7 @@ from helpers import (
     ROOT,
     RUNS,
     cli,
+    engine_environment,
     needs_kernel,
     process,
     projected,
@@ -20,7 +20,7 @@ from helpers import (
     relative_error,
 )
 
-from pcavars.pycv.environment import PLUGIN_NAME, driver_environment, find_plugin
+from pcavars.pycv.environment import PLUGIN_NAME, find_plugin
 
 READY = ROOT / "plumed_inputs"
 
@@ -77,7 +77,7 @@ def test_each_ready_input_runs_and_its_bias_pushes(path):
         "--dump-forces",
         "forces.xyz",
     ]
-    done = process(PLUMED, *words, cwd="inputs", env=os.environ | driver_environment())
+    done = process(PLUMED, *words, cwd="inputs", env=engine_environment())
     assert done.returncode == 0, done.stderr
     (colvar,) = Path("inputs").glob("COLVAR*")
     assert relative_error(np.loadtxt(colvar)[:, 1:4], projected(READY / "model", RUNS[0])) < 1e-4

@@ -10,6 +10,7 @@ from helpers import (
     HEAVY,
     PLUMED,
     RUNS,
+    actions_in,
     assert_keeps_promise,
     attempt,
     cli,
@@ -24,31 +25,13 @@ from helpers import (
     wrapped,
     write_colvar,
 )
+from kinds import EXAMPLE, PROTEIN
 from MDAnalysisTests.datafiles import TPR, XTC
 
 import pcavars
 from pcavars.verification.kernel import run_kernel
 
 pytestmark = needs_kernel
-
-EXAMPLE = {
-    "plain": ["--select", HEAVY],
-    "mass-weighted": ["--select", "all", "--mass-weighted", "-n", 3],
-    "separate fit": ["--select", "resname NME", "--fit", "resname ACE ALA and not name H*"],
-    "given target": ["--select", HEAVY, "--target", ALA2, "--mass-weighted"],
-    "no fit": ["--select", HEAVY, "--no-fit", "--mass-weighted"],
-    "one atom": ["--select", "name CA", "--no-fit"],
-    "tICA": ["--select", HEAVY, "--method", "tica", "--lag", 2, "-n", 3],
-    "dPCA": ["--dihedrals"],
-    "distances": ["--select", HEAVY, "--distances"],
-    "tICA of both": ["--dihedrals", "5,7,9,15", "--distances", "6,18", "8,16", "--method", "tica", "--lag", 1],
-    "for 2.9": ["--select", HEAVY, "--plumed-version", "2.9"],
-}
-PROTEIN = {
-    "plain": [],
-    "mass-weighted": ["--select", "backbone", "--mass-weighted"],
-    "separate fit": ["--select", "name CA and resid 122:159", "--fit", "name CA and resid 1:29 60:121 160:214"],
-}
 
 
 def both_actions(frames, boxes):
@@ -88,16 +71,10 @@ def test_normal_modes_and_a_direction(ala2_frames):
         os.remove("out/python.dat")
 
 
-@pytest.mark.parametrize("kind", ["plain", "tICA", "target"])
+@pytest.mark.parametrize("kind", ["plain", "tICA", "target", "mass-weighted", "separate fit"])
 def test_pcarmsd(kind, ala2_frames):
-    cli(
-        "build",
-        ALA2,
-        *RUNS,
-        *EXAMPLE.get(kind, ["--select", "resname ALA", "--fit", "all", "--target", ALA2]),
-        "-o",
-        "out",
-    )
+    flags = EXAMPLE.get(kind, ["--select", "resname ALA", "--fit", "all", "--target", ALA2])
+    cli("build", ALA2, *RUNS, *flags, "-o", "out")
     cli("plumed", "out", "--action", "pcarmsd", "-o", "out/pcarmsd.dat")
     assert "PCAVARS" not in Path("out/pcarmsd.dat").read_text()
     assert_keeps_promise(pcavars.load("out"), "out/pcarmsd.dat", ala2_frames)
@@ -106,8 +83,6 @@ def test_pcarmsd(kind, ala2_frames):
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [
-        ("mass-weighted", "mass-weighted"),
-        ("separate fit", "some of its atoms"),
         ("no fit", "no rotational fit"),
         ("dPCA", "not coordinates"),
     ],
@@ -117,6 +92,14 @@ def test_pcarmsd_is_refused_with_the_reason(kind, reason):
     assert reason in refused("plumed", "out", "--action", "pcarmsd")
 
 
+@pytest.mark.parametrize(
+    ("kind", "reason"), [("mass-weighted", "mass-weighted"), ("separate fit", "some of its atoms")]
+)
+def test_bare_pcarmsd_files_cannot_hold_weights(kind, reason):
+    cli("build", ALA2, RUNS[0], *EXAMPLE[kind], "-o", "out")
+    assert reason in refused("convert", "out", "--style", "pcarmsd", "-o", "vectors.pdb")
+
+
 def test_plumed_driver_runs_the_input_as_it_is(folder):
     done = process(PLUMED, "driver", "--plumed", "plumed.dat", "--ixtc", RUNS[1], cwd=folder)
     assert done.returncode == 0, done.stderr
@@ -124,10 +107,27 @@ def test_plumed_driver_runs_the_input_as_it_is(folder):
     assert relative_error(np.loadtxt(folder / "COLVAR")[:, 1:], projected(folder, RUNS[1])) < 1e-4
 
 
-def test_the_input_for_2_9_has_no_action_that_2_9_lacks(folder):
-    text = cli("plumed", folder, "--plumed-version", "2.9").out
-    actions = {line.split()[1] for line in text.splitlines() if ": " in line and not line.startswith("#")}
-    assert actions == {"PCAVARS", "SORT", "COMBINE", "RMSD", "CUSTOM"}
+def test_the_default_input_has_no_action_that_a_version_with_pcavars_lacks(folder):
+    text = cli("plumed", folder).out
+    assert actions_in(text) == {"PCAVARS", "SORT", "COMBINE", "RMSD", "CUSTOM", "PRINT"}
+    assert text == (folder / "plumed.dat").read_text() == cli("plumed", folder, "--plumed-version", "2.8").out
+    assert all(word in text for word in ("mapping", "charges", "--action stock"))
+
+
+@pytest.mark.parametrize("action", ["pcavars", "python"])
+@pytest.mark.parametrize("kind", ["given target", "no fit", "tICA of both"])
+def test_other_units_leave_the_scores_as_they_are(kind, action, ala2_frames):
+    cli("build", ALA2, *RUNS, *EXAMPLE[kind], "-o", "out")
+    cli("plumed", "out", "--action", action, "--units", "A,kcal/mol", "-o", "out/input.dat")
+    boxes = np.repeat([2.5 * np.eye(3)], len(ala2_frames), axis=0)
+    assert_keeps_promise(pcavars.load("out"), "out/input.dat", wrapped(ala2_frames, boxes), boxes)
+    assert pcavars.verify("out", RUNS[0], input="out/input.dat").ok
+
+
+@pytest.mark.parametrize("action", ["pcavars", "python"])
+def test_a_reference_file_under_other_units(folder, action):
+    cli("plumed", folder / "reference.pdb", "--action", action, "--units", "A", "-o", "input.dat")
+    assert pcavars.verify(folder / "reference.pdb", RUNS[0], input="input.dat").ok
 
 
 @pytest.mark.parametrize("action", ["pcavars", "python"])
@@ -149,7 +149,7 @@ def test_colvar_columns_with_a_periodic_one(action, ala2_frames):
     assert "does not define the argument phi" in refused("verify", "out", RUNS[0])
 
 
-@pytest.mark.parametrize("action", ["pcavars", "pcarmsd", "python"])
+@pytest.mark.parametrize("action", ["stock", "pcavars", "pcarmsd", "python"])
 @pytest.mark.parametrize("count", [2, "all"])
 def test_a_zero_residual_and_a_degenerate_fit_send_no_nan(action, count):
     cli("build", ALA2, *RUNS, "--select", HEAVY, "-n", count, "-o", "out")

@@ -38,7 +38,7 @@ LINES = CLEAN.splitlines(keepends=True)
 MASSES = np.resize([12.01, 14.01, 1.01], 12)
 R, M, F, N = "refused", "misread", "wrong forces", "NaN residual"
 
-# The file; the code and the line of its finding; the verdicts for 2.9 and for 2.10.
+# The file; the code and the line of its finding; the verdicts for 2.8 and 2.9, and for 2.10.
 FAULTS = {
     "end point": (reference_text(helix(12), ENDS, later="OPTIMAL"), "end-point", 15, [M], [M]),
     "no type": (reference_text(helix(12), VECTORS, later=""), "no-type", 15, [R], []),
@@ -74,7 +74,7 @@ def test_each_fault_has_its_line_its_cure_and_its_verdicts(fault):
     result = json.loads(outcome.out)
     (finding,) = [finding for finding in result["findings"] if finding["code"] == code]
     assert finding["line"] == (line or finding["line"]) > 0 and finding["cure"]
-    assert result["verdicts"] == {"2.9": old, "2.10": new}
+    assert result["verdicts"] == {"2.8": old, "2.9": old, "2.10": new}
     assert outcome.status == (1 if {R, M} & {*old, *new} else 0)
     assert f"line {finding['line']}" in attempt("check", "old.pdb").out
 
@@ -143,15 +143,16 @@ def test_argument_files_are_checked_and_repaired():
     assert Path("new.pdb").read_text().endswith("REMARK TYPE=DIRECTION\nREMARK ARG=a,t\nREMARK a=3.0 t=4.0\nEND\n")
     periodic = write_colvar("COLVAR", ["a", "t"], [[0, 0]], "\n#! SET min_t -pi\n#! SET max_t pi")
     assert pcavars.check("new.pdb").ok
-    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.9": [R], "2.10": [R]}
+    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.8": [R], "2.9": [R], "2.10": [R]}
     saved(periodic, periodic.read_text().replace("#! SET", "#! SET min_a 0\n#! SET max_a 9\n#! SET", 1))
-    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.9": [R], "2.10": []}
+    assert pcavars.check("new.pdb", colvar=periodic).verdicts == {"2.8": [R], "2.9": [R], "2.10": []}
     assert "is periodic" in refused("project", "new.pdb", periodic, "--plumed-version", "2.9")
     vector = saved(
         "vector.pdb", "REMARK ARG=d\nREMARK d=1,2\nEND\nREMARK TYPE=DIRECTION\nREMARK ARG=d\nREMARK d=0,1\nEND\n"
     )
-    assert pcavars.check(vector).verdicts == {"2.9": [R], "2.10": []}
+    assert pcavars.check(vector).verdicts == {"2.8": [R], "2.9": [R], "2.10": []}
     assert pcavars.check(saved("multi.pdb", CLEAN.replace("OPTIMAL", "MULTI-OPTIMAL"))).verdicts == {
+        "2.8": [],
         "2.9": [],
         "2.10": [R],
     }

@@ -43,7 +43,7 @@ def test_verify_fails_on_masses_in_the_beta_column(frames, rng):
 def test_verify_fails_on_another_scale(folder):
     saved(
         folder / "plumed.dat",
-        (folder / "plumed.dat").read_text().replace("ARG=eig2 COEFFICIENTS=10", "ARG=eig2 COEFFICIENTS=1"),
+        (folder / "plumed.dat").read_text().replace("ARG=eig2.1 COEFFICIENTS=10", "ARG=eig2.1 COEFFICIENTS=1"),
     )
     outcome = attempt("verify", folder, RUNS[0])
     assert (
@@ -58,10 +58,19 @@ def test_a_missing_kernel_module_or_action_says_how_to_get_one(folder, monkeypat
     assert "does not know the action PCAVAR" in refused(
         "verify", folder, RUNS[0], "--input", saved("typo.dat", "p: PCAVAR TYPE=X")
     )
-    assert "--enable-modules=+mapping" in str(kernel._failure('ERROR\nAction "PCAVARS" is not known.', 1))
+    for output in ('ERROR\nAction "PCAVARS" is not known.', "ERROR\nI cannot understand line: PCAVARS LABEL=pca"):
+        assert all(cure in str(kernel._failure(output, 1)) for cure in ("--enable-modules=+mapping", "--action stock"))
     for path in ("/nowhere/libplumedKernel.so", saved("libbroken.so", "no library").absolute()):
         monkeypatch.setenv("PLUMED_KERNEL", str(path))
         assert "pip install" in refused("verify", folder, RUNS[0])
     monkeypatch.setitem(sys.modules, "plumed", None)
     assert "pip install" in refused("verify", folder, RUNS[0])
     assert "found no PYCV plugin" in cli("plumed", folder, "--action", "python").err
+
+
+@needs_kernel
+def test_verify_says_whether_an_input_needs_charges(folder):
+    assert "It needs charges" in cli("verify", folder, RUNS[0]).out
+    cli("plumed", folder, "--action", "stock", "--bias", "metad", "--units", "A,kcal/mol", "-o", "job/input.dat")
+    result = json.loads(cli("verify", folder, RUNS[0], "--input", "job/input.dat", "--json").out)
+    assert result["ok"] and result["needs_charges"] is False

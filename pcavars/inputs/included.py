@@ -1,0 +1,107 @@
+"""The user's own input as the first part of ours. Its statements are copied, so that later edits change no run."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from pcavars.formats import plumed_input as syntax
+from pcavars.formats.text import read_text
+from pcavars.inputs.script import LABEL, Script
+from pcavars.support.errors import PcavarsError, excerpt, listing
+
+_ACTION_NAME = re.compile(r"[A-Z][A-Z0-9_]*")
+_DEFAULT_FILES = {"METAD": "HILLS", "OPES_METAD": "KERNELS"}
+
+
+@dataclass(frozen=True)
+class Included:
+    file: Path
+    statements: tuple[str, ...]
+
+    @classmethod
+    def read(cls, file: Path) -> "Included":
+        lines = read_text(file).lines
+        try:
+            statements = tuple(syntax.read_statements(lines, file.parent))
+            syntax.units_of(statements)
+        except PcavarsError as error:
+            raise PcavarsError(f"{file}: {error}") from None
+        for statement in statements or ("",):
+            if not _ACTION_NAME.fullmatch(syntax.action_of(statement)):
+                raise PcavarsError(
+                    f"{file}: expected PLUMED actions, found {excerpt(statement) if statement else 'none'}"
+                )
+        return cls(file, statements)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for statement in self.statements if (label := syntax.label_of(statement))]
+
+    @property
+    def relative_files(self) -> list[str]:
+        """What it reads from the folder in which it runs."""
+        paths = [path for statement in self.statements for path in syntax.files_read(statement)]
+        return [path for path in dict.fromkeys(paths) if not Path(path).is_absolute()]
+
+    def units(self, asked: syntax.Units | None) -> syntax.Units:
+        """Its own units. Those that the user `asked` for must agree with them, and count where it sets none."""
+        own = syntax.units_of(self.statements)
+        if not own.line:
+            return asked or own
+        if asked is not None and (asked.length, asked.energy) != (own.length, own.energy):
+            raise PcavarsError(f"{self.file} says {own.line}, and --units says {asked.line}. Leave --units out")
+        return own
+
+    def require(self, arguments: Sequence[str], restart: bool) -> None:
+        """Refuse it unless it defines the arguments, and starts or continues a run as ours does."""
+        if missing := [name for name in arguments if not syntax.is_defined(name, self.labels)]:
+            raise PcavarsError(
+                f"{self.file} does not define {listing(missing)}; it has {listing(self.labels, 20) or 'no labels'}. "
+                "Include the input of the run that printed the columns, and give a --prefix if they have our names"
+            )
+        if not restart and any(statement.upper().split() == ["RESTART"] for statement in self.statements):
+            raise PcavarsError(f"{self.file} says RESTART. Pass --restart to continue a run, or else delete that line")
+
+    def lines(self, colvar: str, suffix: str) -> tuple[list[str], list[str]]:
+        """Its lines, and the values that our PRINT takes on: its biases, and what it would print to our `colvar`.
+
+        `suffix` parts the outputs of windows and walkers.
+        """
+        lines: list[str] = []
+        printed: list[str] = []
+        for number, statement in enumerate(self.statements, 1):
+            action, file = syntax.action_of(statement), syntax.keyword(statement, "FILE")
+            if action in ("UNITS", "RESTART"):  # they must stand first, where ours do
+                continue
+            if action == "PRINT" and file == colvar:
+                printed += filter(LABEL.fullmatch, syntax.arguments_of(statement))
+                lines.append(f"# Its PRINT to {colvar} is joined with ours, at the end.")
+                continue
+            if syntax.OUTPUT.fullmatch(action) and file:
+                statement = statement.replace(f"FILE={file}", f"FILE={file}{suffix}")
+            if syntax.BIAS.fullmatch(action):  # reweighting needs every bias
+                label = syntax.label_of(statement)
+                if not label:
+                    label = f"included{number}"
+                    statement = f"{label}: {statement}"
+                printed += [f"{label}.bias", *([f"{label}.rbias"] if "CALC_RCT" in statement.split() else [])]
+            lines.append(statement)
+        return lines, printed
+
+    def refuse_clashes(self, script: Script) -> None:
+        """Its labels and its hills must not be those of our own lines, which are all that `script` has."""
+        ours = list(syntax.read_statements(script.lines, Path()))
+        shared = [label for label in self.labels if label in set(map(syntax.label_of, ours))]
+        shared += _bias_files(self.statements) & _bias_files(ours)
+        if shared:
+            raise PcavarsError(
+                f"{self.file} and our lines both use {listing(shared)}. Give ours a --prefix, such as b_"
+            )
+
+
+def _bias_files(statements: Sequence[str]) -> set[str]:
+    biases = [statement for statement in statements if syntax.BIAS.fullmatch(syntax.action_of(statement))]
+    files = {syntax.keyword(bias, "FILE") or _DEFAULT_FILES.get(syntax.action_of(bias), "") for bias in biases}
+    return files - {""}

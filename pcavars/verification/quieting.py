@@ -1,0 +1,31 @@
+"""An input without its biases and output, so that each variable's own force can be measured."""
+
+import re
+from collections.abc import Sequence
+
+from pcavars.formats.plumed_input import BIAS, OUTPUT, action_of, arguments_of, label_of
+
+_BESIDE_BIASES = re.compile(r"ECV_\w+|REWEIGHT_\w+|FLUSH|COMMITTOR|RESTART|UPDATE_IF")
+
+
+def quiet_statements(statements: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    """Leave out what pushes atoms or writes files, and what depends on that, unless the `wanted` labels need it."""
+    needed = set(wanted)
+    for statement in reversed(statements):
+        if label_of(statement) in needed:
+            needed |= _sources(statement)
+    kept: list[str] = []
+    dropped: set[str] = set()
+    for statement in statements:
+        label, action = label_of(statement), action_of(statement)
+        is_loud = any(pattern.fullmatch(action) for pattern in (BIAS, OUTPUT, _BESIDE_BIASES))
+        if label not in needed and (is_loud or _sources(statement) & dropped):
+            dropped.add(label)
+        else:
+            kept.append(statement)
+    return kept
+
+
+def _sources(statement: str) -> set[str]:
+    """The labels of the actions that give its arguments."""
+    return {argument.partition(".")[0] for argument in arguments_of(statement)}

@@ -24,6 +24,7 @@ benchmarks: .venv/core
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/python_cv.py
+	$(BIN)/python benchmarks/actions.py
 
 clean:
 	rm -rf .venv demo sampling benchmarks/work build dist *.egg-info

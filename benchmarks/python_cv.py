@@ -4,17 +4,15 @@ Two components and the residual are under one restraint. PLUMED is given the pro
 """
 
 import contextlib
-import os
 import statistics
 import sys
-import time
 import types
-from collections.abc import Callable
 from pathlib import Path
 
 import MDAnalysis
 import numpy as np
 import plumed
+from stepping import describe_kernel, stepper
 from workloads import PCAVARS, WORK, measure, protein
 
 ROUNDS, STEPS = 150, 40  # short rounds in turn, so that a change of the machine's speed hits all alike
@@ -32,28 +30,6 @@ def empty_module(n_atoms: int) -> None:
 
     module.plumedInit = {"COMPONENTS": {label: {"period": None, "derivative": True} for label in LABELS}}
     module.plumedCalculate = calculate
-
-
-def stepper(text: str, arguments: str, positions: np.ndarray) -> Callable[[int], float]:
-    """A function that returns the microseconds a step."""
-    kernel = plumed.Plumed()
-    for command in (("setNatoms", len(positions)), ("setTimestep", 0.002), ("setLogFile", os.devnull), ("init",)):
-        kernel.cmd(*command)
-    kernel.cmd("readInputLines", f"{text}\nRESTRAINT ARG={arguments} AT=0,0,0 KAPPA=1,1,1\n")
-    arrays = {"Positions": positions, "Box": 10 * np.eye(3), "Masses": np.ones(len(positions))}
-    arrays |= {"Forces": np.zeros_like(positions), "Virial": np.zeros((3, 3))}
-    arrays |= {"Charges": np.zeros(len(positions))} if "PCAVARS" in text else {}  # it asks for them
-
-    def run(steps: int) -> float:
-        start = time.perf_counter()
-        for step in range(steps):
-            kernel.cmd("setStep", step)
-            for name, array in arrays.items():
-                kernel.cmd("set" + name, array)
-            kernel.cmd("calc")
-        return 1e6 * (time.perf_counter() - start) / steps
-
-    return run
 
 
 def main() -> None:
@@ -75,8 +51,8 @@ def main() -> None:
         empty_module(len(atoms))
         bare = f"LOAD FILE={plumed.get_pycv_path()}\ncv: PYCVINTERFACE IMPORT=empty{len(atoms)} ATOMS=1-{len(atoms)}\n"
         scalars = "".join(f"{label}: COMBINE ARG=cv.py-{label} PERIODIC=NO\n" for label in LABELS)
-        inputs = [(text, ",".join(LABELS)) for text in (python, bare + scalars, native)]
-        inputs.insert(2, (bare, ",".join(f"cv.py-{label}" for label in LABELS)))
+        inputs = [(text, list(LABELS)) for text in (python, bare + scalars, native)]
+        inputs.insert(2, (bare, [f"cv.py-{label}" for label in LABELS]))
         with contextlib.chdir(folder):
             runs = [stepper(*entry, atoms.positions.astype(float) / 10) for entry in inputs]
         rounds = [[run(STEPS // 10 if run is runs[-1] else STEPS) for run in runs] for _ in range(ROUNDS)]
@@ -85,9 +61,7 @@ def main() -> None:
             f"| {len(atoms)} | {ours:.0f} | {empty:.0f} | {ours / empty:.2f} | {barest:.0f} | "
             f"{ours / barest:.2f} | {theirs:.0f} |"
         )
-    options = Path(os.environ["PLUMED_KERNEL"]).parent / "plumed/src/config/compile_options.sh"
-    flags = [word for word in options.read_text().split() if word.startswith("-O")] if options.exists() else ["unknown"]
-    print(f"\nMicroseconds a step. The kernel's optimisation flags: {' '.join(flags) or 'none'}")
+    print(f"\nMicroseconds a step. {describe_kernel()}")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,9 @@ needs_gromacs = pytest.mark.skipif(not shutil.which("gmx") and not os.environ.ge
 needs_kernel = pytest.mark.skipif(
     not find_spec("plumed") and not os.environ.get("CI"), reason="PLUMED is not installed"
 )
+needs_amber = pytest.mark.skipif(
+    not PLUMED.with_name("sander").exists() and not os.environ.get("CI"), reason="AmberTools is not installed"
+)
 
 
 class Outcome(NamedTuple):
@@ -76,6 +79,12 @@ def gmx(*words, answers=""):
     done = process("gmx", "-quiet", *words, input=answers, env=os.environ | {"GMX_MAXBACKUP": "-1"})
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
+
+
+def amber(program, *words, **options):
+    done = process(PLUMED.with_name(program), *words, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def read_xvg(path):

@@ -9,7 +9,7 @@ from pcavars.formats.text import is_number, read_text
 from pcavars.support.errors import PcavarsError, excerpt, listing
 from pcavars.support.units import ANGSTROM
 
-BIAS = re.compile(
+_BIAS = re.compile(
     r"(PB)?METAD|OPES_\w+|(MOVING)?RESTRAINT|(UPPER|LOWER)_WALLS|BIASVALUE|ABMD|EXTERNAL|EXTENDED_LAGRANGIAN|MAXENT|EDS"
 )
 OUTPUT = re.compile(r"PRINT|DUMP\w+")
@@ -107,6 +107,13 @@ def keyword(statement: str, name: str) -> str:
 
 def arguments_of(statement: str) -> list[str]:
     return keyword(statement, "ARG").replace(",", " ").split()
+
+
+def is_bias(statement: str) -> bool:
+    """Whether it can push atoms. A RESTRAINT with neither KAPPA nor SLOPE cannot."""
+    action = action_of(statement)
+    is_idle = action == "RESTRAINT" and not (keyword(statement, "KAPPA") or keyword(statement, "SLOPE"))
+    return _BIAS.fullmatch(action) is not None and not is_idle
 
 
 def files_read(statement: str) -> list[str]:

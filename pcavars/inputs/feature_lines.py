@@ -14,7 +14,7 @@ from pcavars.support.errors import listing
 
 # Labels that our own lines use, and the words that a REMARK reserves.
 _OURS = re.compile(
-    r"((pc|tic|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv|(pb)?metad|opes|umbrella"
+    r"((pc|tic|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv(_idle)?|(pb)?metad|opes|umbrella"
     r"|steer(_\w+)?|wall|grid_(low|high)|energy_unit|TYPE|ARG)(\..*)?"
 )
 

@@ -81,7 +81,7 @@ class Included:
                 continue
             if syntax.OUTPUT.fullmatch(action) and file:
                 statement = statement.replace(f"FILE={file}", f"FILE={file}{suffix}")
-            if syntax.BIAS.fullmatch(action):  # reweighting needs every bias
+            if syntax.is_bias(statement):  # reweighting needs every bias
                 label = syntax.label_of(statement)
                 if not label:
                     label = f"included{number}"
@@ -102,6 +102,6 @@ class Included:
 
 
 def _bias_files(statements: Sequence[str]) -> set[str]:
-    biases = [statement for statement in statements if syntax.BIAS.fullmatch(syntax.action_of(statement))]
+    biases = [statement for statement in statements if syntax.is_bias(statement)]
     files = {syntax.keyword(bias, "FILE") or _DEFAULT_FILES.get(syntax.action_of(bias), "") for bias in biases}
     return files - {""}

@@ -36,6 +36,9 @@ def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin:
             features = [f"{label}.py-{name}" for name in names] + features
     if features:
         label = script.action("cv", f"PYFUNCTION {call} ARG={','.join(features)}")
+        # PYFUNCTION writes its derivatives in any case, but has room for them only once a bias has asked.
+        idle = f"RESTRAINT ARG={label}.py-residual AT=0 STRIDE=1000000000"
+        script.action("cv_idle", idle, "no force; without any bias PYFUNCTION corrupts memory")
     for name in names:
         script.combine(name, [Term(f"{label}.py-{name}")])
 

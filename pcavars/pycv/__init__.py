@@ -1,17 +1,35 @@
 """What runs inside PLUMED. Its PYCV plugin imports this package, by the lines of `pcavars plumed --action python`."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from pcavars.support.errors import PcavarsError
 
-# PLUMED's own plugin defines the classes of its actions in this module, and crashes when it calls a function of a
-# module that has not imported it. Outside PLUMED, and under the plugin of the hillclimber wheel, it may be absent.
-with suppress(ImportError):
-    import plumedCommunications  # noqa: F401
+
+def _import_communications() -> None:
+    """PLUMED's own plugin defines its actions' classes in this module, and crashes unless the CV has imported it.
+
+    Under any other plugin it is the import that can crash, and outside PLUMED it is of no use.
+    """
+    with suppress(ImportError, OSError):
+        spec = find_spec("plumedCommunications")
+        if spec is None or spec.origin is None:
+            return
+        site = Path(spec.origin).parent
+        if plugin := next(site.glob("pycv/PythonCVInterface*"), None):
+            ctypes.CDLL(str(plugin), os.RTLD_NOLOAD)  # fails unless PLUMED has loaded just this one
+        elif (site / "plumed/_lib").is_dir():  # the copy in the hillclimber wheel, whose plugin does without it
+            return
+        import plumedCommunications  # noqa: F401
+
+
+_import_communications()
 
 # For each PLUMED action, its step function. Holding the action keeps its identity the same from step to step.
 _STEPS: dict[Any, Callable[[Any], Any]] = {}

@@ -63,9 +63,8 @@ def engine_paths(plugin: Path | None) -> dict[str, list[str]]:
     for name in ("numpy", "numba"):
         if (spec := find_spec(name)) and spec.origin:
             packages.append(str(Path(spec.origin).parents[1]))
-    if plugin is not None:
-        packages += map(str, communications_folders(plugin))
-    paths = {"PYTHONPATH": list(dict.fromkeys(packages))}
+    paths = {} if plugin is None else plugin_paths(plugin)
+    paths["PYTHONPATH"] = list(dict.fromkeys(paths.get("PYTHONPATH", []) + packages))  # the wheel has a namesake
     folder = Path(sysconfig.get_config_var("LIBDIR") or "")
     libraries = sorted(folder.glob(f"libpython{sysconfig.get_python_version()}*.so*"))
     if libraries and sys.platform == "linux":
@@ -73,9 +72,13 @@ def engine_paths(plugin: Path | None) -> dict[str, list[str]]:
     return paths
 
 
-def communications_folders(plugin: Path) -> list[Path]:
-    """Where PLUMED's own plugin has its module plumedCommunications: beside its folder. Empty for another plugin."""
-    return [module.parent for module in sorted(plugin.resolve().parent.parent.glob("plumedCommunications*"))[:1]]
+def plugin_paths(plugin: Path) -> dict[str, list[str]]:
+    """What PLUMED's own plugin needs: its module plumedCommunications, and its kernel by name. Nothing for another."""
+    site, kernel = plugin.resolve().parent.parent, find_kernel()
+    if not any(site.glob("plumedCommunications*")):
+        return {}
+    libraries = {"LD_LIBRARY_PATH": [str(kernel.parent)]} if kernel is not None and kernel.is_absolute() else {}
+    return {"PYTHONPATH": [str(site)], **libraries}
 
 
 def export_lines(plugin: Path | None) -> list[str]:

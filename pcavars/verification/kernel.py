@@ -15,7 +15,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from pcavars.formats.plumed_input import action_of, files_read, keyword, read_statements, units_of
-from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME, communications_folders
+from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME, find_kernel, plugin_paths
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 
@@ -84,16 +84,7 @@ def run_kernel(
             directions=np.zeros((0,)) if directions is None else directions,
         )
         work = _mirror(statements, folder.absolute(), job / "tree")
-        paths = [
-            str(PACKAGE_HOME),
-            *(str(path) for plugin in _plugins(statements) for path in communications_folders(folder / plugin)),
-            *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)),
-        ]
-        environment = os.environ | {
-            "PYTHONPATH": os.pathsep.join(map(os.path.abspath, paths)),
-            "PLUMED_MAXBACKUP": "-1",
-        }
-        environment |= {"PLUMED_KERNEL": os.path.abspath(kernel)} if kernel and os.sep in kernel else {}
+        environment = _environment(statements, folder)
         command = [sys.executable, "-P", "-m", "pcavars.verification.kernel_child", scratch]
         child = subprocess.run(command, cwd=work, env=environment, capture_output=True, text=True, errors="replace")
         if child.returncode or not (job / "result.npz").exists():
@@ -102,8 +93,20 @@ def run_kernel(
             return KernelRun(**result)
 
 
-def _plugins(statements: list[str]) -> list[str]:
-    return [keyword(statement, "FILE") for statement in statements if action_of(statement) == "LOAD"]
+def _environment(statements: list[str], folder: Path) -> dict[str, str]:
+    """For the child process, whose working directory is another."""
+    paths = {"PYTHONPATH": [str(PACKAGE_HOME)]}
+    for statement in statements:
+        if action_of(statement) == "LOAD":
+            for name, entries in plugin_paths(folder / keyword(statement, "FILE")).items():
+                paths.setdefault(name, []).extend(entries)
+    variables = {"PLUMED_MAXBACKUP": "-1"}
+    for name, entries in paths.items():
+        inherited = filter(None, os.environ.get(name, "").split(os.pathsep))
+        variables[name] = os.pathsep.join(map(os.path.abspath, [*entries, *inherited]))
+    if os.environ.get("PLUMED_KERNEL"):
+        variables["PLUMED_KERNEL"] = str(find_kernel())
+    return os.environ | variables
 
 
 def _mirror(statements: list[str], folder: Path, root: Path) -> Path:

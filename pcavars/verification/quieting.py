@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from pcavars.formats.plumed_input import BIAS, OUTPUT, action_of, arguments_of, label_of
+from pcavars.formats.plumed_input import OUTPUT, action_of, arguments_of, is_bias, label_of
 
 _BESIDE_BIASES = re.compile(r"ECV_\w+|REWEIGHT_\w+|FLUSH|COMMITTOR|RESTART|UPDATE_IF")
 
@@ -18,7 +18,7 @@ def quiet_statements(statements: Sequence[str], wanted: Sequence[str]) -> list[s
     dropped: set[str] = set()
     for statement in statements:
         label, action = label_of(statement), action_of(statement)
-        is_loud = any(pattern.fullmatch(action) for pattern in (BIAS, OUTPUT, _BESIDE_BIASES))
+        is_loud = is_bias(statement) or OUTPUT.fullmatch(action) or _BESIDE_BIASES.fullmatch(action)
         if label not in needed and (is_loud or _sources(statement) & dropped):
             dropped.add(label)
         else:

@@ -14,6 +14,9 @@ pytestmark = needs_kernel
 def test_the_cv_imports_the_module_that_plumeds_own_plugin_needs():
     saved("plumedCommunications.py", "print('imported')")
     assert process(sys.executable, "-c", "import pcavars.pycv").stdout == "imported\n"
+    Path("pycv").mkdir()
+    shutil.copy(find_plugin(), "pycv")  # the module's own plugin, which is not the one that is running
+    assert process(sys.executable, "-c", "import pcavars.pycv; print('done')").stdout == "done\n"
 
 
 def test_it_names_the_kernel_and_extends_search_paths(monkeypatch):

@@ -32,8 +32,10 @@ from hypothesis import strategies as st
 import pcavars
 from pcavars import PcavarsError, Reference
 from pcavars.core.atoms import atom_table
+from pcavars.formats.plumed_input import read_statements
 from pcavars.formats.reference_pdb import Frame
 from pcavars.pycv.python_cv import step_function
+from pcavars.verification.quieting import quiet_statements
 
 pytestmark = needs_kernel
 LABELS = ["pc1", "pc2", "residual"]
@@ -183,3 +185,9 @@ def test_a_static_restraint_conserves_energy_as_well_as_no_bias():
     noise = energies[0].std(axis=-1).mean()
     assert np.loadtxt("COLVAR")[:, 1].std() > 0.02  # the restraint does work on the molecule
     assert drifts[1] < drifts[0] + noise
+
+
+def test_pyfunction_always_has_a_bias_on_it_also_inside_verify():
+    cli("build", ALA2, *RUNS, "--dihedrals", "-o", "out")
+    statements = list(read_statements(cli("plumed", "out", "--action", "python").out.splitlines(), Path()))
+    assert any("RESTRAINT ARG=cv.py-" in line for line in quiet_statements(statements, LABELS))

@@ -80,6 +80,7 @@ def run(options: Options) -> None:
     from pcavars.inputs.job import Request, Source, write_job
     from pcavars.loading import source_file
     from pcavars.model.model import Model
+    from pcavars.model.variable import projector_of
 
     file, output = source_file(options.source), options.output
     variable = shared.read_source(file, options)
@@ -96,5 +97,13 @@ def run(options: Options) -> None:
         sys.stdout.write(job.inputs.texts[0])
         return
     written = str(job.paths[0]) + (f" to {job.paths[-1]}" if len(job.paths) > 1 else "")
-    companions = f". Run in that folder, or copy along: {' '.join(job.beside)}" if job.beside else ""
-    shared.say(f"Wrote {written}{companions}")
+    remarks = [f"Wrote {written}"]
+    if isinstance(bias.walkers, int) and bias.walkers_dir is None:
+        remarks.append("Run all walkers in that one folder: copies in folders of their own would share nothing")
+    elif job.beside:
+        remarks.append(f"Run in that folder, or copy along: {' '.join(job.beside)}")
+    if bias.walkers_dir is not None:
+        remarks.append(f"Before the run, make the folder {bias.walkers_dir}")
+    if projector_of(variable).argument_names and options.include is None:
+        remarks.append("It does not define its arguments yet: --include adds the input that does")
+    shared.say(". ".join(remarks))

@@ -1,7 +1,7 @@
 """PLUMED inputs, as far as including and verifying one needs: statements, labels, keywords and units."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -122,6 +122,22 @@ def files_read(statement: str) -> list[str]:
     return [path for name in names if (path := keyword(statement, name))]
 
 
-def is_defined(argument: str, labels: Iterable[str]) -> bool:
-    """Whether an action with one of these labels gives the argument: as itself, a component, or a shortcut's part."""
-    return any(argument == label or argument.startswith((f"{label}.", f"{label}_")) for label in labels)
+def is_defined(value: str, labels: Iterable[str]) -> bool:
+    return not set(_owners(value)).isdisjoint(labels)
+
+
+def needed_labels(statements: Sequence[str], wanted: Iterable[str]) -> set[str]:
+    """The labels of the actions that give the `wanted` values, and of all that those name: values, atoms, groups."""
+    named, needed = {owner for value in wanted for owner in _owners(value)}, set()
+    for statement in reversed(statements):
+        if (label := label_of(statement)) and label in named:
+            needed.add(label)
+            values = re.findall(r"[=,]([A-Za-z_][\w.-]*)", statement)
+            named.update(owner for value in values for owner in _owners(value))
+    return needed
+
+
+def _owners(value: str) -> list[str]:
+    """The labels whose action could give this value: as itself, a component, or a shortcut's part."""
+    parts = value.partition(".")[0].split("_")
+    return ["_".join(parts[:count]) for count in range(1, len(parts) + 1)]

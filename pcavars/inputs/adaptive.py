@@ -21,7 +21,7 @@ def add_metad(script: Script, settings: BiasSettings, variables: Variables, walk
     script.comment("Well-tempered metadynamics. By default SIGMA is half the spread inside a basin.")
     variables.describe(script, labels)
     sigmas = variables.widths(labels, settings.sigma, 0.5)
-    bounds = None if settings.bounds is None else parse_bounds(settings.bounds, labels)
+    bounds = _bounds(settings, variables, labels)
     grid = plan_grid(sigmas, list(map(variables.spreads.get, labels)), bounds, may_widen=settings.sigma is None)
     words = [f"METAD {script.arguments(labels)} SIGMA={short_numbers(sigmas if grid is None else grid.sigmas)}"]
     words += [_hill_words(script, settings), f"FILE={script.prefix}HILLS", *_walker_words(settings, walker)]
@@ -46,7 +46,7 @@ def add_pbmetad(script: Script, settings: BiasSettings, variables: Variables, wa
     )
     variables.describe(script, labels)
     sigmas = variables.widths(labels, settings.sigma, 0.5)
-    bounds = None if settings.bounds is None else parse_bounds(settings.bounds, labels)
+    bounds = _bounds(settings, variables, labels)
     grid = _separate_grids(labels, sigmas, variables, bounds)
     files = ",".join(f"{script.prefix}HILLS.{label}" for label in labels)
     words = [f"PBMETAD {script.arguments(labels)} SIGMA={short_numbers(sigmas)}", _hill_words(script, settings)]
@@ -69,6 +69,19 @@ def add_opes(script: Script, settings: BiasSettings, variables: Variables, resta
     words += [f"STATE_RFILE={place}STATE"] if restart else []
     words += ["WALKERS_MPI"] if settings.walkers else []
     return [script.action("opes", " ".join(words)) + ".bias"]
+
+
+def _bounds(settings: BiasSettings, variables: Variables, labels: list[str]) -> Floats | None:
+    if settings.bounds is None:
+        return None
+    bounds = parse_bounds(settings.bounds, labels)
+    for label, (low, high) in zip(labels, bounds, strict=True):
+        if (spread := variables.spreads.get(label)) and (spread.high < low or high < spread.low):
+            warn(
+                f"all training frames lie outside the bounds of {label}, at {spread.low:.4g} to {spread.high:.4g}. "
+                "A run that starts from one of them meets a very steep wall"
+            )
+    return bounds
 
 
 def _separate_grids(labels: list[str], sigmas: list[float], variables: Variables, bounds: Floats | None) -> Grid:

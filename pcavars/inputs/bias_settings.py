@@ -1,7 +1,7 @@
 """What the user says about a bias, and the defaults that the training projections give for the rest."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -83,6 +83,16 @@ class BiasSettings:
     @property
     def thermal_energy(self) -> float:
         return BOLTZMANN * self.temperature
+
+    def flags(self) -> str:
+        """The flags of `pcavars plumed` that give these settings."""
+        words = ["--bias", *self.kinds]
+        for field in fields(self)[1:]:
+            value = getattr(self, field.name)
+            if value is not None and not (np.isscalar(value) and value == field.default):
+                values = [entry if isinstance(entry, str) else f"{entry:g}" for entry in np.ravel(value).tolist()]
+                words += [f"--{field.name.replace('_', '-')}", ("," if field.name == "on" else " ").join(values)]
+        return " ".join(words)
 
     def _check_walkers(self) -> None:
         if self.walkers is None and self.walkers_dir is not None:

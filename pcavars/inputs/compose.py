@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from pcavars.formats.plumed_input import Units
+from pcavars.formats.plumed_input import Units, keyword, label_of, read_statements
 from pcavars.inputs.bias_settings import BiasSettings, Variables, require_counts
 from pcavars.inputs.biases import Biaser
 from pcavars.inputs.feature_lines import asked_arguments
@@ -103,14 +103,21 @@ def _add_variable(script: Script, source: Model | Reference, file: Path | None, 
 
 
 def _fingerprint(source: Model | Reference, biaser: Biaser, settings: InputSettings) -> Fingerprint | None:
-    if not settings.bias.kinds:
+    bias, units = settings.bias, settings.units
+    if not bias.kinds:
         return None
-    first = Script(settings.prefix, units=settings.units)
+    first = Script(settings.prefix, units=units)
     with collected_warnings():  # the input itself gives them
         biaser.add(first, 0, None)
-    actions = "\n".join(line for line in first.lines if not line.startswith("#"))
-    label = settings.prefix + (settings.bias.main or "wall")
-    return Fingerprint(label, variable_digest(source), short_digest(actions.encode()))
+    actions = list(read_statements(first.lines, Path()))
+    label = settings.prefix + (bias.main or "wall")
+    context = [keyword(action, "ARG") for action in actions if label_of(action) == label] + [number(units.energy)]
+    if arguments := asked_arguments(source, settings.prefix):
+        context.append(number(units.length))
+        context += () if settings.included is None else settings.included.definitions(arguments)
+    names = [word.partition("=")[2] for word in units.line.split()[1:]]
+    flags = bias.flags() + (f" --units {','.join(names)}" if names else "")
+    return Fingerprint(label, variable_digest(source, context), short_digest("\n".join(actions).encode()), flags)
 
 
 def _text(

@@ -1,6 +1,7 @@
 """Short digests that tell whether an input continues the run that an earlier one began."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,43 +12,64 @@ from pcavars.inputs.script import short_digest
 from pcavars.model.variable import Variable, projector_of
 from pcavars.support.errors import PcavarsError, listing, warn
 
-_LINE = re.compile(r"# Fingerprint of (\w+): variable (\w+), settings (\w+)\.")
+_LINE = re.compile(r"# Fingerprint of (\w+): variable (\w+), settings (\w+), flags (.*)")
+_MEMORY = re.compile(r"(.*_)?(HILLS|STATE)(\..*)?")  # the files from which a bias goes on
 
 
 class Fingerprint(NamedTuple):
-    """Of the `bias` with this label: digests of its `variable`, and of the `settings` in its lines."""
+    """Of the `bias` with this label: digests of its `variable` and of the `settings` in its lines, and its `flags`."""
 
     bias: str
     variable: str
     settings: str
+    flags: str
 
     def __str__(self) -> str:
-        return f"Fingerprint of {self.bias}: variable {self.variable}, settings {self.settings}."
+        return f"# Fingerprint of {self.bias}: variable {self.variable}, settings {self.settings}, flags {self.flags}"
 
 
-def variable_digest(variable: Variable) -> str:
-    """In single precision, so that the same build on another machine usually keeps it."""
+def variable_digest(variable: Variable, context: Iterable[str]) -> str:
+    """`context` is whatever else gives the hills their meaning: definitions, the biased labels, units."""
     projector = projector_of(variable)
     arrays = (projector.selection.table["index"], projector.origin, projector.coefficients, projector.metric)
-    return short_digest(b"".join((np.round(array, 7) + 0.0).astype("<f4").tobytes() for array in arrays))
+    # Rounded, so that the same build on another machine usually keeps it.
+    numbers = b"".join((np.round(array, 7) + 0.0).astype("<f4").tobytes() for array in arrays)
+    return short_digest(numbers + "\n".join(context).encode())
 
 
-def refuse_other_run(ours: Fingerprint, files: list[Path]) -> None:
-    """Compare with those of the `files` that are inputs for the same bias. Without any there is nothing to tell by."""
-    earlier = {file: found for file in files if (found := _fingerprint_in(file)) and found.bias == ours.bias}
-    same_variable = [file for file, found in earlier.items() if found.variable == ours.variable]
-    if earlier and not same_variable:
+def refuse_other_run(ours: Fingerprint, folder: Path) -> None:
+    """Compare with the inputs that may have begun the run in this folder."""
+    files = sorted(path for path in folder.glob("*") if path.is_file())
+    found = [(file, *entry) for file in files if (entry := _fingerprint_in(file))]
+    same_bias = [entry for entry in found if entry[1].bias == ours.bias]
+    # A continuation may be the very mistake that we look for, so it counts only where the first input is gone.
+    earlier = {file: theirs for file, theirs, continues in same_bias if not continues}
+    earlier = earlier or {file: theirs for file, theirs, _ in same_bias}
+    if not earlier:
+        if found:
+            warn(f"the inputs in {folder} have no {ours.bias} to continue, only {_flags(f for _, f, _ in found)}")
+        elif memory := [file.name for file in files if _MEMORY.fullmatch(file.name)]:
+            warn(f"found no input of ours beside {listing(memory)}, so nothing shows that they fit this variable")
+        return
+    same_variable = {file: theirs for file, theirs in earlier.items() if theirs.variable == ours.variable}
+    if not same_variable:
         raise PcavarsError(
-            f"{listing(earlier)} biased another variable than this model's: was it rebuilt? The old bias does not fit "
-            "the new variable. Continue with the old model, or start a new run in another folder"
+            f"{listing(earlier)} biased another variable, or in other units, with the flags {_flags(earlier.values())}. "
+            "Repeat those, with the same model and the same included lines, or start a new run in another folder"
         )
-    if same_variable and ours not in earlier.values():
-        warn(f"the bias has other settings than in {listing(same_variable)}. To continue that run, repeat its flags")
+    if all(theirs.settings != ours.settings for theirs in same_variable.values()):
+        warn(f"{listing(same_variable)} had other settings, from the flags {_flags(same_variable.values())}")
 
 
-def _fingerprint_in(file: Path) -> Fingerprint | None:
+def _flags(fingerprints: Iterable[Fingerprint]) -> str:
+    return " or ".join(dict.fromkeys(f"'{fingerprint.flags}'" for fingerprint in fingerprints))
+
+
+def _fingerprint_in(file: Path) -> tuple[Fingerprint, bool] | None:
+    """And whether the file continues a run."""
     try:
         lines = first_lines(file)
-    except PcavarsError:  # empty, a folder, or not ours to read
+    except PcavarsError:  # empty, or not ours to read
         return None
-    return next((Fingerprint(*match.groups()) for line in lines if (match := _LINE.match(line))), None)
+    match = next(filter(None, map(_LINE.match, lines[:100])), None)
+    return None if match is None else (Fingerprint(*match.groups()), "RESTART" in lines[:2])

@@ -59,7 +59,9 @@ def parse_bounds(bounds: Sequence[float], labels: Sequence[str]) -> Floats:
     """(n, 2) from LOW HIGH for each variable."""
     pairs = np.asarray(bounds, dtype=float).ravel()
     if len(pairs) != 2 * len(labels) or not np.isfinite(pairs).all() or (pairs[::2] >= pairs[1::2]).any():
-        raise PcavarsError(f"expected --bounds LOW HIGH for each of {listing(labels)}, found {listing(pairs, 12)}")
+        raise PcavarsError(
+            f"expected --bounds LOW HIGH for each of {listing(labels)}, the lower first; found {listing(pairs, 12)}"
+        )
     return pairs.reshape(-1, 2)
 
 

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+from pcavars.formats.text import one_line
 from pcavars.inputs.bias_settings import BiasSettings
 from pcavars.inputs.fingerprint import Fingerprint
 from pcavars.inputs.script import Script
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.reference.reference import Reference
 
 _METHOD_NAMES = {
@@ -26,13 +28,16 @@ def header_lines(
     header.comment(_requirements(script, action, isinstance(source, Model)))
     if script.reads:
         header.comment(f"It reads {', '.join(dict.fromkeys(script.reads))}. {_whereabouts(script.reads)}")
+    if projector_of(source).argument_names:
+        header.comment("Its arguments must come in the units of the run that the variable was made from.")
     if script.units.line:
         header.comment("Under these UNITS the scores are still the model's own numbers, the same as offline.")
     else:
-        header.comment("Lengths are in nm and energies in kJ/mol. For other UNITS, write it again with --units.")
-    for sentence in (_on_walkers(bias), _on_continuing(bias, restart), run):
+        header.comment("It is for PLUMED's default UNITS, nm and kJ/mol. For others, write it again with --units.")
+    for sentence in (_on_walkers(bias), _on_continuing(bias, restart)):
         if sentence:
-            header.comment(str(sentence))
+            header.comment(sentence)
+    header.lines += [] if run is None else [one_line(run)]
     # PLUMED takes these only before any other action.
     setup = [line for line in (script.units.line, "RESTART" if restart else "") if line]
     return setup + header.lines
@@ -66,7 +71,11 @@ def _on_walkers(bias: BiasSettings) -> str:
         return "Give it to every replica of one MPI job. PLUMED and the engine must both be built with MPI."
     if bias.walkers and bias.walkers_dir is None:
         return f"One of {bias.walkers} walkers. Run them all in one folder, where they read each other's hills."
-    return f"One of {bias.walkers} walkers, which share their hills in {bias.walkers_dir}." if bias.walkers else ""
+    return (
+        f"One of {bias.walkers} walkers, which share their hills in {bias.walkers_dir}. It must exist."
+        if bias.walkers
+        else ""
+    )
 
 
 def _on_continuing(bias: BiasSettings, restart: bool) -> str:

@@ -45,6 +45,11 @@ class Included:
         paths = [path for statement in self.statements for path in syntax.files_read(statement)]
         return [path for path in dict.fromkeys(paths) if not Path(path).is_absolute()]
 
+    def definitions(self, arguments: Sequence[str]) -> list[str]:
+        """The statements that the arguments depend on."""
+        needed = syntax.needed_labels(self.statements, arguments)
+        return [statement for statement in self.statements if syntax.label_of(statement) in needed]
+
     def units(self, asked: syntax.Units | None) -> syntax.Units:
         """Its own units. Those that the user `asked` for must agree with them, and count where it sets none."""
         own = syntax.units_of(self.statements)

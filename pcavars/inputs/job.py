@@ -93,7 +93,7 @@ def write_job(source: Source, request: Request, output: Path | None, workplace: 
     if output is not None and inputs.numbered:
         paths = [output.with_name(f"{output.stem}.{n}{output.suffix}") for n, _ in enumerate(inputs.texts)]
     if request.restart and inputs.run is not None:
-        refuse_other_run(inputs.run, sorted({*here.glob("*.dat"), *(path.resolve() for path in paths)}))
+        refuse_other_run(inputs.run, here)
     needed = {home / name: text.encode() for name, text in inputs.files.items()}
     needed |= {} if included is None else _companions(included, here)
     refuse_replacing_input(paths, [source.file, request.include, *needed])

@@ -1,5 +1,6 @@
 """The lines of a steered run, and of its continuation."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,6 +95,10 @@ def _steps_done(colvar: Path, column: str, pull: _Pull) -> int:
     with collected_warnings():  # earlier restarts, and a last line cut short, are to be expected here
         table = read_colvar(colvar)
     centres = table.values[:, table.slots([column])[0]]
+    with colvar.open("rb") as file:
+        file.seek(-1, os.SEEK_END)
+        if file.read() != b"\n" and len(centres) > 1:  # a killed job can stop inside a number
+            centres = centres[:-1]
     shares = (centres - pull.start) / (pull.end - pull.start)
     if not (-1e-6 <= shares.min() <= shares.max() <= 1 + 1e-6):
         raise PcavarsError(

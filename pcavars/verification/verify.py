@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pcavars.core.spaces import Coordinates
 from pcavars.formats.plumed_input import action_of, is_defined, label_of, read_statements
 from pcavars.formats.text import read_text
 from pcavars.inputs.compose import InputSettings, write_inputs
@@ -16,7 +17,7 @@ from pcavars.model.model import Model
 from pcavars.model.variable import projector_of, scalar_names
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
-from pcavars.support.errors import PcavarsError, require_positive
+from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 from pcavars.trajectory.samples import sample_system
 from pcavars.verification.kernel import KernelRun, MissingChargesError, run_kernel
 from pcavars.verification.quieting import quiet_statements
@@ -25,6 +26,8 @@ _NEEDS_CHARGES = (
     "It needs charges from the engine, and stops in one that passes none, such as ASE by default. The variable of "
     "'pcavars plumed --action stock' needs none."
 )
+_STRANGE = 6
+_LEAST_RESIDUAL = 3e-3  # nm, or the like: differences with steps of 1e-5 cannot judge a smaller one
 _KINK = 0.01  # a residual below this share of the whole distance counts as zero
 
 
@@ -67,6 +70,8 @@ class Verification:
                 [*lines, f"OK: PLUMED gives the offline values and exact forces, within {self.tolerance:g}."]
             )
         advice = "'pcavars check' on the reference file may tell why; 'pcavars plumed --action python' is always exact."
+        if max(self.values.values()) > 0.1:
+            advice = f"Was the input written for another model, or before a rebuild? If not: {advice}"
         return "\n".join([*lines, f"FAILED: an error exceeds {self.tolerance:g}. {advice}"])
 
 
@@ -122,6 +127,8 @@ def verify(
         applied, needs_charges = kernel([*labels, *arguments], pulls), True
     chosen = chosen._replace(arguments=applied.values[:, len(labels) :], periods=applied.periods[len(labels) :])
     offline = projector.derivatives(chosen)
+    if isinstance(variable, Model) and arguments:
+        _warn_of_strange_columns(variable, projector.offsets(chosen))
     wanted, distances = np.nan_to_num(offline.values), np.sqrt(projector.offsets(chosen) ** 2 @ projector.metric)
     spreads = np.sqrt(np.abs(variable.score_variances)) if isinstance(variable, Model) else np.zeros(len(labels) - 1)
     value_errors = _value_errors(applied.values[:, : len(labels)], wanted, spreads, distances.max())
@@ -130,10 +137,22 @@ def verify(
     expected[:, :, projector.selection.table["index"]] = np.einsum("pk,tkni->ptni", mixing, offline.atoms)
     directions = _telling_directions(applied.gradients, expected)
     # The residual has a kink at zero, where differences say nothing.
-    smooth = (mixing[:, -1:] == 0) | ~(offline.values[:, -1] <= _KINK * distances)
+    smooth = (mixing[:, -1:] == 0) | ~(offline.values[:, -1] <= np.maximum(_KINK * distances, _LEAST_RESIDUAL))
     errors = value_errors, *_force_errors(applied, kernel(labels, directions=directions), directions, mixing, smooth)
     values, forces, virial = [dict(zip([*labels, "together"], column.tolist(), strict=False)) for column in errors]
     return Verification(name, len(positions), tolerance, values, forces, virial, needs_charges)
+
+
+def _warn_of_strange_columns(model: Model, offsets: Floats) -> None:
+    """The offline values come from PLUMED's own arguments, so a wrong definition or unit would otherwise pass."""
+    if not model.feature_variances.size or isinstance(model.space, Coordinates):
+        return
+    is_far = np.abs(offsets).min(axis=0) > _STRANGE * np.sqrt(model.feature_variances)
+    if is_far.any():
+        warn(
+            f"in this input {listing(np.array(model.space.descriptions)[is_far])} lie over {_STRANGE} standard "
+            "deviations from the training data. Are their definitions and the UNITS those of the training run?"
+        )
 
 
 def _value_errors(found: Floats, wanted: Floats, spreads: Floats, distance: float) -> Floats:

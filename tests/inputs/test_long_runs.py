@@ -72,17 +72,38 @@ def test_steering_goes_on_through_several_runs_and_then_holds(folder, path):
         replay("job/input.dat", path[:11])
     steps = (np.arange(11) + 10 * np.arange(5)[:, None]).ravel()
     assert np.allclose(columns_of("job/COLVAR")["steer_centre"], 0.1 - 0.01 * np.minimum(steps, 30), atol=1e-9)
+    saved("job/COLVAR", Path("job/COLVAR").read_text()[:-2])
+    cli("plumed", folder, *flags, "--restart")
+    assert "goes on from -0.2," in Path("job/input.dat").read_text()
     assert "no part of the way" in refused("plumed", folder, *flags, "--restart", "--range", 0.2, 0.3)
 
 
 def test_a_restart_under_another_variable_or_other_settings_is_noticed(folder):
     flags = [folder, *STOCK, "--bias", "metad"]
-    cli("plumed", *flags, "-o", "job/first.dat")
+    cli("plumed", *flags, "-o", "job/first.inp")
     assert "other settings" in cli("plumed", *flags, "--restart", "--pace", 7, "-o", "job/next.dat").err
+    assert "'--bias metad'" in cli("plumed", *flags, "--restart", "--pace", 7, "-o", "job/next.dat", "--force").err
+    assert "no opes to continue" in cli("plumed", folder, "--bias", "opes", "--restart", "-o", "job/opes.dat").err
+    for other in (["--on", "pc2,pc1"], ["--units", "kcal/mol"]):
+        assert "another variable" in refused("plumed", *flags, *other, "--restart", "-o", "job/third.dat")
     cli("build", ALA2, RUNS[0], "--select", HEAVY, "-o", folder, "--force")
     before = set(Path("job").iterdir())
     assert "another variable" in refused("plumed", *flags, "--restart", "-o", "job/third.dat")
     assert set(Path("job").iterdir()) == before
+
+
+def test_columns_that_are_defined_otherwise_are_noticed(path):
+    definitions = "UNITS LENGTH=A\nend: CENTER ATOMS=2,5\na: DISTANCE ATOMS=end,19\nb: DISTANCE ATOMS=6,17\n"
+    replay(saved("own.dat", definitions + "PRINT ARG=a,b FILE=COLVAR\n"), path)
+    cli("build", "COLVAR", "-o", "out")
+    flags = ["plumed", "out", *STOCK, "--bias", "metad", "--include", "own.dat"]
+    cli(*flags, "-o", "job/first.dat")
+    assert not cli("verify", "out", RUNS[0], "--input", "job/first.dat").err
+    for old, new in (("2,5", "2,7"), ("UNITS LENGTH=A", "")):
+        saved("own.dat", definitions.replace(old, new))
+        assert "another variable" in refused(*flags, "--restart", "-o", "job/next.dat")
+    cli(*flags, "-o", "other/first.dat")
+    assert "UNITS" in cli("verify", "out", RUNS[0], "--input", "other/first.dat").err
 
 
 @pytest.mark.parametrize("bias", ["metad", "pbmetad"])
@@ -152,6 +173,7 @@ def test_a_run_beyond_a_wall_is_pushed_back_and_prints_that_energy(folder):
     derivatives, atoms = pcavars.load(folder).derivatives(frames), pcavars.load(folder).atoms["index"]
     biases, forces = replay("job/input.dat", frames)
     beyond = derivatives.values[:, 0] > 0.1
+    assert "outside the bounds" in cli("plumed", folder, "--bias", "metad", "--on", "pc1", "--bounds", 2, 3).err
     assert beyond.any() and np.allclose(columns_of("job/COLVAR")["grid_high.bias"], biases)
     assert (np.einsum("tni,tni->t", forces[:, atoms], derivatives.atoms[:, 0])[beyond] < 0).all()
 

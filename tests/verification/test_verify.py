@@ -16,6 +16,7 @@ from helpers import (
     saved,
     write_xtc,
 )
+from MDAnalysisTests.datafiles import PDB_small
 
 from pcavars.verification import kernel
 
@@ -74,3 +75,9 @@ def test_verify_says_whether_an_input_needs_charges(folder):
     cli("plumed", folder, "--action", "stock", "--bias", "metad", "--units", "A,kcal/mol", "-o", "job/input.dat")
     result = json.loads(cli("verify", folder, RUNS[0], "--input", "job/input.dat", "--json").out)
     assert result["ok"] and result["needs_charges"] is False
+
+
+@needs_kernel
+def test_a_sound_model_passes_on_the_structure_that_it_was_made_from():
+    cli("modes", PDB_small, "-n", 1, "-o", "modes")
+    assert "OK" in cli("verify", "modes", PDB_small).out

@@ -1,5 +1,7 @@
 """The package's one error and one warning."""
 
+import re
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ class PcavarsWarning(UserWarning):
     """The result stands, but something about the input deserves a look."""
 
 
+_in_third_party: ContextVar[bool] = ContextVar("in_third_party", default=False)
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
@@ -58,15 +61,35 @@ def require_positive(**values: float | None) -> None:
             raise PcavarsError(f"{name.replace('_', ' ')} must be a positive number, found {value}")
 
 
+class _Dropping(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _in_third_party.get() and not issubclass(category, PcavarsWarning)
+
+
+class _ForeignWarning(Warning, metaclass=_Dropping):
+    """In a filter it stands for other libraries' warnings, but only in a thread that is inside `third_party`.
+
+    So that filter can stay in place. Setting and restoring filters, as catch_warnings does, is not safe in threads.
+    """
+
+
 @contextmanager
 def third_party(context: str) -> Iterator[None]:
     """Run another library on the user's input: its warnings are dropped and its errors become ours."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            yield
-        except (PcavarsError, MemoryError):
-            raise
-        except Exception as error:  # parsers raise every kind of exception on a damaged file
-            reason = next(iter(str(error).strip().splitlines()), "") or type(error).__name__
-            raise PcavarsError(f"{context}: {reason[:200]}") from error
+    if not warnings.filters or warnings.filters[0][2] is not _ForeignWarning:
+        warnings.simplefilter("ignore", _ForeignWarning)
+    token = _in_third_party.set(True)
+    try:
+        yield
+    except (PcavarsError, MemoryError):
+        raise
+    except Exception as error:  # parsers raise every kind of exception on a damaged file
+        raise PcavarsError(f"{context}: {_first_sentence(error)}") from error
+    finally:
+        _in_third_party.reset(token)
+
+
+def _first_sentence(error: Exception) -> str:
+    text = " ".join(str(error).split()) or type(error).__name__
+    sentence = re.split(r"(?<=\w\w)[.!] +(?=[A-Z])|(?<=['\")])\. +(?=[A-Z])", text, maxsplit=1)[0]
+    return textwrap.shorten(sentence, 300, placeholder=" [...]").rstrip(".")

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import stat
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -24,6 +25,8 @@ def refuse_overwrite(paths: Iterable[Path], force: bool) -> None:
         existing = next(parent for parent in path.absolute().parents if parent.exists())
         if not existing.is_dir():
             raise PcavarsError(f"cannot write {path}: {existing} is a file, expected a folder")
+        if not (os.access(existing, os.W_OK) or (path.exists() and not path.is_file()) or path.is_symlink()):
+            raise PcavarsError(f"cannot write {path}: the folder {existing} is not writable")
 
 
 def refuse_replacing_input(outputs: Sequence[Path | None], inputs: Sequence[Any]) -> None:
@@ -55,6 +58,7 @@ def write_files(files: Mapping[Path, Content], force: bool) -> None:
                     new_folders.append(folder)
             staged[target] = target.with_name(f".partial-{os.urandom(4).hex()}{path.suffix}")
             _write(staged[target], content)
+            _keep_permissions(target, staged[target])
         with _uninterrupted():
             for path, temporary in staged.items():
                 temporary.replace(path)
@@ -68,6 +72,14 @@ def write_files(files: Mapping[Path, Content], force: bool) -> None:
         if isinstance(error, OSError):
             raise PcavarsError(f"cannot write {path}: {error.strerror or error}. Nothing was changed") from error
         raise
+
+
+def _keep_permissions(earlier: Path, new: Path) -> None:
+    with suppress(OSError):  # there is no earlier file, or the file system has no permissions
+        status = earlier.stat()
+        new.chmod(stat.S_IMODE(status.st_mode))
+        if hasattr(os, "chown"):
+            os.chown(new, -1, status.st_gid)
 
 
 def _write(path: Path, content: Content) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -31,12 +32,29 @@ def size_text(size: float) -> str:
 
 
 def _machine_memory() -> int:
-    limits = []
+    limits = [*_slurm_limits(), *_cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(KeyError, ValueError):
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20)
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(file).read_text()))
     return min((limit for limit in limits if limit > 0), default=8 << 30)
+
+
+def _slurm_limits() -> Iterator[int]:
+    variables = os.environ
+    with suppress(KeyError, ValueError):
+        yield int(variables["SLURM_MEM_PER_NODE"]) << 20
+    with suppress(KeyError, ValueError):
+        cpus = variables.get("SLURM_CPUS_PER_TASK") or variables.get("SLURM_CPUS_ON_NODE") or 1
+        yield int(variables["SLURM_MEM_PER_CPU"]) * int(cpus) << 20
+
+
+def _cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
+    """Those of this process's control groups and of all above them, in either version of the hierarchy."""
+    groups = ["/"]
+    with suppress(OSError):
+        entries = [line.split(":", 2) for line in membership.read_text().splitlines()]
+        groups += [entry[-1] for entry in entries if entry[1:2] == [""] or "memory" in entry[1].split(",")]
+    for group in map(Path, (name.lstrip("/") for name in groups)):
+        for folder in (group, *group.parents):
+            for file in (root / folder / "memory.max", root / "memory" / folder / "memory.limit_in_bytes"):
+                with suppress(ValueError, OSError):
+                    yield int(file.read_text())

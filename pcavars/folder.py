@@ -22,8 +22,9 @@ _ALWAYS = (MODEL_FILE, INPUT_FILE, PROJECTION_FILE, EIGENVALUE_FILE, "reference.
 FOLDER_FILES = (*_ALWAYS, "structure.pdb", "offset.pdb")
 
 
-def refuse_used_folder(folder: Path, force: bool) -> None:
-    refuse_overwrite([folder / name for name in _ALWAYS], force)
+def refuse_used_folder(folder: Path, force: bool, of_coordinates: bool = False) -> None:
+    """Only a model of coordinates can need the further files."""
+    refuse_overwrite([folder / name for name in (FOLDER_FILES if of_coordinates else _ALWAYS)], force)
 
 
 def write_folder(
@@ -47,10 +48,10 @@ def write_folder(
     folder = Path(folder)
     refuse_used_folder(folder, force)
     model = source if isinstance(source, Model) else source.model
-    stored = model
-    if "trajectories" in model.info:  # relative, so that the folder and its data can move together
-        paths = [os.path.relpath(path, folder) for path in model.info["trajectories"]]
-        stored = replace(model, info={**model.info, "trajectories": paths})
+    info = {key: value for key, value in model.info.items() if key != "projection"}  # that of an earlier folder
+    if "trajectories" in info:  # relative, so that the folder and its data can move together
+        info["trajectories"] = [os.path.relpath(path, folder) for path in info["trajectories"]]
+    stored = replace(model, info=info)
     native = write_inputs(model, None, InputSettings())
     chosen = native if action == "pcavars" else write_inputs(model, None, InputSettings(action))
     files: dict[str, Content] = {MODEL_FILE: model_bytes(stored), INPUT_FILE: chosen.texts[0]}

@@ -37,7 +37,10 @@ def load(path: PathLike) -> Model:
     if "trajectories" not in model.info:
         return model
     paths = [os.path.abspath(file.parent / str(name)) for name in model.info["trajectories"]]
-    return replace(model, info={**model.info, "trajectories": paths})
+    info = {**model.info, "trajectories": paths}
+    if info.get("weighted") and file.name == MODEL_FILE:  # the weights that go with those trajectories are there
+        info["projection"] = os.path.abspath(file.with_name(PROJECTION_FILE))
+    return replace(model, info=info)
 
 
 def load_source(path: PathLike, **reference_options: object) -> Model | Reference:
@@ -49,4 +52,4 @@ def load_source(path: PathLike, **reference_options: object) -> Model | Referenc
 def training_projection(file: Path) -> Colvar | None:
     """The projection that lies beside a model.npz, if any."""
     path = file.with_name(PROJECTION_FILE)
-    return read_colvar(path) if file.name == MODEL_FILE and path.is_file() else None
+    return read_colvar(path, keep_repeats=True) if file.name == MODEL_FILE and path.is_file() else None

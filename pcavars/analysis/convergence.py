@@ -9,7 +9,7 @@ from pcavars.analysis.overlap import Comparison, compare
 from pcavars.estimators.pca import PCA
 from pcavars.model.model import Model
 from pcavars.support.aliases import Floats
-from pcavars.support.errors import PcavarsError
+from pcavars.support.errors import PcavarsError, collected_warnings
 
 _SHORTEST_SLICE = 16  # frames
 _MOST_HALVINGS = 4
@@ -68,14 +68,20 @@ def cosine_curve(runs: list[Floats], count: int) -> CosineCurve | None:
     )
 
 
-def compare_halves(runs: list[Floats], model: Model) -> Comparison | None:
+def compare_halves(runs: list[Floats], model: Model, weights: list[Floats] | None = None) -> Comparison | None:
     """PCA of the first halves of all runs against PCA of the second halves; None if a half has too few frames."""
-    halves = [np.concatenate([np.array_split(run, 2)[side] for run in runs]) for side in (0, 1)]
+
+    def half(arrays: list[Floats], side: int) -> Floats:
+        return np.concatenate([np.array_split(run, 2)[side] for run in arrays])
+
+    def model_of(side: int) -> Model:
+        features = half(runs, side)
+        count: Any = "all" if min(features.shape) <= _WHOLE_SPECTRUM else max(50, model.n_components)
+        with collected_warnings():  # of few effective frames, which the build has told
+            return PCA(features, n_components=count, weights=weights and half(weights, side)).run().model
+
     try:
-        whole = min(halves[0].shape) <= _WHOLE_SPECTRUM
-        first, second = (
-            PCA(half, n_components="all" if whole else max(50, model.n_components)).run().model for half in halves
-        )
+        first, second = model_of(0), model_of(1)
     except PcavarsError:
         return None
     count = min(model.n_components, first.n_components, second.n_components)

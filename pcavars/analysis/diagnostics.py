@@ -122,7 +122,7 @@ def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnost
         weighted = [run * np.sqrt(model.masses) for run in evidence.features]
         curve = cosine_curve(weighted, min(model.n_components, _CURVE_COMPONENTS))
         found["cosine_curve"] = curve and curve._replace(lengths=[length * evidence.stride for length in curve.lengths])
-        found["halves"] = compare_halves(weighted, model)
+        found["halves"] = compare_halves(weighted, model, evidence.feature_weights)
     if model.mass_weighted and model.method in ("pca", "modes"):
         spectrum = model.spectrum if len(model.spectrum) else model.eigenvalues[model.eigenvalues > 0]
         found["frequencies"] = thermodynamics.wavenumbers(model.eigenvalues, temperature)
@@ -145,10 +145,13 @@ def mode_shares(model: Model) -> Floats:
 def _of_atoms(evidence: Evidence) -> dict[str, Any]:
     model, count = evidence.model, evidence.model.space.size // 3
     found: dict[str, Any] = {}
-    if evidence.features is not None and sum(map(len, evidence.features)) > 1 and evidence.weights is None:
+    if evidence.features is not None and sum(map(len, evidence.features)) > 1:
         motions, source = np.concatenate(evidence.features), "trajectory"
-        motions -= motions.mean(axis=0)
-        variances = (motions**2).sum(axis=0) / (len(motions) - 1)
+        weights = np.concatenate(evidence.feature_weights or [np.ones(len(motions))])
+        weights /= weights.sum()
+        motions -= weights @ motions
+        motions *= np.sqrt(weights)[:, None]
+        variances = np.einsum("td,td->d", motions, motions) / (1 - weights @ weights)
     else:
         motions = model.displacements * np.sqrt(np.abs(np.nan_to_num(model.score_variances, nan=1.0)))[:, None]
         source, variances = f"{model.n_components} modes", model.feature_variances

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
-from pcavars.loading import load, source_file, training_projection
+from pcavars.estimators.base import RECORDED_OPTIONS
+from pcavars.loading import MODEL_FILE, load, source_file, training_projection
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Data, Floats
-from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, collected_warnings, warn
 from pcavars.trajectory.local import LocalEngine
 from pcavars.trajectory.opening import open_runs_for
 from pcavars.trajectory.runs import Run
@@ -37,50 +38,73 @@ class Evidence(NamedTuple):
     features: list[Floats] | None = None
     stride: int = 1
 
+    @property
+    def feature_weights(self) -> list[Floats] | None:
+        """For each run, the weights of the frames that have `features`."""
+        if self.weights is None:
+            return None
+        return [run[:: self.stride] for run in np.split(self.weights, np.cumsum(self.lengths)[:-1])]
+
 
 def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -> Evidence:
     """`source` is a Model, its folder, or a PCA or TICA that has run. Without `data`, its own frames are used."""
-    if isinstance(source, str | os.PathLike):
-        evidence = Evidence(load(source), str(source))
-        table = training_projection(source_file(source)) if data is None else None
-        if table is not None:
-            values = table.values[:, table.slots(evidence.model.columns)]
-            evidence = evidence._replace(times=table.times, values=values, weights=table.optional("weight"))
-    elif isinstance(source, Model):
-        evidence = Evidence(source, "model")
+    recorded = _recorded(source)
+    model = recorded.model
+    if data is not None:
+        given = _read(recorded, open_runs_for(projector_of(model), data, options or ReadOptions(), LocalEngine()))
+        if _same_frames(given, recorded):
+            return given._replace(weights=recorded.weights)
+        if model.info.get("weighted"):
+            warn("the model's weights belong to its own frames. These are others, and all count alike")
+        return given
+    paths = model.info.get("trajectories", [])
+    # Without their weights, a biased run's frames would pass for the model's.
+    lacks_weights = model.info.get("weighted") and recorded.weights is None
+    if not paths or lacks_weights or not all(Path(path).is_file() for path in paths):
+        return recorded
+    try:
+        settings = {name: model.info[name] for name in RECORDED_OPTIONS if name in model.info}
+        options = ReadOptions(slice(*model.info["slice"]), **settings)
+        with collected_warnings():  # the build gave them
+            again = _read(recorded, open_runs_for(projector_of(model), paths, options, LocalEngine()))
+        if recorded.values is None:
+            return again
+        if not _same_frames(again, recorded):
+            raise PcavarsError("they have changed since it was built")
+    except PcavarsError as error:
+        warn(f"cannot use the model's own trajectories: {error}")
+        return recorded
+    return recorded._replace(features=again.features, stride=again.stride, lengths=again.lengths)
+
+
+def _recorded(source: Any) -> Evidence:
+    """What is known without reading a trajectory."""
+    if isinstance(source, str | os.PathLike | Model):
+        if isinstance(source, Model):
+            evidence, place = Evidence(source, "model"), source.info.get("projection")
+            table = None if place is None else training_projection(Path(place).with_name(MODEL_FILE))
+        else:
+            evidence, table = Evidence(load(source), str(source)), training_projection(source_file(source))
+        model = evidence.model
+        if table is None or not set(model.columns) <= set(table.names):
+            return evidence
+        values = table.values[:, table.slots(model.columns)]
+        evidence = evidence._replace(times=table.times, values=values, weights=table.optional("weight"))
     else:
         results = source.results
         values = np.column_stack([results.projections, results.residuals])
         evidence = Evidence(results.model, "model", (), results.times, values, results.weights)
-    model, info = evidence.model, evidence.model.info
-    if data is not None:
-        return _read(
-            Evidence(model, evidence.name),
-            open_runs_for(projector_of(model), data, options or ReadOptions(), LocalEngine()),
-        )
-    if evidence.values is not None:
-        count, lengths = len(evidence.values), info.get("run_lengths", [])
-        evidence = evidence._replace(
-            lengths=lengths if sum(lengths) == count else [count], time_unit=info.get("time_unit", "ps")
-        )
-    paths = info.get("trajectories", [])
-    if not paths or not all(Path(path).is_file() for path in paths):
-        return evidence
-    try:
-        recorded = ReadOptions(slice(*info["slice"]), length_units=info["length_units"], match=info["match"])
-        again = _read(evidence, open_runs_for(projector_of(model), paths, recorded, LocalEngine()))
-        assert again.values is not None
-        if evidence.values is None:
-            return again
-        if (
-            again.values.shape != evidence.values.shape
-            or np.abs(again.values - evidence.values).max() > 1e-4 * np.abs(again.values).max()
-        ):
-            raise PcavarsError("they have changed since it was built")
-    except PcavarsError as error:
-        warn(f"cannot use the model's own trajectories: {error}")
-        return evidence
-    return evidence._replace(features=again.features, stride=again.stride)
+    info = evidence.model.info
+    lengths = info.get("run_lengths", [])
+    lengths = lengths if sum(lengths) == len(values) else [len(values)]
+    return evidence._replace(lengths=lengths, time_unit=info.get("time_unit", "ps"))
+
+
+def _same_frames(first: Evidence, second: Evidence) -> bool:
+    """By their scores. The residual is left out, since a model may have been truncated."""
+    if first.values is None or second.values is None or first.values.shape != second.values.shape:
+        return False
+    return bool(np.abs(first.values - second.values)[:, :-1].max() <= 1e-4 * np.abs(first.values).max())
 
 
 def _read(evidence: Evidence, runs: list[Run]) -> Evidence:

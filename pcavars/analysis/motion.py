@@ -6,13 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
+from pcavars.formats.detect import trajectory_format
 from pcavars.formats.pdb_atoms import format_atoms
+from pcavars.formats.records import require_frames
 from pcavars.model.model import Model, coordinates_of
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Floats, Table
 from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.output import Content
 from pcavars.support.units import ANGSTROM
+from pcavars.trajectory.sources import open_file
 
 TRAJECTORY_SUFFIXES = (".pdb", ".xtc", ".trr", ".dcd", ".nc", ".ncdf", ".xyz")
 
@@ -66,9 +69,13 @@ def trajectory_content(path: Path, atoms: Table, frames: Iterable[tuple[float, F
 
         universe = MDAnalysis.Universe.empty(len(atoms), trajectory=True)
         universe.add_TopologyAttr("names", atoms["name"])
+        count = 0
         with third_party(f"cannot write {path}"), MDAnalysis.Writer(str(file), len(atoms)) as writer:
             for universe.trajectory.ts.time, positions in frames:
+                count += 1
                 universe.atoms.positions = positions / ANGSTROM
                 writer.write(universe.atoms)
+        if file.is_file():  # and not a pipe
+            require_frames(lambda: open_file(file, trajectory_format(file)).n_frames, count)
 
     return write

@@ -8,6 +8,7 @@ import numpy as np
 from pcavars.analysis.evidence import Evidence
 from pcavars.analysis.overlap import Comparison
 from pcavars.sampling.basins import split_basins
+from pcavars.sampling.jumps import describe_jumps
 from pcavars.support.aliases import Floats
 
 _DIFFUSIVE, _DRIFTING = 0.7, 0.4  # cosine content
@@ -28,8 +29,8 @@ def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | Non
             sentences.append("Pass the trajectories to compare the two halves and to test shorter slices too.")
     if np.isfinite(explained := model.explained_variance.sum()):
         sentences.append(f"The {model.n_components} component(s) explain {explained:.0%} of the variance.")
-    if model.info.get("weighted"):
-        sentences.append("The frames come from a biased run: times, cosine content and the halves describe that run.")
+    if evidence.weights is not None:
+        sentences.append("The frames come from a biased run. Cosine content describes that run; all else is weighted.")
     return sentences
 
 
@@ -45,6 +46,8 @@ def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Compar
         yield f"{first} drifts over the run (cosine content {content:.2f}), so its amplitude has not converged."
     if halves is not None and halves.rmsip < _ALIKE:
         yield f"The two halves of the data give different modes (RMSIP {halves.rmsip:.2f}): they have not converged."
+    if jumps := describe_jumps(scores[:, None], evidence.lengths):
+        yield f"{jumps[0].upper()}{jumps[1:]}. That leaves PCA as it is, but not cosine content and timescales."
     basins = split_basins(scores, max(0.05 * len(scores), _FEWEST_FRAMES / 2))
     runs = np.split(scores, np.cumsum(evidence.lengths)[:-1])
     cores = pairwise(np.median(basin) for basin in basins)

@@ -26,10 +26,7 @@ def configure(parser: Parser) -> None:
     atoms = shared.add_atoms(parser)
     atoms.add_argument("--no-fit", action="store_true", help="analyse the positions as they are")
     atoms.add_argument("--target", metavar="FILE", help="fit to this structure (default: the iterated mean)")
-    shared.add_frames(parser)
-    parser.add_argument(
-        "--timestep", type=float, metavar="PS", help="the time between stored frames, if the files lack it"
-    )
+    shared.add_frames(parser, other_topology=False)
 
     group = parser.add_argument_group("features in place of coordinates (atoms count from 1, as in PLUMED)")
     group.add_argument(
@@ -39,7 +36,7 @@ def configure(parser: Parser) -> None:
         "--distances", nargs="*", type=shared.positives, metavar="I,J", help="these, or else all pairs of the selection"
     )
     group.add_argument(
-        "--columns", type=shared.names, metavar="A,B", help="of COLVAR files (default: all but the time)"
+        "--columns", type=shared.names, metavar="A,B", help="of COLVAR files (default: all but time and biases)"
     )
     group = parser.add_argument_group("tICA")
     group.add_argument("--lag", type=shared.positive, metavar="FRAMES", help="counted after --step")
@@ -48,10 +45,11 @@ def configure(parser: Parser) -> None:
     group.add_argument("--regularization", type=float, metavar="EPS", help="add this to the diagonal of the covariance")
     group.add_argument("--zscore", action="store_true", default=None, help="scale each feature to variance 1 first")
     group = parser.add_argument_group("frames from a biased run")
-    group.add_argument("--reweight", nargs="+", metavar="COLVAR", help="the bias of each trajectory")
     group.add_argument(
-        "--bias-column", type=shared.names, default=[], metavar="A,B", help="default: all *.rbias, else *.bias"
+        "--reweight", nargs="+", metavar="COLVAR", help="the bias: one file for each trajectory, or for all"
     )
+    shared.add_weighing(group)
+    group.add_argument("--first-row", type=int, metavar="N", help="the first frame's row, from 0, if nothing shows it")
     shared.add_temperature(group, "of the biased run")
     group = shared.add_execution(parser)
     group.add_argument("--memory", metavar="SIZE", help="the budget, such as 4GB (default: half of the machine's)")
@@ -69,8 +67,8 @@ def run(options: Options) -> None:
     from pcavars.estimators.tica import TICA
     from pcavars.folder import write_folder
 
-    shared.claim_folder(options, [options.topology, *options.trajectories, options.target])
     settings = _settings(options)
+    shared.claim_folder(options, [options.topology, *options.trajectories, options.target], not settings["features"])
     estimator: PCA | TICA
     if options.method == "pca":
         estimator = PCA(
@@ -104,8 +102,11 @@ def _refuse_contradictions(options: Options) -> None:
         options.usage_error("--method tica needs --lag FRAMES")
     if options.no_fit and options.fit:
         options.usage_error("--fit and --no-fit contradict each other")
-    if bool(options.reweight) != (options.temperature is not None) or (options.bias_column and not options.reweight):
-        options.usage_error("--reweight and --temperature go together, and --bias-column needs both")
+    if bool(options.reweight) != (options.temperature is not None):
+        options.usage_error("--reweight and --temperature go together")
+    for flag in ("bias_column", "hills", "walkers", "units", "first_row"):
+        if getattr(options, flag) and not options.reweight:
+            options.usage_error(f"--{flag.replace('_', '-')} needs --reweight and --temperature")
     for flag, size in (("dihedrals", 4), ("distances", 2)):
         if any(len(group) != size for group in getattr(options, flag) or ()):
             options.usage_error(f"--{flag} takes groups of {size} atoms, joined by commas")
@@ -129,6 +130,10 @@ def _settings(options: Options) -> dict[str, Any]:
         features, topology = Columns(options.columns or ()), None
         # A topology before the COLVAR files is harmless, so it may stay.
         data = [options.topology, *options.trajectories] if is_colvar(options.topology) else data
+    weights = None
+    if options.reweight:
+        more = {name: getattr(options, name) for name in ("first_row", "hills", "walkers", "units")}
+        weights = BiasWeights(options.reweight, options.temperature, options.bias_column, **more)
     return {
         "data": data,
         "topology": topology,
@@ -138,9 +143,11 @@ def _settings(options: Options) -> dict[str, Any]:
         "mass_weighted": options.mass_weighted,
         "pbc": not options.nopbc,
         "features": features or None,
-        "weights": options.reweight and BiasWeights(options.reweight, options.temperature, options.bias_column),
+        "weights": weights,
         "index": options.index,
         "length_units": options.length_units,
         "match": options.match,
         "timestep": options.timestep,
+        "format": options.format,
+        "keep_repeats": options.keep_repeats,
     }

@@ -26,6 +26,7 @@ def run(options: Options) -> None:
 def evidence(options: Options) -> "Evidence":
     from pcavars.analysis.evidence import gather
 
-    if not options.trajectories and (options.start, options.stop, options.step) != (None, None, None):
-        options.usage_error("--start, --stop and --step need the trajectories")
+    flags = ("start", "stop", "step", "topology", "timestep", "format")
+    if not options.trajectories and any(getattr(options, flag) is not None for flag in flags):
+        options.usage_error("--start, --stop, --step, --topology, --timestep and --format need the trajectories")
     return gather(options.source, options.trajectories or None, shared.read_options(options))

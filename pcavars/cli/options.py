@@ -73,6 +73,16 @@ def add_temperature(parser: Any, text: str, default: float | None = None) -> Non
     parser.add_argument("--temperature", type=float, default=default, metavar="K", help=text)
 
 
+def add_weighing(group: Any) -> None:
+    """How the weights of a biased run are found."""
+    group.add_argument(
+        "--bias-column", type=names, default=[], metavar="A,B", help="add up these (default: each bias once)"
+    )
+    group.add_argument("--hills", nargs="+", default=[], metavar="FILE", help="default: those beside each COLVAR")
+    group.add_argument("--walkers", action="store_true", help="the runs share one bias, even if nothing shows it")
+    group.add_argument("--units", type=names, metavar="kcal/mol", help="of the printed energies, if not kJ/mol")
+
+
 def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool = True) -> Any:
     group = parser.add_argument_group("atoms")
     group.add_argument(
@@ -86,12 +96,16 @@ def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool 
     return group
 
 
-def add_frames(parser: Parser) -> None:
+def add_frames(parser: Parser, other_topology: bool = True) -> None:
     group = parser.add_argument_group("frames (of each trajectory, counted from 0)")
     group.add_argument("--start", type=int, metavar="N", help="the first frame")
     group.add_argument("--stop", type=int, metavar="N", help="the frame after the last")
     group.add_argument("--step", type=int, metavar="N", help="use every N-th frame")
-    add_length_units(group)
+    group.add_argument("--timestep", type=float, metavar="PS", help="between stored frames, in place of their times")
+    group.add_argument("--keep-repeats", action="store_true", help="keep frames whose times a restart repeats")
+    add_file_kind(group)
+    if other_topology:
+        add_other_topology(group)
     group.add_argument(
         "--match",
         choices=("auto", "position", "name"),
@@ -102,7 +116,13 @@ def add_frames(parser: Parser) -> None:
     )
 
 
-def add_length_units(parser: Any) -> None:
+def add_other_topology(parser: Any) -> None:
+    text = "of the trajectories, if they are of another system; atoms are then matched by name"
+    parser.add_argument("--topology", metavar="FILE", help=text)
+
+
+def add_file_kind(parser: Any) -> None:
+    parser.add_argument("--format", metavar="NAME", help="of the trajectories, such as mdcrd (default: as found)")
     parser.add_argument("--length-units", choices=("nm", "A"), help="of XYZ files (default: A)")
 
 
@@ -144,8 +164,9 @@ def read_source(path: Path, options: Options, version: str | None = None) -> "Mo
 def read_options(options: Options) -> "ReadOptions":
     from pcavars.trajectory.sources import ReadOptions
 
+    names = ("length_units", "match", "chain", "topology", "timestep", "format", "keep_repeats")
     frames = slice(options.start, options.stop, options.step)
-    return ReadOptions(frames, None, options.length_units, options.match, getattr(options, "chain", None))
+    return ReadOptions(frames, **{name: getattr(options, name) for name in names if name in options})
 
 
 def shows_progress(options: Options) -> bool:
@@ -163,12 +184,12 @@ def dask_client(options: Options) -> Iterator[Any]:
         yield client
 
 
-def claim_folder(options: Options, inputs: list[Any]) -> None:
+def claim_folder(options: Options, inputs: list[Any], of_coordinates: bool = True) -> None:
     """Fail before the work if the model folder cannot be written."""
     from pcavars.folder import FOLDER_FILES, refuse_used_folder
 
     refuse_replacing_input([options.output / name for name in FOLDER_FILES], inputs)
-    refuse_used_folder(options.output, options.force)
+    refuse_used_folder(options.output, options.force, of_coordinates)
 
 
 def show(result: Any, as_json: bool) -> None:

@@ -38,11 +38,12 @@ def run(options: Options) -> None:
     from pcavars.model.variable import projector_of
     from pcavars.support.output import Content, refuse_overwrite, write_files
     from pcavars.trajectory.execution import choose_engine
-    from pcavars.trajectory.opening import open_runs_for
+    from pcavars.trajectory.opening import open_runs_for, warn_of_frame_times
 
     output = None if str(options.output) == "-" else options.output
     refuse_replacing_input(
-        [output, options.derivatives], [source_file(options.source), *options.trajectories, *(options.colvar or ())]
+        [output, options.derivatives],
+        [source_file(options.source), *options.trajectories, *(options.colvar or ()), options.topology],
     )
     refuse_overwrite([path for path in (output, options.derivatives) if path], options.force)
     projector = projector_of(shared.read_source(options.source, options, options.plumed_version))
@@ -50,6 +51,7 @@ def run(options: Options) -> None:
     with shared.dask_client(options) as client:
         engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
         runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
+        warn_of_frame_times(runs, "the time column counts frames", always=False)
         rows = np.concatenate(
             list(engine.stream(runs, lambda frames: np.column_stack([frames.times, projector.values(frames)])))
         )

@@ -9,6 +9,7 @@ from pcavars.analysis.tables import component_table, eigenvalue_columns, table_l
 from pcavars.core.spaces import Arguments
 from pcavars.estimators.tica import scanned_timescales
 from pcavars.model.model import Model
+from pcavars.support.errors import listing
 
 _MOST_ROWS = 12
 
@@ -22,6 +23,10 @@ def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") ->
             label: (row, ".5g") for label, row in zip(model.labels[:6], np.array(list(scan.values())).T, strict=False)
         }
         print("\n".join(table_lines(component_table([str(lag) for lag in scan], by_label), len(scan))))
+    if isinstance(model.space, Arguments):
+        print(f"\nColumns: {listing(model.space.names, 20)}")
+    if "weighing" in model.info:
+        print(f"\nWeights: {model.info['weighing']}")
     name = shlex.quote(str(folder))
     has_columns = isinstance(model.space, Arguments)
     include, frames = (" --include YOUR.dat", "TRAJECTORY") if has_columns else ("", shlex.quote(trajectory))

@@ -10,7 +10,8 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--tolerance", type=float, default=1e-4, help="the largest relative error (default: 1e-4)")
     parser.add_argument("--prefix", default="", help="of the input's labels")
     shared.add_version(parser, "not needed: the inputs are the same for all versions")
-    shared.add_length_units(parser)
+    shared.add_file_kind(parser)
+    shared.add_other_topology(parser)
     shared.add_json(parser)
 
 
@@ -19,7 +20,7 @@ def run(options: Options) -> int:
 
     settings = {
         name: getattr(options, name)
-        for name in ("input", "frames", "tolerance", "prefix", "plumed_version", "length_units")
+        for name in ("input", "frames", "tolerance", "prefix", "plumed_version", "length_units", "topology", "format")
     }
     result = verify(options.source, options.trajectory, **settings)
     shared.show(result, options.json)

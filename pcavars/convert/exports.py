@@ -117,9 +117,10 @@ def _gromacs(model: Model) -> Eigenvectors:
     fit = "none" if space.fit == "none" else weighting
     target = space.centred_target[fitted]
     if fitted.sum() != space.analysed.sum():
+        differences = " It fits without masses, so its projections will differ from this model's." * (fit == "mass")
         warn(
-            "eigenvec.trr holds no fit target of another size than the vectors. GROMACS will fit, with masses, to its "
-            "-s structure, which must be this model's structure.pdb"
+            "eigenvec.trr holds no fit target of another size than the vectors, so 'gmx anaeig' fits to its -s "
+            f"structure.{differences} Give it the structure of the whole system that this model had as its --target"
         )
     return Eigenvectors(
         target if fitted.sum() == space.analysed.sum() else None,

@@ -25,8 +25,8 @@ from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import PcavarsError, third_party, warn
 from pcavars.support.units import ANGSTROM, LENGTH_UNITS
 
-# cpptraj's frequency in cm^-1 is this times sqrt(0.6 kcal/mol / eigenvalue in u A^2).
-_CPPTRAJ_WAVENUMBER, _CPPTRAJ_KT = 108.587, 0.6
+# cpptraj's frequency in cm^-1 is this times sqrt(kT in kcal/mol / eigenvalue in u A^2), by default at 298.15 K.
+_CPPTRAJ_WAVENUMBER, _CPPTRAJ_KT = 108.591358592377, 0.0019872 * 298.15
 
 
 def import_modes(
@@ -143,16 +143,27 @@ def _from_cpptraj(path: Path) -> Foreign:
     data = read_evecs(path)
     mean, vectors = ANGSTROM * data.mean.reshape(-1, 3), data.vectors.reshape(len(data.vectors), -1, 3)
     if data.kind == "MWCOVAR":
-        variances = _CPPTRAJ_KT * (ANGSTROM * _CPPTRAJ_WAVENUMBER / np.where(data.values > 0, data.values, np.nan)) ** 2
-        return Foreign(str(path), "pca", mean, vectors, variances, mass_weighted=True, divided=True)
+        return _from_frequencies(str(path), mean, vectors, data.values)
     if _orthonormal(vectors):
         return Foreign(str(path), "pca", mean, _unit(vectors), ANGSTROM**2 * data.values)
     return Foreign(str(path), "tica", mean, vectors / ANGSTROM, data.values)  # per nm, which keeps cpptraj's scores
 
 
+def _from_frequencies(name: str, mean: Floats, vectors: Floats, wavenumbers: Floats) -> Foreign:
+    """cpptraj's mass-weighted modes."""
+    variances = _CPPTRAJ_KT * (ANGSTROM * _CPPTRAJ_WAVENUMBER / np.where(wavenumbers > 0, wavenumbers, np.nan)) ** 2
+    return Foreign(name, "pca", mean, vectors, variances, mass_weighted=True, divided=True)
+
+
 def _from_nmd(path: Path) -> Foreign:
     data = read_nmd(path)
     scales = np.where(data.scales > 0, data.scales, np.nan)
+    if data.name == "default_name" and (np.abs(np.linalg.norm(data.vectors, axis=1) - 1) > 0.05).any():
+        # cpptraj divides mass-weighted vectors by the root of the mass, and their scale is one over the frequency.
+        modes = _from_frequencies(
+            str(path), ANGSTROM * data.coordinates, data.vectors.reshape(len(scales), -1, 3), 1 / scales
+        )
+        return modes._replace(atoms=data.atoms)
     # ProDy's scale, the root of the variance, falls from mode to mode; cpptraj's, one over the variance, rises.
     by_cpptraj = scales[-1] > scales[0] if len(scales) > 1 else data.name == "default_name"
     variances = ANGSTROM**2 * (1 / scales if by_cpptraj else scales**2)

@@ -1,5 +1,6 @@
-"""Giving imported vectors what their format lacks: atom indices, masses and a fit. Nothing here is guessed."""
+"""Giving imported vectors what their format lacks: atom indices, masses and a fit."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,11 +13,12 @@ from pcavars.formats.gromacs import read_index
 from pcavars.geometry.superpose import centred
 from pcavars.model.model import Model
 from pcavars.support.aliases import Floats, Ints, PathLike, Table
-from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, collected_warnings, warn
 from pcavars.trajectory.matching import by_name
 from pcavars.trajectory.topology import Topology
 
 _OFF_CENTRE = 2e-4  # nm
+_NULL = 1e-5  # of the largest eigenvalue, in single precision
 _DRIFT = 0.05  # share of a vector that is a translation
 
 
@@ -70,9 +72,16 @@ class Placement:
         selection = self._selection(modes, indices, rank)
         is_analysed = np.isin(indices, analysed)
         roots = np.sqrt(masses[is_analysed] if modes.mass_weighted else np.ones(len(analysed)))[:, None]
-        fit_by_mass = modes.fit in ("mass", "unknown") or (fitted is None and modes.mass_weighted)
+        is_self_fitted = fitted is not None and np.array_equal(fitted, analysed)
+        # Modes without variance are the rigid motions that the fit removed, and say nothing about it.
+        moving = ~(modes.eigenvalues < _NULL * np.nan_to_num(modes.eigenvalues).max())
+        fit_by_mass = modes.fit == "mass" or (fitted is None and modes.mass_weighted)
+        if modes.fit == "unknown":
+            self._warn_of_covars_fit(modes, indices[np.isin(indices, fitted if fitted is not None else [])])
+        elif is_self_fitted and modes.method == "pca" and modes.target is None and not modes.mass_weighted:
+            masses, fit_by_mass = self._fit_masses(vectors[moving], indices)
         if modes.divided:
-            fit_by_mass = _drift(vectors, roots[:, 0] ** 2) <= _drift(vectors, np.ones(len(roots)))
+            fit_by_mass = _drift(vectors[moving], roots[:, 0] ** 2) <= _drift(vectors[moving], np.ones(len(roots)))
             vectors = _unit_again(vectors * roots, modes.name)
         space = unplaced_space(selection, analysed, fitted, masses if fit_by_mass else None)
 
@@ -91,11 +100,10 @@ class Placement:
                 "so it was made with other "
                 "masses or atoms. Use the same .tpr as the topology; without one GROMACS takes united-atom masses"
             )
-        is_self_fitted = np.array_equal(fitted, analysed) if fitted is not None else False
-        if is_self_fitted and modes.method == "pca" and _drift(vectors / roots, space.shares) > _DRIFT:
+        if is_self_fitted and modes.method == "pca" and _drift(vectors[moving] / roots, space.shares) > _DRIFT:
             warn(
-                f"the vectors of {modes.name} move the atoms' centre, so they were fitted on other atoms. "
-                "See --fit and --target"
+                f"the vectors of {modes.name} move the atoms' centre, so they were fitted on other atoms or with other "
+                "weights. See --fit and --target"
             )
         # An average that came from a PDB file is rounded already, and rounding it again would move the values.
         is_rounded = modes.indexed and self.target is None and fitted is not None
@@ -125,7 +133,8 @@ class Placement:
         if len(system) == count:
             return np.arange(count)
         if modes.atoms is not None and (modes.atoms["name"] != UNNAMED).all():
-            return by_name(modes.atoms, system.table(np.arange(len(system))), system.name)
+            rows = system.one_location_each(np.arange(len(system)))
+            return rows[by_name(modes.atoms, system.table(rows), system.name)]
         raise PcavarsError(
             f"{modes.name} has {count} atoms and {system.name} has {len(system)}. Say which with --select"
         )
@@ -170,11 +179,35 @@ class Placement:
         return indices
 
     def _masses(self, modes: Foreign, indices: Ints) -> Floats:
-        if not modes.mass_weighted and (modes.fit not in ("mass", "unknown") or self.fit is False):
+        if not modes.mass_weighted and (modes.fit != "mass" or self.fit is False):
             return np.ones(len(indices))
         if self.system is None:
             raise PcavarsError(f"{modes.name} is mass-weighted, and holds no masses. Give them with --topology")
         return self.system.masses(indices)
+
+    def _known_masses(self, indices: Ints) -> Floats:
+        """The topology's where it gives them without doubt, else ones."""
+        with suppress(PcavarsError), collected_warnings() as doubts:
+            masses = np.ones(len(indices)) if self.system is None else self.system.masses(indices)
+            if not doubts:
+                return masses
+        return np.ones(len(indices))
+
+    def _fit_masses(self, vectors: Floats, indices: Ints) -> tuple[Floats, bool]:
+        """For a file that does not say how it was fitted: the centre that its vectors leave at rest tells."""
+        ones = np.ones(len(indices))
+        if (plain := _drift(vectors, ones)) < _DRIFT / 10:
+            return ones, False
+        masses = self._known_masses(indices)
+        return (masses, True) if _drift(vectors, masses) < plain / 10 else (ones, False)
+
+    def _warn_of_covars_fit(self, modes: Foreign, fitted: Ints) -> None:
+        masses = self._known_masses(fitted)
+        if len(masses) and masses.max() > 1.5 * masses.min():
+            warn(
+                f"'gmx covar' fitted with masses to make {modes.name}, but 'gmx anaeig' fits without them. These are "
+                "anaeig's scores, and their variances are not quite the eigenvalues"
+            )
 
     def _selection(self, modes: Foreign, indices: Ints, rank: Ints) -> Selection:
         if self.system is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcavars.core.atoms import NO_ATOMS, Selection, describe, describe_residue
 from pcavars.core.snapshots import Snapshots
+from pcavars.geometry.circular import nearest
 from pcavars.geometry.internal import dihedral_slopes, dihedrals, distance_slopes
 from pcavars.geometry.periodic import made_whole, minimum_image
 from pcavars.geometry.superpose import centred, gradient_through_fit, superposed
@@ -18,8 +19,42 @@ Fit: TypeAlias = Literal["optimal", "simple", "none"]
 _BACKBONE_ANGLES = {"C-N-CA-C": "phi", "N-CA-C-N": "psi"}
 
 
+class _Walked:
+    """A space whose atoms are made whole along its `walk`, as rows of `selection.indices`."""
+
+    selection: Selection
+    walk: Ints
+
+    @cached_property
+    def walks_in_order(self) -> bool:
+        """Whether PLUMED's own rule, each atom beside the one before it, is the walk."""
+        return np.array_equal(self.walk, np.arange(len(self.selection)))
+
+    def walked(self, frames: Snapshots) -> tuple[Floats, Ints]:
+        """Whole positions (T, steps, 3) along the walk, and the row of each step. Without a box, just the N atoms."""
+        count = len(self.selection)
+        if frames.boxes is None or not len(self.walk):
+            return frames.positions[:, :count], np.arange(count)
+        if self.walks_in_order:
+            return made_whole(frames.positions[:, :count], frames.boxes), self.walk
+        walk = self.walk[self.walk < frames.positions.shape[1]]  # a stripped trajectory lacks the helpers
+        return made_whole(frames.positions[:, walk], frames.boxes), walk
+
+    def from_walk(self, walked: Floats, walk: Ints) -> Floats:
+        """Positions (T, N, 3): for each atom, where the walk places it last."""
+        if np.array_equal(walk, np.arange(len(self.selection))):
+            return walked
+        steps = np.zeros(len(self.selection.indices), np.int64)
+        np.maximum.at(steps, walk, np.arange(len(walk)))
+        return walked[:, steps[: len(self.selection)]]
+
+    def whole(self, frames: Snapshots) -> Floats:
+        """Positions (T, N, 3)."""
+        return self.from_walk(*self.walked(frames))
+
+
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class Coordinates(_Walked):
     """Whole, fitted positions in nm, flattened atom by atom.
 
     selection: N atoms, each analysed, fitted or both.
@@ -45,11 +80,6 @@ class Coordinates:
         return len(self.walk) > 0
 
     @cached_property
-    def walks_in_order(self) -> bool:
-        """Whether PLUMED's own rule, each atom beside the one before it, is the walk."""
-        return np.array_equal(self.walk, np.arange(len(self.selection)))
-
-    @cached_property
     def shares(self) -> Floats:
         """The fit weights, summing to one."""
         return self.fit_weights / self.fit_weights.sum()
@@ -57,21 +87,6 @@ class Coordinates:
     @cached_property
     def centred_target(self) -> Floats:
         return centred(self.target, self.shares)
-
-    def visits(self, walk: Ints) -> Ints:
-        """For each of the N atoms, the step of the walk that places it last."""
-        steps = np.zeros(len(self.selection.indices), np.int64)
-        np.maximum.at(steps, walk, np.arange(len(walk)))
-        return steps[: len(self.selection)]
-
-    def whole(self, frames: Snapshots) -> Floats:
-        """Positions (T, N, 3)."""
-        if frames.boxes is None or not self.periodic:
-            return frames.positions[:, : len(self.selection)]
-        if self.walks_in_order:
-            return made_whole(frames.positions, frames.boxes)
-        walk = self.walk[self.walk < frames.positions.shape[1]]
-        return made_whole(frames.positions[:, walk], frames.boxes)[:, self.visits(walk)]
 
     def fitted(self, whole: Floats) -> Floats:
         """Whole positions (..., N, 3) after the fit."""
@@ -203,8 +218,7 @@ class Arguments:
             if not self.may_wrap:
                 name = self.names[frames.periods.argmax()]
                 raise PcavarsError(f"refused by PLUMED 2.9: the argument {name} is periodic. Use its sine and cosine")
-            turns = np.rint((values - self.centre) / np.where(frames.periods > 0, frames.periods, np.inf))
-            return values - turns * frames.periods
+            return self.centre + nearest(values - self.centre, frames.periods)
         return np.where(self._rates > 0, np.sin(self._phases(frames)), values[:, self.sources])
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> Floats:

@@ -4,11 +4,13 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import fit_frames, read_structure, settled
 from pcavars.estimators.moments import centre
@@ -17,15 +19,20 @@ from pcavars.estimators.setup import Setup, set_up
 from pcavars.geometry.internal import typical_step
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of
+from pcavars.sampling.jumps import describe_jumps
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
-from pcavars.support.errors import PcavarsError, require_positive
+from pcavars.support.errors import PcavarsError, warn
+from pcavars.trajectory.agreement import judge_by_values
 from pcavars.trajectory.engine import Dataset, Engine
 from pcavars.trajectory.execution import choose_engine
-from pcavars.trajectory.opening import as_list
+from pcavars.trajectory.items import as_list
+from pcavars.trajectory.pairing import Judge
 from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
 from pcavars.trajectory.sources import ReadOptions
 
+# What `info` keeps of how the trajectories were read, so that they can be read again.
+RECORDED_OPTIONS = ("length_units", "match", "timestep", "format", "keep_repeats", "by_walker")
 _SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
 
 
@@ -60,6 +67,7 @@ class Results:
 class Estimator(DataSettings, ABC):
     """Runs a method on the data that its `DataSettings` describe, and keeps the results."""
 
+    _needs_continuity: ClassVar[bool] = False  # whether it matters which frame follows which
     _results: Results | None = field(default=None, init=False, repr=False)
 
     def run(
@@ -91,6 +99,8 @@ class Estimator(DataSettings, ABC):
             values = prepared.data.stack(lambda rows: projector.values_at(rows + shift))
             weights = None if self.weights is None else prepared.data.weights
             self._results = Results(model, prepared.data.times, values[:, :-1], values[:, -1], weights)
+        if self._needs_continuity and (jumps := describe_jumps(values[:, :-1], prepared.data.lengths)):
+            warn(f"{jumps}. Lagged pairs across them shorten the timescales: give each replica's own, continuous run")
         return self
 
     @property
@@ -131,8 +141,8 @@ class Estimator(DataSettings, ABC):
 
     @contextmanager
     def _prepared(self, frames: slice | Sequence[int], engine: Engine) -> Iterator[Prepared]:
-        require_positive(timestep=self.timestep)
-        options = ReadOptions(frames=frames, box=self.box, length_units=self.length_units, match=self.match)
+        shared = {name: getattr(self, name) for name in ("box", *RECORDED_OPTIONS) if name != "by_walker"}
+        options = ReadOptions(frames, by_walker=self._needs_continuity, **shared)
         setup = set_up(self, options, engine)
         space, runs = setup.space, setup.runs
         if setup.n_frames < 2:
@@ -146,6 +156,7 @@ class Estimator(DataSettings, ABC):
                 f"of memory even with the frames on disk, and the budget is {size_text(engine.budget)}. "
                 "Raise --memory, or ask for fewer atoms or components"
             )
+        weighing = None if self.weights is None else frame_weights(self.weights, runs, _judge(space, engine))
         if isinstance(space, Coordinates):
             whole, width = space.whole, 3 * len(space.selection)
             given = None if self.target is None else read_structure(self.target, space, options)
@@ -153,13 +164,13 @@ class Estimator(DataSettings, ABC):
         else:
             data = engine.load(runs, space.features, space.size, reserve, lag)
         try:
-            if self.timestep is not None:
-                data.times = self.timestep * np.concatenate([run.frames for run in runs]).astype(float)
-            if self.weights is not None:
-                data.weights = frame_weights(self.weights, runs, data.times)
+            if weighing is not None:
+                data.weights = weighing.weights
             first = data.first_row()
             noise = (_SINGLE_PRECISION * np.abs(first).max()) ** 2 if len(space.selection) else 0.0
-            info = self._info(setup, frames, data)
+            info = self._info(setup, options, data) | (
+                {"weighing": weighing.rule} if weighing and weighing.rule else {}
+            )
             if isinstance(space, Coordinates):
                 info["typical_step"] = typical_step(first.reshape(-1, 3))
                 space = fit_frames(data, space, given)
@@ -177,17 +188,30 @@ class Estimator(DataSettings, ABC):
         finally:
             data.close()
 
-    def _info(self, setup: Setup, frames: slice | Sequence[int], data: Dataset) -> dict[str, Any]:
+    def _info(self, setup: Setup, options: ReadOptions, data: Dataset) -> dict[str, Any]:
+        frames = options.frames
         info: dict[str, Any] = {"run_lengths": data.lengths, "weighted": self.weights is not None}
-        info["time_unit"] = "ps" if self.timestep or all(run.timed for run in setup.runs) else "frames"
+        info["time_unit"] = "ps" if all(run.timed for run in setup.runs) else "frames"
         items = as_list(self.data)
         if isinstance(frames, slice) and all(isinstance(item, str | os.PathLike) for item in items):
             info["trajectories"] = [os.path.abspath(item) for item in items]
             info["slice"] = [
                 None if bound is None else int(bound) for bound in (frames.start, frames.stop, frames.step)
             ]
-            info |= {"length_units": self.length_units, "match": self.match}
+            recorded = {name: getattr(options, name) for name in RECORDED_OPTIONS}
+            info |= {name: value for name, value in recorded.items() if value or name == "length_units"}
         return info
+
+
+def _judge(space: Space, engine: Engine) -> Judge:
+    return partial(judge_by_values, partial(_rough_features, space), engine)
+
+
+def _rough_features(space: Space, frames: Snapshots) -> Floats:
+    """Features before there is a fit target: the first of these frames stands in."""
+    if isinstance(space, Coordinates):
+        space = replace(space, target=space.whole(frames.take([0]))[0])
+    return space.features(frames)
 
 
 def require_count(n_components: object) -> None:
@@ -201,3 +225,12 @@ def require_components(asked: int, existing: int, frames: int, features: int) ->
             f"{asked} components were asked for, but only {existing} exist: there are {frames} frames of {features} "
             f"features, and a fit or a constant feature takes some away. Ask for at most {existing} with -n"
         )
+
+
+def require_possible(asked: object, setup: Setup) -> None:
+    """Before the frames are read: refuse more components than their number and their features allow."""
+    space = setup.space
+    is_self_fitted = isinstance(space, Coordinates) and space.fit == "optimal" and space.analysed.all()
+    if isinstance(asked, int | np.integer):
+        possible = min(setup.n_frames - 1, space.size - (6 if is_self_fitted else 0))
+        require_components(int(asked), possible, setup.n_frames, space.size)

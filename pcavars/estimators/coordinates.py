@@ -16,8 +16,9 @@ from pcavars.support.aliases import Data, Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.engine import Dataset
 from pcavars.trajectory.execution import choose_engine
+from pcavars.trajectory.items import current_frame
 from pcavars.trajectory.opening import open_runs
-from pcavars.trajectory.sources import ReadOptions, current_frame
+from pcavars.trajectory.sources import ReadOptions
 from pcavars.trajectory.store import Chunk
 from pcavars.trajectory.topology import Topology
 
@@ -110,7 +111,7 @@ def settled(model: Model) -> Model:
 
 def read_structure(structure: Data, space: Coordinates, options: ReadOptions | None = None) -> Floats:
     """The space's atoms (N, 3), whole, in the first frame of a structure, or in a Universe's current frame."""
-    options = replace(options or ReadOptions(), frames=[current_frame(structure)], box=None)
+    options = replace(options or ReadOptions(), frames=[current_frame(structure)], box=None, format=None)
     return space.whole(open_runs([structure], space.selection, (), options, choose_engine())[0].first())[0]
 
 

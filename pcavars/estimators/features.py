@@ -1,15 +1,18 @@
 """Features other than coordinates, as the user asks for them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Arguments, Internal
 from pcavars.formats.colvar import Colvar
+from pcavars.sampling.columns import variable_columns
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
+from pcavars.trajectory.bonds import backbone_atoms, peptide_bonds
 from pcavars.trajectory.topology import Topology
 
 _MOST_PAIRS = 2_000_000
@@ -31,25 +34,29 @@ class Distances:
 
 @dataclass(frozen=True)
 class Columns:
-    """Columns of COLVAR files, by default all but the time. One that the header calls periodic gives sine and cosine.
+    """Columns of COLVAR files, by default all but the time, biases and the like.
 
-    For arrays, `names` names the columns.
+    One that the header calls periodic gives sine and cosine. For arrays, `names` names the columns.
     """
 
     names: Sequence[str] = ()
 
 
+# The first frame of the data, for these ascending atoms.
+FirstFrame: TypeAlias = Callable[[Ints], Snapshots]
 Features: TypeAlias = Dihedrals | Distances | Columns | Sequence[Dihedrals | Distances]
 
 
 def argument_space(request: Columns, table: Colvar) -> Arguments:
-    names = tuple(request.names) or tuple(name for name in table.names if name != "time")
+    names = tuple(request.names) or variable_columns(table.names)
     if not names or len(set(names)) < len(names):
         raise PcavarsError(f"expected one or more columns of {table.file}, each once; found {listing(names) or 'none'}")
     return Arguments(names, table.periods[table.slots(names)], np.zeros(0))
 
 
-def internal_space(requests: Sequence[Any], topology: Topology, selected: Any, periodic: bool) -> Internal:
+def internal_space(
+    requests: Sequence[Any], topology: Topology, selected: Any, periodic: bool, first_frame: FirstFrame
+) -> Internal:
     """`selected` gives the indices of the selection when called, which only the defaults need."""
     pairs: list[Ints] = [np.zeros((0, 2), np.int64)]
     quadruples: list[Ints] = [np.zeros((0, 4), np.int64)]
@@ -58,7 +65,9 @@ def internal_space(requests: Sequence[Any], topology: Topology, selected: Any, p
             pairs.append(_all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology))
         elif isinstance(request, Dihedrals):
             quadruples.append(
-                _backbone(topology, selected()) if request.atoms is None else _rows(request.atoms, 4, topology)
+                _backbone(topology, selected(), first_frame)
+                if request.atoms is None
+                else _rows(request.atoms, 4, topology)
             )
         else:
             raise PcavarsError(f"expected Columns alone, or any of Dihedrals and Distances; found {request!r}")
@@ -90,28 +99,23 @@ def _all_pairs(indices: Ints) -> Ints:
     return indices[np.column_stack(np.triu_indices(len(indices), 1))]
 
 
-def _backbone(topology: Topology, indices: Ints) -> Ints:
-    """Phi and psi of the residues of these atoms. Chain ends and gaps in the numbering have none."""
-    residues = topology.atoms.resindices
-    nearby = np.flatnonzero(np.isin(residues, np.unique(residues[indices])[:, None] + np.array([-1, 0, 1])))
-    table, chains = topology.table(nearby), topology.chains(nearby)
-    rows = {key: row for row, key in enumerate(zip(residues[nearby].tolist(), table["name"].tolist(), strict=True))}
+def _backbone(topology: Topology, indices: Ints, first_frame: FirstFrame) -> Ints:
+    """Phi and psi of the residues of these atoms, wherever a peptide bond gives them their fourth atom."""
     found = []
-    for residue in np.unique(residues[indices]).tolist():
-        core = [(residue, "N"), (residue, "CA"), (residue, "C")]
-        for keys in ([(residue - 1, "C"), *core], [*core, (residue + 1, "N")]):
-            if all(key in rows for key in keys):
-                atoms = [rows[key] for key in keys]
-                if np.ptp(chains[atoms]) == 0 and np.ptp(table["resid"][atoms]) <= 1 and not _is_terminus(keys, rows):
-                    found.append(nearby[atoms])
+    backbone = backbone_atoms(topology.universe) if topology.has_names else np.full((1, 3), -1)
+    present = np.unique(backbone[backbone >= 0])
+    if len(present):
+        frame = first_frame(present)
+        positions = frame.positions[0][np.searchsorted(present, backbone)]
+        links = peptide_bonds(topology.universe, backbone, positions, None if frame.boxes is None else frame.boxes[0])
+        before, after = ({pair[side]: pair[1 - side] for pair in links.tolist()} for side in (1, 0))
+        for residue in np.unique(topology.atoms.resindices[indices]).tolist():
+            own = backbone[residue].tolist()
+            found += [[backbone[before[residue], 2], *own]] if residue in before and min(own) >= 0 else []
+            found += [[*own, backbone[after[residue], 0]]] if residue in after and min(own) >= 0 else []
     if not found:
         raise PcavarsError(
-            f"found no backbone dihedral (atoms N, CA, C) in the selection of {topology.name}. "
+            f"found no backbone dihedral (bonded atoms N, CA, C) in the selection of {topology.name}. "
             "List the atoms of each one, as in --dihedrals 5,7,9,15"
         )
     return np.array(found)
-
-
-def _is_terminus(keys: list[tuple[int, str]], rows: dict[tuple[int, str], int]) -> bool:
-    """Whether the earlier residue ends a chain, which its second oxygen shows where chains have no labels."""
-    return any((keys[0][0], oxygen) in rows for oxygen in ("OXT", "OT2", "OC2", "O2"))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
+from pcavars.estimators.base import Estimator, Prepared, require_components, require_count, require_possible
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
 from pcavars.model.model import Model
@@ -57,6 +57,7 @@ class PCA(Estimator):
             raise PcavarsError("give either a number of components, or a share of the variance above 0 and up to 1")
         if self.n_components is not None:
             require_count(self.n_components)
+            require_possible(self.n_components, setup)
         frames, features = setup.n_frames, setup.space.size
         count = min(self._count(frames, features) or _FIRST_GUESS, frames, features)
         solver = self._solver(frames, features, engine)

@@ -25,6 +25,7 @@ class DataSettings:
     length_units: of XYZ files, Angstrom unless given.
     match: "position" to accept a trajectory whose atom count differs from the topology's.
     timestep: ps between stored frames, in place of the files' times.
+    format: of the trajectory files, where it is not found. keep_repeats: keep frames whose times a restart repeats.
     """
 
     data: Data = field(repr=False)
@@ -43,3 +44,5 @@ class DataSettings:
     length_units: Literal["nm", "A"] | None = None
     match: Literal["auto", "position"] = "auto"
     timestep: float | None = None
+    format: str | None = None
+    keep_repeats: bool = False

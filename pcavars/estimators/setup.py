@@ -1,25 +1,26 @@
 """From an estimator's settings to a space and open runs."""
 
 import os
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.core.atoms import NO_ATOMS
+from pcavars.core.atoms import NO_ATOMS, Selection
 from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Space
 from pcavars.estimators.coordinates import unplaced_space, with_walk
-from pcavars.estimators.features import Columns, argument_space, internal_space
+from pcavars.estimators.features import Columns, FirstFrame, argument_space, internal_space
 from pcavars.estimators.settings import DataSettings
 from pcavars.formats.colvar import is_colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, collected_warnings
 from pcavars.trajectory.engine import Engine
-from pcavars.trajectory.opening import as_list, open_runs, open_table, warn_if_rescaled
+from pcavars.trajectory.items import as_list, is_mdanalysis, numeric_array
+from pcavars.trajectory.opening import open_runs, open_table, warn_if_rescaled, watched
 from pcavars.trajectory.readers import XyzReader
 from pcavars.trajectory.runs import Run
-from pcavars.trajectory.sources import ReadOptions, is_mdanalysis, numeric_array
+from pcavars.trajectory.sources import ReadOptions, Source
 from pcavars.trajectory.topology import DEFAULT_SELECTION, Topology
 
 _SHORTEST_BOND = 0.1  # nm
@@ -49,20 +50,20 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
         _refuse_coordinate_settings(settings, is_table)
     if is_table:
         request = settings.features if isinstance(settings.features, Columns) else Columns()
-        table = open_table(first, request.names)
+        table = open_table(first, request.names, options.keep_repeats)
         columns = argument_space(request, table)
         runs = open_runs([table, *items[1:]], NO_ATOMS, columns.names, options, engine)
         return Setup(columns, runs, np.ones(columns.size))
 
     topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
-    # The selection has been made, so an AtomGroup now only stands for its trajectory.
-    items = [
-        item.universe if is_mdanalysis(item) and len(item.universe.atoms) == len(topology) else item for item in items
-    ]
+    first_group = first.atoms if is_mdanalysis(first) and settings.topology is None else None
+    sources = [Source(item, first_group) for item in items]
+    first_frame = partial(first_frame_of, sources[0], topology, options, engine)
     if settings.features is not None:
         requests = settings.features if isinstance(settings.features, list | tuple) else [settings.features]
-        internal = internal_space(requests, topology, selected, settings.pbc)
-        return Setup(internal, open_runs(items, internal.selection, (), options, engine), np.ones(internal.size))
+        internal = internal_space(requests, topology, selected, settings.pbc, first_frame)
+        runs = open_runs(sources, internal.selection, (), options, engine)
+        return Setup(internal, watched(runs, internal), np.ones(internal.size))
 
     if settings.fit is False and settings.target is not None:
         raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
@@ -70,12 +71,12 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
         raise PcavarsError("masses were given without mass_weighted=True")
     space, masses = chosen_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
     if settings.pbc:
-        space = with_planned_walk(space, topology, items[0], options, engine)
-    runs = open_runs(items, space.selection, (), options, engine)
+        space = with_walk(space, topology, *stones_in_first_frame(space.selection, topology, first_frame))
+    runs = open_runs(sources, space.selection, (), options, engine)
     if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(space.selection) > 1:
         steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
         warn_if_rescaled(runs[0].name, np.linalg.norm(steps, axis=1).min(), 1.5 * _SHORTEST_BOND)
-    return Setup(space, runs, masses)
+    return Setup(space, watched(runs, space), masses)
 
 
 def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topology, Any]:
@@ -112,22 +113,20 @@ def chosen_space(
     return space, np.repeat(masses[space.analysed], 3)
 
 
-def with_planned_walk(
-    space: Coordinates, topology: Topology, data: Any, options: ReadOptions, engine: Engine
-) -> Coordinates:
-    """Add the walk, planned on the first frame of `data`. A stripped trajectory may lack the stepping stones."""
+def first_frame_of(source: Source, topology: Topology, options: ReadOptions, engine: Engine, atoms: Ints) -> Snapshots:
+    """A `FirstFrame`, once all but the atoms are bound."""
+    with collected_warnings():  # the runs are opened again, and warn then
+        return engine.each(Run.first, open_runs([source], topology.selection(atoms), (), options, engine)[:1])[0]
 
-    def first_frame(atoms: Ints) -> Snapshots:
-        return engine.each(Run.first, open_runs([data], topology.selection(atoms), (), options, engine)[:1])[0]
 
-    indices = space.selection.table["index"]
+def stones_in_first_frame(selection: Selection, topology: Topology, first_frame: FirstFrame) -> tuple[Ints, Snapshots]:
+    """The stepping stones for a walk, and where they are. A stripped trajectory may have only the selection itself."""
+    indices = selection.table["index"]
     try:
-        with collected_warnings():  # the runs are opened again, and warn then
-            stones = topology.stepping_stones(indices)
-            frame = first_frame(stones)
+        stones = topology.stepping_stones(indices)
+        return stones, first_frame(stones)
     except PcavarsError:
-        stones, frame = indices, first_frame(indices)
-    return with_walk(space, topology, stones, frame)
+        return indices, first_frame(indices)
 
 
 def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:

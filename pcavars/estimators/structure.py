@@ -1,13 +1,15 @@
 """What the methods that start from one structure share."""
 
+from functools import partial
 from typing import Any
 
 from pcavars.core.spaces import Coordinates
-from pcavars.estimators.coordinates import read_structure, with_target
-from pcavars.estimators.setup import choose_atoms, chosen_space, with_planned_walk
+from pcavars.estimators.coordinates import read_structure, with_target, with_walk
+from pcavars.estimators.setup import choose_atoms, chosen_space, first_frame_of, stones_in_first_frame
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.trajectory.execution import choose_engine
-from pcavars.trajectory.sources import ReadOptions, current_frame, is_mdanalysis
+from pcavars.trajectory.items import current_frame, is_mdanalysis
+from pcavars.trajectory.sources import ReadOptions, Source
 
 
 def space_around(
@@ -26,5 +28,6 @@ def space_around(
     source = structure.universe if is_mdanalysis(structure) and topology is None else structure
     options = ReadOptions(frames=[current_frame(source)], chain=None if topology is None else chain)
     if pbc:
-        space = with_planned_walk(space, atoms, source, options, choose_engine())
+        first_frame = partial(first_frame_of, Source(source), atoms, options, choose_engine())
+        space = with_walk(space, atoms, *stones_in_first_frame(space.selection, atoms, first_frame))
     return with_target(space, read_structure(source, space, options)), masses

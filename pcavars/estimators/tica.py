@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from pcavars.core.spaces import Coordinates
-from pcavars.estimators.base import Estimator, Prepared, require_components, require_count
+from pcavars.core.timeline import spacing
+from pcavars.estimators.base import Estimator, Prepared, require_components, require_count, require_possible
 from pcavars.estimators.moments import LaggedMoments, lagged_moments
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import with_fixed_signs
@@ -15,6 +16,8 @@ from pcavars.model.model import Model, implied_timescales
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.engine import Engine
+from pcavars.trajectory.opening import warn_of_frame_times
+from pcavars.trajectory.runs import Run
 
 _NULL = 1e-12  # of the largest eigenvalue of the correlation matrix
 
@@ -33,6 +36,7 @@ class TICA(Estimator):
     The other settings are those of `DataSettings`, listed in docs/python.md.
     """
 
+    _needs_continuity: ClassVar[bool] = True
     lag: int
     n_components: int | Literal["all"] = 2
     reversible: bool = True
@@ -59,10 +63,13 @@ class TICA(Estimator):
                     f"{longest} frames, so 1 to {longest - 2}; found {lag}"
                 )
         require_count(self.n_components)
+        require_possible(self.n_components, setup)
         if not 0 <= self.regularization < np.inf:
             raise PcavarsError(f"the regularization must be zero or positive, found {self.regularization}")
-        if len({step for run in setup.runs for step in np.unique(np.diff(run.frames))}) > 1:
+        if any(map(_is_uneven_choice, setup.runs)):
             raise PcavarsError("tICA needs evenly spaced frames. Use start, stop and step, not this list of frames")
+        _refuse_mixed_strides(setup.runs)
+        warn_of_frame_times(setup.runs, "timescales are in frames", always=True)
         if short := [run.name for run in setup.runs if len(run) <= self.lag]:
             warn(f"{listing(short)}: not longer than the lag of {self.lag} frames, so no pair comes from there")
         count = setup.space.size if self.n_components == "all" else min(self.n_components, setup.space.size)
@@ -162,6 +169,25 @@ def scanned_timescales(model: Model) -> dict[int, Floats]:
         for lag, values in scan.items()
     }
     return {lag: implied_timescales(values, lag * interval) for lag, values in rows.items()}
+
+
+def _is_uneven_choice(run: Run) -> bool:
+    places = np.searchsorted(np.sort(np.concatenate(run.stretches)), run.frames)
+    return len(np.unique(np.diff(places))) > 1
+
+
+def _refuse_mixed_strides(runs: list[Run]) -> None:
+    """The lag counts frames, so it is one time only if all runs have one stride."""
+    strides = [
+        (run.name, spacing(np.sort(run.times))) for run in runs if run.timed and run.times is not None and len(run) > 1
+    ]
+    values = [stride for _, stride in strides]
+    if values and max(values) > 1.01 * min(values):
+        raise PcavarsError(
+            "a lag in frames is a different time in each run, since their frames lie "
+            f"{listing(dict.fromkeys(f'{stride:g} ps ({name})' for name, stride in strides))} apart. Thin the finer "
+            "ones to the same stride first, or pass --timestep if their times are wrong"
+        )
 
 
 def _interval(times: Floats, lengths: list[int]) -> float:

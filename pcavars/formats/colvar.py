@@ -2,30 +2,36 @@
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.formats.text import first_lines, is_number, parse_numbers, stream_lines
-from pcavars.support.aliases import Floats, PathLike
+from pcavars.core.timeline import interleaved_walkers, stretches
+from pcavars.formats.text import first_lines, format_suffix, is_number, parse_numbers, stream_lines
+from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, error_at, excerpt, listing, warn
 from pcavars.support.output import Content
 
 _FIELDS = re.compile(r"\s*#!\s*FIELDS\s", re.IGNORECASE)
-_BOUND = re.compile(r"\s*#!\s*SET\s+(min|max)_(\S+)\s+(\S+)")
+_SETTING = re.compile(r"\s*#!\s*SET\s+(\S+)\s+(\S+)")
 _MULTIPLE_OF_PI = re.compile(r"([-+]?)(\d+\.?\d*)?\*?pi", re.IGNORECASE)
 _ROWS_AT_ONCE = 4096
+WALKER_COLUMNS = ("walker", "walker_id", "replica", "replica_id")
 
 
 class Colvar(NamedTuple):
-    """`values` (T, columns), and `periods` (columns,), zero for a column that is not periodic."""
+    """`values` (T, columns), and `periods` (columns,), zero for a column that is not periodic.
+
+    settings: what its '#! SET name value' lines say.
+    """
 
     file: str
     names: tuple[str, ...]
     values: Floats
     periods: Floats
+    settings: Mapping[str, str] = {}
 
     def slots(self, names: Sequence[str]) -> list[int]:
         missing = [name for name in names if name not in self.names]
@@ -33,34 +39,60 @@ class Colvar(NamedTuple):
             raise PcavarsError(f"{self.file} has no column {listing(missing)}; it has {listing(self.names, 20)}")
         return [self.names.index(name) for name in names]
 
+    def column(self, name: str) -> Floats:
+        return self.values[:, self.slots([name])[0]]
+
     def optional(self, name: str) -> Floats | None:
-        return self.values[:, self.names.index(name)] if name in self.names else None
+        return self.column(name) if name in self.names else None
+
+    def domain(self, name: str) -> tuple[float, float] | None:
+        """The ends of a periodic column."""
+        period = self.periods[self.slots([name])[0]]
+        low = _bound(self.settings.get(f"min_{name}", "0"), self.file, 0) if period else 0.0
+        return (low, low + period) if period else None
 
     @property
     def times(self) -> Floats | None:
         return self.optional("time")
 
+    def walkers(self) -> list[Ints]:
+        """The rows of each walker that a column or repeated times tell apart; one entry if there are none."""
+        numbers = next((self.column(name) for name in self.names if name.lower() in WALKER_COLUMNS), None)
+        if numbers is not None:
+            return [np.flatnonzero(numbers == number) for number in dict.fromkeys(numbers.tolist())]
+        return [np.arange(len(self.values))] if self.times is None else interleaved_walkers(self.times)
+
 
 def is_colvar(path: PathLike) -> bool:
-    return any(_FIELDS.match(line) for line in first_lines(path))
+    """Whether this is a table of numbers, also one that `read_colvar` must refuse, and no topology or trajectory."""
+    lines = first_lines(path)
+    if any(_FIELDS.match(line) for line in lines) or format_suffix(path) in (".csv", ".xvg"):
+        return True
+    rows = [line.split() for line in lines[:-1] if line.strip() and not line.lstrip().startswith("#")][:20]
+    return (
+        len(rows) > 1
+        and len(rows[0]) > 1
+        and all(len(row) == len(rows[0]) and is_number(row[0]) and is_number(row[-1]) for row in rows)
+    )
 
 
-def read_colvar(path: PathLike) -> Colvar:
+def read_colvar(path: PathLike, keep_repeats: bool = False) -> Colvar:
     """Read a table, through restarts. Rows that a restart computed again and a last line cut short are dropped."""
     names: tuple[str, ...] = ()
     order: list[int] = []
-    bounds: dict[tuple[str, str], float] = {}
-    sections: list[list[Floats]] = []
+    settings: dict[str, str] = {}
+    bounds: dict[str, float] = {}
+    blocks: list[Floats] = []
     pending: list[tuple[int, str]] = []
 
     def flush(last: bool) -> None:
         if last and pending and _is_cut(pending, len(names)):
             warn(f"{path}, line {pending.pop()[0]}: dropped a line that was cut short")
         if pending:
-            sections[-1].append(_rows(pending, len(names), path)[:, order])
+            blocks.append(_rows(pending, len(names), path)[:, order])
             pending.clear()
 
-    for number, line in enumerate(stream_lines(path), 1):
+    for number, line in enumerate(_table_lines(path), 1):
         if "#" in line:
             line, _, comment = line.partition("#")
             if header := _FIELDS.match("#" + comment):
@@ -70,22 +102,30 @@ def read_colvar(path: PathLike) -> Colvar:
                 fields = tuple(comment[header.end() - 1 :].split())
                 names = names or fields
                 order = _column_order(names, fields, path, number)
-                sections.append([])
                 continue
-            if bound := _BOUND.match("#" + comment):
-                bounds[bound[1], bound[2]] = _bound(bound[3], path, number)
+            if setting := _SETTING.match("#" + comment):
+                settings[setting[1]] = setting[2]
+                if setting[1].startswith(("min_", "max_")):
+                    bounds[setting[1]] = _bound(setting[2], path, number)
         if line.strip() and names:
             if len(pending) >= _ROWS_AT_ONCE:
                 flush(last=False)
             pending.append((number, line))
+        elif line.lstrip().startswith("@"):
+            raise error_at(
+                path,
+                number,
+                "this is a GROMACS .xvg table, which gives neither PLUMED's labels nor which columns are periodic. "
+                "Replace its '@' lines by '#! FIELDS time name ...', with '#! SET min_name' and 'max_name' for angles",
+            )
         elif line.strip() and is_number(line.split()[0]) and is_number(line.split()[-1]):
             raise error_at(path, number, "found numbers before any '#! FIELDS time name ...' line. Add that line")
     flush(last=True)
-    runs = [np.concatenate(section) for section in sections if section]
-    if not runs:
+    if not blocks:
         raise PcavarsError(f"{path}: expected a '#! FIELDS time ...' line and rows of numbers, found no rows")
-    periods = [bounds.get(("max", name), math.nan) - bounds.get(("min", name), math.nan) for name in names]
-    return Colvar(str(path), names, _joined(runs, names, path), np.abs(np.nan_to_num(periods)))
+    periods = [bounds.get(f"max_{name}", math.nan) - bounds.get(f"min_{name}", math.nan) for name in names]
+    table = Colvar(str(path), names, np.concatenate(blocks), np.abs(np.nan_to_num(periods)), settings)
+    return table if keep_repeats else _without_repeats(table)
 
 
 def format_colvar(names: Sequence[str], blocks: Iterable[Floats], csv: bool = False) -> Iterator[str]:
@@ -146,20 +186,38 @@ def _rows(lines: list[tuple[int, str]], width: int, path: PathLike) -> Floats:
     return np.array([line.split() for _, line in lines], dtype=float)
 
 
-def _joined(runs: list[Floats], names: tuple[str, ...], path: PathLike) -> Floats:
-    """Join the sections between restarts. A restart from a checkpoint replaces the rows written after it."""
-    if len(runs) == 1:
-        return runs[0]
-    joined, dropped = runs[0], 0
-    for run in runs[1:]:
-        # A clock that goes back to its start is a new run, not a checkpoint: keep both.
-        if "time" in names and run[0, time := names.index("time")] > joined[0, time]:
-            stale = int(np.argmin(np.append(joined[::-1, time] >= run[0, time], False)))
-            joined, dropped = joined[: len(joined) - stale], dropped + stale
-        joined = np.concatenate([joined, run])
-    rows = f", and dropped {dropped} row(s) whose times the restart repeats" if dropped else ""
-    warn(f"{path}: read through {len(runs) - 1} repeated header(s){rows}")
-    return joined
+def _table_lines(path: PathLike) -> Iterator[str]:
+    """A COLVAR file's own lines, or those of a .csv file in that form."""
+    lines = stream_lines(path)
+    if format_suffix(path) != ".csv" or any(_FIELDS.match(line) for line in first_lines(path)):
+        yield from lines
+        return
+    separator = ""
+    for number, line in enumerate(lines, 1):
+        if not line.strip(",; \t\n") or line.lstrip().startswith("#"):
+            yield "\n"
+            continue
+        is_header, separator = not separator, separator or max(",;\t", key=line.count)
+        cells = [cell.strip().strip('"') for cell in line.rstrip().rstrip(separator).split(separator)]
+        if not is_header:
+            yield " ".join(cell or "nan" for cell in cells) + "\n"
+        elif any(not cell or " " in cell or "#" in cell or is_number(cell) for cell in cells):
+            raise error_at(path, number, f"expected one word to name each column, found {excerpt(line.strip(), 80)}")
+        else:
+            yield f"#! FIELDS {' '.join(cells)}\n"
+
+
+def _without_repeats(table: Colvar) -> Colvar:
+    """A restart from a checkpoint replaces the rows that were written after it."""
+    times = table.times
+    if times is None or (np.diff(times) > 0).all() or len(table.walkers()) > 1:
+        return table
+    others = [slot for slot, name in enumerate(table.names) if name != "time"]
+    kept = np.concatenate(stretches(times, lambda rows: np.nan_to_num(table.values[rows[:, None], others])))
+    if len(kept) == len(times):
+        return table
+    warn(f"{table.file}: dropped {len(times) - len(kept)} row(s) whose times a restart repeats")
+    return table._replace(values=table.values[kept])
 
 
 def _bound(word: str, path: PathLike, number: int) -> float:

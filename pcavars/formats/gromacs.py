@@ -1,17 +1,15 @@
-"""GROMACS files: TRR frames, eigenvec.trr and index files."""
+"""GROMACS files: eigenvec.trr and index files."""
 
-import struct
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from pcavars.formats.records import require_frames
 from pcavars.formats.text import existing, is_count, read_text
+from pcavars.formats.trr import TrrFile
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, error_at, excerpt, third_party
-
-_TRR_MAGIC = 1993
-_TRR_HEADER = struct.Struct(">i20x13i")  # magic, version text, ten block sizes, atoms, step, energies
 
 
 class Eigenvectors(NamedTuple):
@@ -29,38 +27,11 @@ class Eigenvectors(NamedTuple):
     eigenvalues: Floats
 
 
-def trr_frames(path: Path) -> tuple[int, Ints]:
-    """The number of atoms, and where each frame with positions starts. A file that ends inside one is an error."""
-    size, start, n_atoms = path.stat().st_size, 0, 0
-    offsets: list[int] = []
-    with path.open("rb") as file:
-        while start < size:
-            file.seek(start)
-            header = file.read(_TRR_HEADER.size)
-            magic, *blocks, atoms, _, _ = _TRR_HEADER.unpack(header.ljust(_TRR_HEADER.size, b"\0"))
-            box, positions, per_atom = blocks[2], blocks[7], max(blocks[7:])
-            real = box // 9 if box else per_atom // max(3 * atoms, 1)
-            sound = magic == _TRR_MAGIC and real in (4, 8) and 0 < atoms == (n_atoms or atoms)
-            sound = sound and header[4:12] == b"\0\0\0\x0d\0\0\0\x0c" and not any(blocks[:2] + blocks[5:7])
-            sound = sound and set(blocks[2:5]) <= {0, 9 * real} and set(blocks[7:]) <= {0, 3 * atoms * real}
-            if len(header) == _TRR_HEADER.size and not sound:
-                raise PcavarsError(f"{path}: frame {len(offsets)} (byte {start}) does not start like a TRR frame")
-            end = start + _TRR_HEADER.size + 2 * real + sum(blocks)
-            if end > size or not sound:
-                raise PcavarsError(
-                    f"{path} ends in the middle of frame {len(offsets)}. Copy the whole frames to a new file"
-                )
-            if positions:
-                offsets.append(start)
-            start, n_atoms = end, atoms
-    return n_atoms, np.array(offsets, np.int64)
-
-
 def read_eigenvectors(path: PathLike, most: int | None = None) -> Eigenvectors:
     """Read the two structures, and the first `most` vectors."""
     from MDAnalysis.lib.formats.libmdaxdr import TRRFile
 
-    count = len(trr_frames(existing(path))[1])
+    count = TrrFile(existing(path)).n_frames
     with third_party(f"cannot read {path}"), TRRFile(str(path)) as file:
         frames = [file.read() for _ in range(count if most is None else min(count, most + 2))]
     target = frames.pop(0) if frames and frames[0].step == -1 else None
@@ -93,6 +64,7 @@ def write_eigenvectors(path: Path, data: Eigenvectors) -> None:
         for positions, step, time, flag in frames:
             if positions is not None:
                 file.write(positions, None, None, np.zeros((3, 3)), step, time, flag, len(positions))
+    require_frames(lambda: TrrFile(path).n_frames, sum(frame[0] is not None for frame in frames))
 
 
 def read_index(path: PathLike) -> dict[str, Ints]:

@@ -12,6 +12,7 @@ from pcavars.core.atoms import atom_table, describe_residue
 from pcavars.formats import hybrid36
 from pcavars.formats.pdb_atoms import FRAME_END, has_columns, is_atom_record, realigned
 from pcavars.formats.text import first_lines, format_suffix, read_text, stream_lines, temporary_copy
+from pcavars.formats.text_frames import title_times
 from pcavars.support.aliases import Floats, Mask, Table
 from pcavars.support.errors import PcavarsError, listing, third_party, warn
 from pcavars.support.units import ANGSTROM
@@ -46,9 +47,12 @@ _CIF_COLUMNS = {
 
 
 @contextmanager
-def plain_copy(path: Path) -> Iterator[Path]:
-    """A text topology or trajectory in the plain form that MDAnalysis expects; a binary file as it is."""
-    suffix = format_suffix(path)
+def plain_copy(path: Path, suffix: str = "") -> Iterator[Path]:
+    """A text topology or trajectory in the plain form that MDAnalysis expects; a binary file as it is.
+
+    suffix: that of its format, where its own does not tell.
+    """
+    suffix = suffix or format_suffix(path)
     if suffix in PDB_SUFFIXES:
         with temporary_copy(_pdb_lines(path), f"{path.stem}.pdb") as copy:
             yield copy
@@ -64,16 +68,38 @@ def plain_copy(path: Path) -> Iterator[Path]:
 
 
 def first_model(path: Path) -> Table:
-    """The names of the atoms in a PDB file's first model."""
+    """The atoms of a PDB file's first model, with all their alternate locations."""
     lines = [line for line in takewhile(lambda line: line != "ENDMDL", _pdb_lines(path)) if is_atom_record(line)]
-    names, residues = [line[12:16].strip() for line in lines], [line[17:21].strip() for line in lines]
-    return atom_table(np.arange(len(lines)), name=names, resname=residues)
+    fields = {"name": (12, 16), "altloc": (16, 17), "resname": (17, 21), "chain": (21, 22), "icode": (26, 27)}
+    columns = {name: [line[start:stop].strip() for line in lines] for name, (start, stop) in fields.items()}
+    return atom_table(np.arange(len(lines)), resid=[_residue_number(line) for line in lines], **columns)
 
 
-def read_structure(path: Path, chain: str | None = None) -> list[tuple[Table, Floats]]:
+def pdb_times(path: Path) -> Floats | None:
+    """The time in the header of each model, where all have one."""
+    titles, header, inside = [], "", False
+    for line in stream_lines(path):
+        if is_atom_record(line):
+            titles += [] if inside else [header]
+            header, inside = "", True
+        elif line.startswith(("TITLE", "REMARK", "HEADER")):
+            header += line
+        elif FRAME_END.match(line) or line.startswith("MODEL"):
+            inside = False
+    return title_times(titles)
+
+
+def _residue_number(line: str) -> int:
+    try:
+        return hybrid36.decode(line[22:26].strip() or "0", 4)
+    except ValueError:  # hexadecimal, or stars
+        return 0
+
+
+def read_structure(path: Path, chain: str | None = None, is_cif: bool = False) -> list[tuple[Table, Floats]]:
     """For each model, its atoms and their positions (N, 3) in nm. Of alternate locations the most occupied is kept."""
     with third_party(f"cannot read {path} as a structure"):
-        atoms = _cif_atoms(path) if format_suffix(path) in CIF_SUFFIXES else _pdb_atoms(path)
+        atoms = _cif_atoms(path) if is_cif else _pdb_atoms(path)
         if chain is not None:
             chains = atoms["chain_id"].unique()
             if chain not in chains:
@@ -122,13 +148,16 @@ def to_dataframe(table: Table, positions: Floats, occupancy: Floats, beta: Float
 
 
 def _pdb_lines(path: Path) -> Iterator[str]:
-    """A PDB file's atoms in their columns, each frame as a model, with its box and bonds and nothing else."""
-    models, inside = 0, False
+    """A PDB file's atoms in their columns, each frame as a model, with its box and bonds and nothing else.
+
+    A CRYST1 record holds until the next one, so one in the header gives the box of all models.
+    """
+    models, inside, cell = 0, False, ""
     for number, line in enumerate(stream_lines(path), 1):
         if is_atom_record(line):
             if not inside:
                 models, inside = models + 1, True
-                yield f"MODEL {models:8d}"
+                yield from filter(None, (cell, f"MODEL {models:8d}"))
             line = (line if has_columns(line) else realigned(line, path, number)).rstrip().ljust(80)
             weights = "".join(field if field.strip() else "  1.00" for field in (line[54:60], line[60:66]))
             element = line[76:78] if line[76:78].isascii() and line[76:78].strip().isalpha() else "  "
@@ -139,7 +168,7 @@ def _pdb_lines(path: Path) -> Iterator[str]:
         elif line.startswith("CRYST1"):
             words = line.split()[1:7]
             collapsed = len(words) == 6 and line[11:12] != "."
-            yield "CRYST1{:>9}{:>9}{:>9}{:>7}{:>7}{:>7}".format(*words) if collapsed else line
+            cell = "CRYST1{:>9}{:>9}{:>9}{:>7}{:>7}{:>7}".format(*words) if collapsed else line
         elif line.startswith("CONECT"):
             yield line
     if not models:

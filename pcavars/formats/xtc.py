@@ -33,29 +33,29 @@ _MOST_BYTES_AN_ATOM = 13  # three 32-bit numbers and six bits of flags
 _LONGEST_RUN = 11  # atoms packed together
 
 
-class UnknownVariantError(Exception):
-    """A valid file, perhaps, but not in a layout that this module knows."""
-
-
 class XtcIndex(NamedTuple):
     path: Path
     n_atoms: int
     offsets: Ints  # (frames + 1,): where each frame starts, and where the last ends
+    times: Floats  # (frames,) in ps
     resolution: float  # nm: the step of the first frame's packed coordinates, else zero
 
 
 def index_frames(path: Path) -> XtcIndex:
     """Hop from header to header. A file that ends inside a frame is an error."""
     size = path.stat().st_size
-    offsets, n_atoms = [0], 0
+    offsets, times, n_atoms = [0], [], 0
     with path.open("rb", buffering=0) as file:
         while (start := offsets[-1]) < size:
             frame = len(offsets) - 1
             file.seek(start)
             header = file.read(_PACKED_HEADER).ljust(_PACKED_HEADER, b"\0")
-            magic, atoms, again, length = struct.unpack(">ii44xi32xI", header)
+            magic, atoms, time, again, length = struct.unpack(">ii4xf36xi32xI", header)
             if magic == _MAGIC_LARGE and frame == 0:
-                raise UnknownVariantError
+                raise PcavarsError(
+                    f"{path} has the 64-bit XTC layout, which neither pcavars nor MDAnalysis reads. Write only "
+                    "the atoms that you need to a new file, with gmx trjconv"
+                )
             end = start + (_PLAIN_HEADER + 12 * atoms if atoms <= _MOST_PLAIN_ATOMS else _PACKED_HEADER + length)
             end += -end % 4
             if size - start >= _PLAIN_HEADER and (magic != _MAGIC or not 0 < atoms == again == (n_atoms or atoms)):
@@ -66,9 +66,10 @@ def index_frames(path: Path) -> XtcIndex:
                 raise PcavarsError(f"{path} ends in the middle of frame {frame}. {_cure(frame)}")
             n_atoms = atoms
             offsets.append(end)
+            times.append(time)
         file.seek(_PLAIN_HEADER)
         (precision,) = struct.unpack(">f", file.read(4)) if n_atoms > _MOST_PLAIN_ATOMS else (0.0,)
-    return XtcIndex(path, n_atoms, np.array(offsets), 1 / precision if precision > 0 else 0.0)
+    return XtcIndex(path, n_atoms, np.array(offsets), np.array(times), 1 / precision if precision > 0 else 0.0)
 
 
 def read_frames(index: XtcIndex, frames: Ints, atoms: Ints) -> tuple[Floats, Floats, Floats]:
@@ -130,3 +131,15 @@ def _cure(frame: int) -> str:
     if frame == 0:
         return "Is it an XTC file?"
     return f"Frames count from 0. Copy the {frame} whole frames before it to a new file, with gmx trjconv for example"
+
+
+class XtcFile:
+    """A `FrameFile`."""
+
+    def __init__(self, path: Path) -> None:
+        self.index = index_frames(path)
+        self.n_atoms, self.n_frames = self.index.n_atoms, len(self.index.times)
+        self.times: Floats | None = self.index.times
+
+    def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
+        return read_frames(self.index, frames, atoms)[1:]

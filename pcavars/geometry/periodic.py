@@ -77,3 +77,19 @@ def _reduced(box: Floats) -> Floats:
             cell[i] = options[(options**2).sum(axis=1).argmin()]
         if (cell**2).sum() > before * (1 - 1e-12):
             return cell
+
+
+def box_vectors(lengths: Floats, angles: Floats) -> Floats:
+    """Boxes (T, 3, 3) from edge lengths (T, 3) and the angles (T, 3) in degrees opposite them; zero if impossible."""
+    cosines = np.where(angles == 90, 0.0, np.cos(np.radians(angles)))
+    (a, b, c), (of_alpha, of_beta, of_gamma) = lengths.T, cosines.T
+    boxes = np.zeros((len(lengths), 3, 3))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sine = np.sqrt(1 - of_gamma**2)
+        boxes[:, 0, 0], boxes[:, 1, 0], boxes[:, 1, 1] = a, b * of_gamma, b * sine
+        boxes[:, 2, 0], boxes[:, 2, 1] = c * of_beta, c * (of_alpha - of_beta * of_gamma) / sine
+        boxes[:, 2, 2] = np.sqrt(c**2 - boxes[:, 2, 0] ** 2 - boxes[:, 2, 1] ** 2)
+    is_number = np.isfinite(lengths + angles).all(axis=1)  # a NaN stays, to be named
+    is_possible = (lengths > 0).all(axis=1) & ((angles > 0) & (angles < 180)).all(axis=1) & (boxes[:, 2, 2] > 0)
+    boxes[is_number & ~is_possible] = 0.0
+    return boxes

@@ -23,10 +23,8 @@ def plan_walk(positions: Floats, box: Floats | None, chains: Ints, wanted: Ints)
     `chains` (n,) labels each candidate's chain. Without a box the positions must be whole.
     """
     width = float(np.ptp(positions, axis=0).max() + _PADDING if box is None else box_widths(box))
-    steps = _lengths(np.diff(positions, axis=0), box)
-    breaks = (steps > min(_LINK, _STRIDE * width)) | (chains[1:] != chains[:-1])
-    pieces = np.concatenate([[0], np.cumsum(breaks)])
-    contour = np.concatenate([[0.0], np.cumsum(steps)])
+    pieces = close_pieces(positions, box, chains, min(_LINK, _STRIDE * width))
+    contour = np.concatenate([[0.0], np.cumsum(_lengths(np.diff(positions, axis=0), box))])
     stride = _STRIDE * width
     unsafe = (np.diff(pieces[wanted]) != 0) | (np.diff(contour[wanted]) > stride)
     if not unsafe.any():
@@ -41,6 +39,12 @@ def plan_walk(positions: Floats, box: Floats | None, chains: Ints, wanted: Ints)
         else:
             walk.append(int(end))
     return np.array(walk)
+
+
+def close_pieces(positions: Floats, box: Floats | None, chains: Ints, link: float = _LINK) -> Ints:
+    """A number for each atom (n, 3) that changes with the chain, and wherever the next atom is over a `link` away."""
+    breaks = (_lengths(np.diff(positions, axis=0), box) > link) | (chains[1:] != chains[:-1])
+    return np.concatenate([[0], np.cumsum(breaks)])
 
 
 def _lengths(vectors: Floats, box: Floats | None) -> Floats:

@@ -68,7 +68,8 @@ def add_opes(script: Script, settings: BiasSettings, variables: Variables, resta
     words += [f"FILE={place}KERNELS STATE_WFILE={place}STATE STATE_WSTRIDE={pace}"]
     words += [f"STATE_RFILE={place}STATE"] if restart else []
     words += ["WALKERS_MPI"] if settings.walkers else []
-    return [script.action("opes", " ".join(words)) + ".bias"]
+    label = script.action("opes", " ".join(words))
+    return [f"{label}.bias", *([f"{label}.zed"] if settings.walkers else [])]  # by which walkers know each other
 
 
 def _bounds(settings: BiasSettings, variables: Variables, labels: list[str]) -> Floats | None:

@@ -14,6 +14,7 @@ from pcavars.inputs.job import Request, Source, write_job
 from pcavars.loading import load_source, source_file
 from pcavars.model.model import Model
 from pcavars.reference.versions import NEW
+from pcavars.sampling.reweight import as_words
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError
 
@@ -60,9 +61,9 @@ def plumed_input(
     docs/plumed.md; energies are in kJ/mol whatever the `units`.
     """
     settings = BiasSettings(
-        _words(bias) or (),
+        as_words(bias),
         temperature=temperature,
-        on=_words(on),
+        on=as_words(on) or None,
         sigma=None if sigma is None else np.ravel(sigma).tolist(),
         pace=pace,
         walkers=walkers,
@@ -83,7 +84,7 @@ def plumed_input(
         action,
         settings,
         restart,
-        _words(units),
+        as_words(units),
         include,
         prefix,
         stride,
@@ -96,12 +97,6 @@ def plumed_input(
     target = None if output is None else Path(output)
     inputs = write_job(_as_source(source), request, target, Path()).inputs
     return inputs.texts if inputs.numbered else inputs.texts[0]
-
-
-def _words(value: str | Sequence[str] | None) -> list[str] | None:
-    if value is None:
-        return None
-    return value.replace(",", " ").split() if isinstance(value, str) else list(value)
 
 
 def _as_source(source: Any) -> Source:

@@ -21,7 +21,7 @@ from pcavars.inputs.training import Spread
 from pcavars.model.model import Model
 from pcavars.model.variable import scalar_names
 from pcavars.reference.reference import Reference, meaning_of
-from pcavars.sampling.reweight import ENERGY_UNIT_COLUMN
+from pcavars.sampling.columns import ENERGY_UNIT_COLUMN
 from pcavars.support.errors import PcavarsError, collected_warnings, listing
 
 ACTIONS = ("stock", "pcavars", "pcarmsd", "python")

@@ -47,14 +47,14 @@ def refuse_other_run(ours: Fingerprint, folder: Path) -> None:
     earlier = earlier or {file: theirs for file, theirs, _ in same_bias}
     if not earlier:
         if found:
-            warn(f"the inputs in {folder} have no {ours.bias} to continue, only {_flags(f for _, f, _ in found)}")
+            warn(f"{folder} has no {ours.bias} to continue, only {_flags(f for _, f, _ in found)}")
         elif memory := [file.name for file in files if _MEMORY.fullmatch(file.name)]:
             warn(f"found no input of ours beside {listing(memory)}, so nothing shows that they fit this variable")
         return
     same_variable = {file: theirs for file, theirs in earlier.items() if theirs.variable == ours.variable}
     if not same_variable:
         raise PcavarsError(
-            f"{listing(earlier)} biased another variable, or in other units, with the flags {_flags(earlier.values())}. "
+            f"{listing(earlier)} biased another variable, or in other units, with flags {_flags(earlier.values())}. "
             "Repeat those, with the same model and the same included lines, or start a new run in another folder"
         )
     if all(theirs.settings != ours.settings for theirs in same_variable.values()):

@@ -121,7 +121,7 @@ def _refuse_what_cannot_run(source: Source, request: Request) -> None:
 
 
 def _spreads(source: Source, training: PathLike | None) -> dict[str, Spread]:
-    table = source.projection if training is None else read_colvar(training)
+    table = source.projection if training is None else read_colvar(training, keep_repeats=True)
     if table is None and source.file is not None:
         table = training_projection(source.file)
     if table is not None:

@@ -47,6 +47,9 @@ class Variable(ABC):
         frames: slice | Sequence[int] | None = None,
         length_units: Literal["nm", "A"] | None = None,
         match: Literal["auto", "position", "name"] = "auto",
+        topology: Any = None,
+        format: str | None = None,
+        keep_repeats: bool = False,
         client: Any = None,
     ) -> Floats:
         """The projections and the residual (T, k + 1), after making molecules whole and fitting.
@@ -54,9 +57,18 @@ class Variable(ABC):
         arguments: a COLVAR file or an array, for a reference that has both atoms and arguments.
         length_units: of XYZ files, Angstrom unless given.
         match: how atoms are found in the data; see docs/build.md.
+        topology: a file or a Universe, for data of another system, whose atoms are then matched by name.
+        format: of the files, where it is not found. keep_repeats: keep frames whose times a restart repeats.
         client: a dask.distributed Client whose workers read the files.
         """
-        options = {"box": box, "length_units": length_units, "match": match}
+        options = {
+            "box": box,
+            "length_units": length_units,
+            "match": match,
+            "topology": topology,
+            "format": format,
+            "keep_repeats": keep_repeats,
+        }
         return np.concatenate(self._evaluate(self._projector.values, data, arguments, frames, options, client))
 
     def derivatives(
@@ -68,11 +80,21 @@ class Variable(ABC):
         frames: slice | Sequence[int] | None = None,
         length_units: Literal["nm", "A"] | None = None,
         match: Literal["auto", "position", "name"] = "auto",
+        topology: Any = None,
+        format: str | None = None,
+        keep_repeats: bool = False,
         numerical: bool = False,
     ) -> Derivatives:
         """The `values` of `project`, and their derivatives by `atoms`, `box` and `arguments`."""
         function = self._projector.numerical_derivatives if numerical else self._projector.derivatives
-        options = {"box": box, "length_units": length_units, "match": match}
+        options = {
+            "box": box,
+            "length_units": length_units,
+            "match": match,
+            "topology": topology,
+            "format": format,
+            "keep_repeats": keep_repeats,
+        }
         parts = self._evaluate(function, data, arguments, frames, options, None)
         return Derivatives(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 

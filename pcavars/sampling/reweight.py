@@ -2,63 +2,82 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.formats.colvar import Colvar, read_colvar
+from pcavars.formats.colvar import read_colvar
+from pcavars.formats.plumed_input import named_units
+from pcavars.sampling.companions import Companions
+from pcavars.sampling.overlap import describe_gaps
+from pcavars.sampling.run_bias import BiasRequest, RunBias
+from pcavars.sampling.weighing import weigh
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
-from pcavars.support.units import BOLTZMANN
+from pcavars.trajectory.pairing import Judge, pair_rows
 from pcavars.trajectory.runs import Run
 
-# Our inputs print this column, in kJ/mol, where PLUMED's energies are in another unit.
-ENERGY_UNIT_COLUMN = "energy_unit"
 _FEW_EFFECTIVE_FRAMES = 30
 
 
 @dataclass(frozen=True)
 class BiasWeights:
-    """Weights exp(bias / kT) from the COLVAR file of each biased run; `temperature` in K, the bias in kJ/mol.
+    """Weights that undo the bias, from the COLVAR `files` of the runs: one for each trajectory, or one for all.
 
-    `columns` are added up. By default they are all ``*.rbias`` columns, and the ``*.bias`` of actions without one.
+    temperature: in K. columns: to add up as they are; by default each bias counts once, by the rule of its kind.
+    first_row: the row of the first frame, from 0, where neither times nor values show it.
+    hills: HILLS files, where they do not lie beside the COLVAR. walkers: True if the runs share one bias.
+    units: of the printed energies, such as "kcal/mol", where neither the COLVAR nor its input tells.
     """
 
     files: PathLike | Sequence[PathLike]
     temperature: float
     columns: Sequence[str] = ()
+    _: KW_ONLY
+    first_row: int | None = None
+    hills: PathLike | Sequence[PathLike] = ()
+    walkers: bool = False
+    units: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         require_positive(temperature=self.temperature)
 
 
-def bias_columns(names: Sequence[str]) -> list[str]:
-    """All `rbias` columns, and the `bias` of each action that has none."""
-    reweighted = [name for name in names if name.endswith("rbias")]
-    plain = [name for name in names if name == "bias" or name.endswith((".bias", "_bias"))]
-    return reweighted + [name for name in plain if name.removesuffix("bias") + "rbias" not in reweighted]
+class FrameWeights(NamedTuple):
+    """`weights` (T,) sum to one. `rule` says how they came from a bias, and is empty for given ones."""
+
+    weights: Floats
+    rule: str
 
 
-def energy_unit(table: Colvar) -> float:
-    """The unit of the table's energies in kJ/mol: 1 unless a column of ours says otherwise."""
-    slots = [slot for slot, name in enumerate(table.names) if name.endswith(ENERGY_UNIT_COLUMN)]
-    units = np.unique(table.values[:, slots])
-    if len(units) > 1 or not (units > 0).all():
-        raise PcavarsError(f"{table.file}: expected one energy unit, found {listing(units)}. Split the file by run")
-    return float(units[0]) if len(units) else 1.0
+def bias_request(temperature: float, columns: Any, hills: Any, units: Any) -> BiasRequest:
+    """From the user's words, each of which may be one value or several."""
+    require_positive(temperature=temperature)
+    unit = named_units(as_words(units)).energy if units else None
+    return BiasRequest(temperature, as_words(columns), unit, Companions(as_paths(hills)))
 
 
-def frame_weights(weights: Any, runs: Sequence[Run], times: Floats) -> Floats:
-    """Weights (T,) that sum to one, from BiasWeights, or from numbers for all frames or for the chosen ones."""
-    values = _undone_bias(weights, runs, times) if isinstance(weights, BiasWeights) else _given_weights(weights, runs)
+def as_words(value: str | Sequence[str] | None) -> list[str]:
+    return value.replace(",", " ").split() if isinstance(value, str) else list(value or ())
+
+
+def as_paths(value: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    return [value] if isinstance(value, str | os.PathLike) else list(value)
+
+
+def frame_weights(weights: Any, runs: Sequence[Run], judge: Judge) -> FrameWeights:
+    """From BiasWeights, or from numbers for all frames or for the chosen ones."""
+    is_bias = isinstance(weights, BiasWeights)
+    values, rule = _undone_bias(weights, runs, judge) if is_bias else (_given_weights(weights, runs), "")
     values = values / values.sum()
     effective = 1 / (values @ values)
     if effective < 1.01:
         raise PcavarsError("one frame carries all the weight. Check the bias's unit (kJ/mol) and the temperature")
     if effective < min(_FEW_EFFECTIVE_FRAMES, len(values) / 4):
         warn(f"the weights leave {effective:.1f} effective frames of {len(values)}. Drop the early run with --start")
-    return values
+    return FrameWeights(values, rule)
 
 
 def _given_weights(weights: Any, runs: Sequence[Run]) -> Floats:
@@ -78,58 +97,33 @@ def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
     """Where the chosen frames stand among all frames of all sources, and how many those are."""
     rows, first, stored, previous = [], 0, 0, None
     for run in runs:
-        source = run.reader or run.table
-        if source is not previous:  # the files of one Universe are consecutive runs that share a reader
-            first, stored, previous = stored, stored + run.length, source
+        if run.entry != previous:
+            first, stored, previous = stored, stored + run.length, run.entry
         rows.append(first + run.frames)
     return np.concatenate(rows), stored
 
 
-def _undone_bias(request: BiasWeights, runs: Sequence[Run], times: Floats) -> Floats:
-    files = [request.files] if isinstance(request.files, str | os.PathLike) else request.files
-    if len(files) != len(runs):
-        raise PcavarsError(f"expected one COLVAR file for each of the {len(runs)} trajectories, found {len(files)}")
-    ends = np.cumsum([len(run) for run in runs])
-    biases = [
-        _bias_at_frames(read_colvar(file), request.columns, run, run_times)
-        for file, run, run_times in zip(files, runs, np.split(times, ends[:-1]), strict=True)
-    ]
-    exponents = np.concatenate(biases) / (BOLTZMANN * request.temperature)
-    return np.exp(exponents - exponents.max())
-
-
-def _bias_at_frames(table: Colvar, named: Sequence[str], run: Run, times: Floats) -> Floats:
-    """The sum of the `named` columns, or else of the bias columns, for each frame of the run."""
-    columns = [named] if isinstance(named, str) else named
-    columns = columns or bias_columns(table.names)
-    if not columns:
-        raise PcavarsError(
-            f"{table.file} has no bias column among {listing(table.names, 20)}. Name it with --bias-column"
-        )
-    totals = table.values[:, table.slots(columns)].sum(axis=1) * energy_unit(table)
-    bias = totals[_rows_of(table, run, times)]
-    if not np.isfinite(bias).all():
-        frame = run.frames[np.isfinite(bias).argmin()]
-        raise PcavarsError(f"{table.file}: the bias is NaN or infinite at frame {frame}")
-    return bias
-
-
-def _rows_of(table: Colvar, run: Run, times: Floats) -> Ints:
-    """The table's row for each frame: row by row where the counts agree, else by time."""
-    if len(table.values) == run.length:
-        return run.frames
-    if table.times is None or not run.timed:
-        raise PcavarsError(
-            f"{table.file} has {len(table.values)} rows and {run.name} has {run.length} frames, and there are no times "
-            "to match them by. Print the bias at the trajectory's stride"
-        )
-    order = np.argsort(table.times, kind="stable")
-    stamps = table.times[order]
-    nearest = np.searchsorted((stamps[1:] + stamps[:-1]) / 2, times)
-    unmatched = np.abs(stamps[nearest] - times) > 1e-5 + 3e-7 * np.abs(times)  # single-precision times
-    if unmatched.any():
-        raise PcavarsError(
-            f"{table.file} has no row at {times[unmatched][0]:g} ps, the time of frame {run.frames[unmatched][0]} of "
-            f"{run.name}. Print the bias at a stride that divides the trajectory's"
-        )
-    return order[nearest]
+def _undone_bias(asked: BiasWeights, runs: Sequence[Run], judge: Judge) -> tuple[Floats, str]:
+    own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
+    tables = [own.get(Path(file).resolve()) or read_colvar(file) for file in as_paths(asked.files)]
+    pairings = pair_rows(runs, tables, asked.first_row, judge)
+    used: dict[int, Ints] = {}
+    for owner, rows in pairings:
+        used[owner] = np.union1d(used.get(owner, rows[:0]), rows[rows >= 0])
+    request = bias_request(asked.temperature, asked.columns, asked.hills, asked.units)
+    biases = [RunBias(tables[owner], rows, request) for owner, rows in used.items()]
+    for bias in biases:
+        if not bias.terms:
+            table = bias.table
+            raise PcavarsError(
+                f"{table.file} has no bias column among {listing(table.names, 20)}. Name it with --bias-column"
+            )
+    weighing = weigh(biases, list(used.values()), asked.walkers)
+    if gaps := describe_gaps(weighing):
+        warn(gaps[0])
+    by_table = dict(zip(used, weighing.log_weights, strict=True))
+    logs = np.concatenate(
+        [np.where(rows >= 0, by_table[owner][np.searchsorted(used[owner], rows)], -np.inf) for owner, rows in pairings]
+    )
+    lacking = int(np.isinf(logs).sum())
+    return np.exp(logs - logs.max()), weighing.rule + (f"; {lacking} frame(s) without a row have none" * bool(lacking))

@@ -4,7 +4,6 @@ Every task is a pure function of files and earlier tasks, so the scheduler redoe
 """
 
 import operator
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,10 +18,9 @@ import numpy as np
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
-from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans
+from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans, warning_once
 from pcavars.trajectory.resources import memory_budget
 from pcavars.trajectory.runs import Run
-from pcavars.trajectory.sources import is_mdanalysis, plain_file
 from pcavars.trajectory.store import Chunk
 
 SEGMENT_BYTES = 128 << 20  # what one task reads and keeps
@@ -36,6 +34,15 @@ class _Segment(NamedTuple):
     run: Run
     first: int
     size: int
+
+
+class _Loaded(NamedTuple):
+    """A segment's times and rows, with the first fault in its frames and their entry of the data."""
+
+    times: Floats
+    rows: Floats
+    fault: str
+    entry: int
 
 
 @contextmanager
@@ -64,16 +71,6 @@ class ClusterEngine(Engine):
     def copies(self) -> int:
         return 2
 
-    def portable(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-        def located(item: Any) -> Any:
-            if is_mdanalysis(item):
-                item = plain_file(item.universe)
-                if item is None:
-                    raise PcavarsError("Dask workers read files. Pass the trajectories as paths, with topology=...")
-            return Path(item).absolute() if isinstance(item, str | os.PathLike) else item
-
-        return [(located(item), located(table)) for item, table in pairs]
-
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         shared = self.share(function)
         results = [
@@ -88,7 +85,7 @@ class ClusterEngine(Engine):
     ) -> Iterator[Result]:
         segments, shared = _segments(runs, row_bytes, 0), self.share(function)
 
-        def results() -> Iterator[list[Result]]:
+        def results() -> Iterator[tuple[list[Result], str, int]]:
             pending: deque[Any] = deque()
             for segment in segments:
                 pending.append(self.submit(_stream, segment.run, shared, row_bytes))
@@ -97,7 +94,9 @@ class ClusterEngine(Engine):
             while pending:
                 yield self.result(pending.popleft())
 
-        for chunks in progress_bar(results(), [segment.size for segment in segments], "reading", self.progress):
+        for chunks in progress_bar(
+            warning_once(results()), [segment.size for segment in segments], "reading", self.progress
+        ):
             yield from chunks
 
     def load(
@@ -107,6 +106,8 @@ class ClusterEngine(Engine):
         loaded = [self.submit(_load, segment.run, shared, width) for segment in segments]
         data = ClusterDataset(self, segments, loaded, [len(run) for run in runs], width)
         data.times = data.gather([self.submit(_times, rows, s.size) for rows, s in zip(loaded, segments, strict=True)])
+        faults = [self.submit(_fault, rows) for rows in loaded]
+        deque(warning_once(map(self.result, faults)), maxlen=0)
         return data
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -126,7 +127,7 @@ class ClusterEngine(Engine):
 
 
 class ClusterDataset(Dataset):
-    """Each segment is a future of (times, rows)."""
+    """Each segment is a future of a _Loaded."""
 
     def __init__(
         self, engine: ClusterEngine, segments: list[_Segment], loaded: list[Any], lengths: list[int], width: int
@@ -180,7 +181,9 @@ def _segments(runs: Sequence[Run], row_bytes: int, lag: int) -> list[_Segment]:
     segments, before = [], 0
     for run in runs:
         for start, stop in spans(len(run), max(run.frame_bytes, row_bytes), lag, SEGMENT_BYTES):
-            segments.append(_Segment(replace(run, frames=run.frames[start : stop + lag]), before + start, stop - start))
+            segments.append(
+                _Segment(replace(run, stretches=()).subset(slice(start, stop + lag)), before + start, stop - start)
+            )
         before += len(run)
     return segments
 
@@ -190,31 +193,40 @@ def _noting_warnings(function: Callable[[Any], Any], item: _Opaque) -> tuple[Any
         return function(item.value), caught
 
 
-def _stream(run: Run, function: Callable[[Snapshots], Result], row_bytes: int) -> list[Result]:
+def _stream(run: Run, function: Callable[[Snapshots], Result], row_bytes: int) -> tuple[list[Result], str, int]:
+    """The chunks' results, their first fault, and the run's entry."""
     run = replace(run, reader=copy(run.reader))  # tasks in one worker must not share an open file
+    results, first_fault = [], ""
     try:
-        return [function(run.read(*span)) for span in spans(len(run), max(run.frame_bytes, row_bytes))]
+        for start, stop in spans(len(run), max(run.frame_bytes, row_bytes)):
+            frames, fault = run.inspected(run.read(start, stop), start)
+            results.append(function(frames))
+            first_fault = first_fault or fault
     finally:
         run.close()
+    return results, first_fault, run.entry
 
 
-def _load(run: Run, function: Callable[[Snapshots], Floats], width: int) -> tuple[Floats, Floats]:
-    times, rows = zip(*_stream(run, lambda frames: (frames.times, function(frames)), 24 * width), strict=True)
-    return np.concatenate(times), np.concatenate(rows)
+def _load(run: Run, function: Callable[[Snapshots], Floats], width: int) -> _Loaded:
+    chunks, fault, entry = _stream(run, lambda frames: (frames.times, function(frames)), 24 * width)
+    times, rows = map(np.concatenate, zip(*chunks, strict=True))
+    return _Loaded(times, rows, fault, entry)
 
 
-def _times(loaded: tuple[Floats, Floats], count: int) -> Floats:
-    return loaded[0][:count]
+def _fault(loaded: _Loaded) -> tuple[None, str, int]:
+    return None, loaded.fault, loaded.entry
 
 
-def _first_row(loaded: tuple[Floats, Floats]) -> Floats:
-    return loaded[1][0].copy()
+def _times(loaded: _Loaded, count: int) -> Floats:
+    return loaded.times[:count]
 
 
-def _total(
-    loaded: tuple[Floats, Floats], function: Callable[[Chunk], Floats], weights: Floats, size: int, least_rows: int
-) -> Floats:
-    rows, weights = loaded[1], np.broadcast_to(weights, size)
+def _first_row(loaded: _Loaded) -> Floats:
+    return loaded.rows[0].copy()
+
+
+def _total(loaded: _Loaded, function: Callable[[Chunk], Floats], weights: Floats, size: int, least_rows: int) -> Floats:
+    rows, weights = loaded.rows, np.broadcast_to(weights, size)
     plan = spans(size, rows[0].nbytes, least_rows)
     chunks = (Chunk(rows, rows.shape[1], start, stop, len(rows), weights[start:stop]) for start, stop in plan)
     return reduce(operator.iadd, map(function, chunks))
@@ -224,9 +236,9 @@ def _added(*sums: Floats) -> Floats:
     return reduce(operator.add, sums)
 
 
-def _stacked(loaded: tuple[Floats, Floats], function: Callable[[Floats], Floats], count: int) -> Floats:
-    return np.concatenate([function(loaded[1][start:stop]) for start, stop in spans(count, loaded[1][0].nbytes)])
+def _stacked(loaded: _Loaded, function: Callable[[Floats], Floats], count: int) -> Floats:
+    return np.concatenate([function(loaded.rows[start:stop]) for start, stop in spans(count, loaded.rows[0].nbytes)])
 
 
-def _replaced(loaded: tuple[Floats, Floats], function: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
-    return loaded[0], _stacked(loaded, function, len(loaded[1]))
+def _replaced(loaded: _Loaded, function: Callable[[Floats], Floats]) -> _Loaded:
+    return loaded._replace(rows=_stacked(loaded, function, len(loaded.rows)))

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats
+from pcavars.support.errors import warn
 from pcavars.trajectory.runs import Run
 from pcavars.trajectory.store import Chunk
 
@@ -56,10 +57,6 @@ class Engine(ABC):
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Call a function where the files are."""
 
-    def portable(self, pairs: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-        """The user's data in a form that can be sent there."""
-        return pairs
-
     @abstractmethod
     def stream(
         self, runs: Sequence[Run], function: Callable[[Snapshots], Result], row_bytes: int = 0
@@ -82,6 +79,16 @@ def spans(count: int, row_bytes: int, least_rows: int = 1, most_bytes: int = 0) 
     rows = max(least_rows, (most_bytes or CHUNK_BYTES) // max(row_bytes, 1), 1)
     edges = np.linspace(0, count, -(-count // rows) + 1).round().astype(int).tolist()
     return list(pairwise(edges))
+
+
+def warning_once(results: Iterator[tuple[Result, str, int]]) -> Iterator[Result]:
+    """From each chunk's result, fault and entry of the data: the results; warns of each entry's first fault."""
+    told = set()
+    for result, fault, entry in results:
+        if fault and entry not in told:
+            told.add(entry)
+            warn(fault)
+        yield result
 
 
 def progress_bar(items: Iterator[Item], sizes: Sequence[int], label: str, shown: bool) -> Iterator[Item]:

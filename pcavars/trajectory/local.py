@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import require_positive
-from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans
+from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans, warning_once
 from pcavars.trajectory.resources import INTERPRETER_BYTES, available_cores, memory_budget
 from pcavars.trajectory.runs import Run
 from pcavars.trajectory.store import Chunk, Rows, ScratchRows
@@ -112,11 +112,12 @@ class LocalEngine(Engine):
                 finally:
                     run.close()
 
-        def work(task: _Task) -> Result:
-            return function(task.frames or task.run.read(task.start, task.stop), task.before + task.start)
+        def work(task: _Task) -> tuple[Result, str, int]:
+            frames, fault = task.run.inspected(task.frames or task.run.read(task.start, task.stop), task.start)
+            return function(frames, task.before + task.start), fault, task.run.entry
 
         sizes = [stop - start for plan in plans for start, stop in plan]
-        return progress_bar(self.map(work, tasks(), len(sizes)), sizes, "reading", self.progress)
+        return progress_bar(warning_once(self.map(work, tasks(), len(sizes))), sizes, "reading", self.progress)
 
 
 class LocalDataset(Dataset):

@@ -1,5 +1,7 @@
 """Finding a variable's atoms in a trajectory or a structure."""
 
+from collections import Counter
+
 import numpy as np
 
 from pcavars.core.atoms import UNNAMED, Selection, describe
@@ -19,6 +21,9 @@ _RESIDUE_ALIASES = {
     }.items()
     for alias in aliases.split()
 }
+_NO_RESIDUE = ("", "UNK", "RES")
+_SAME_EVERYWHERE = ("N", "CA", "CB", "CG")
+_Key = tuple[int, str, str]  # residue number, insertion code and name
 _ATOM_ALIASES = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC2": "OXT", "O2": "OXT"}
 
 
@@ -34,8 +39,8 @@ def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = F
     if size and n_atoms != size and not trusted:
         raise PcavarsError(
             f"{name} has {n_atoms} atoms, but the system has {size}, and stripping its solvent does not explain that. "
-            "Use the trajectory of this system, or pass --match position if the atoms in use kept their "
-            "places, or are all that it has"
+            "If it is of another system, give that one's --topology. Pass --match position if the atoms in use kept "
+            "their places, or are all that it has"
         )
     if indices.max() >= n_atoms:
         raise PcavarsError(
@@ -50,33 +55,43 @@ def is_selection_alone(selection: Selection, n_atoms: int) -> bool:
     return bool(n_atoms == len(selection) <= selection.indices.max())
 
 
-def same_names(selection: Selection, table: Table) -> bool:
-    """Whether a structure has the selection's atoms at their own positions, or no names to tell by."""
-    try:
-        found = table[by_position(selection, len(table), "")[: len(selection)]]
-    except PcavarsError:
-        return False
-    return bool(agreeing_names(selection.table, found).mean() >= (0.9 if selection.system_size else 1))
-
-
-def agreeing_names(ours: Table, theirs: Table) -> Mask:
+def agreeing_names(ours: Table, theirs: Table, residues: bool = True) -> Mask:
     """For each pair of rows, whether they could be one atom. Placeholder names agree with all."""
-    unnamed = (ours["name"] == UNNAMED) | (theirs["name"] == UNNAMED)
-    no_residue = np.isin(ours["resname"], ("", "UNK", "RES")) | np.isin(theirs["resname"], ("", "UNK", "RES"))
+    no_residue = np.isin(ours["resname"], _NO_RESIDUE) | np.isin(theirs["resname"], _NO_RESIDUE) | (not residues)
     same_residue = no_residue | (_residue_names(ours) == _residue_names(theirs))
-    return unnamed | (same_residue & (_atom_names(ours).astype("U4") == _atom_names(theirs).astype("U4")))
+    return _unnamed(ours, theirs) | (
+        same_residue & (_atom_names(ours).astype("U4") == _atom_names(theirs).astype("U4"))
+    )
+
+
+def agreeing_elements(ours: Table, theirs: Table) -> bool:
+    """Whether the names could be the same atoms' in another force field's spelling, such as 1HB for HB2."""
+    first, second = (np.strings.lstrip(table["name"], "0123456789").astype("U1") for table in (ours, theirs))
+    heavy = (first != "H") & np.isin(ours["name"], _SAME_EVERYWHERE) & np.isin(theirs["name"], _SAME_EVERYWHERE)
+    return bool((_unnamed(ours, theirs) | ((first == second) & (~heavy | (ours["name"] == theirs["name"])))).all())
+
+
+def _unnamed(ours: Table, theirs: Table) -> Mask:
+    return (ours["name"] == UNNAMED) | (theirs["name"] == UNNAMED)
 
 
 def by_name(wanted: Table, table: Table, name: str) -> Ints:
-    """The rows of a structure's `table` that have the chain, residue number, insertion code and name of `wanted`."""
-    chains = _chain_map(wanted, table, name)
-    rows: dict[tuple[str, int, str, str], list[int]] = {}
-    for row, key in enumerate(_keys(table, table["chain"].tolist())):
+    """The rows of a structure's `table` that have the chain, residue number, insertion code and name of `wanted`.
+
+    Of alternate locations the first listed counts, so take out the less occupied ones before.
+    """
+    rows: dict[_Key, list[int]] = {}
+    for row, key in zip(*_near(wanted, table), strict=True):
         rows.setdefault(key, []).append(row)
-    found = [rows.get(key, []) for key in _keys(wanted, [chains[chain] for chain in wanted["chain"].tolist()])]
+    found = [rows.get(key, []) for key in _keys(wanted)]
+    for slot, candidates in enumerate(found):
+        if len(candidates) > 1 and all(table["altloc"][candidates]):
+            found[slot] = [row for row in candidates if table["altloc"][row] == table["altloc"][candidates[0]]]
+    found = _in_own_chains(wanted, table, found, name)
     for slot, candidates in enumerate(found):
         if len(candidates) > 1:  # a ligand or an ion may share a number with a residue
             found[slot] = [row for row in candidates if table["resname"][row] == wanted["resname"][slot]] or candidates
+    found = _in_their_order(found)
     missing = [describe(atom) for atom, candidates in zip(wanted, found, strict=True) if not candidates]
     if missing:
         raise PcavarsError(
@@ -106,8 +121,53 @@ def by_name(wanted: Table, table: Table, name: str) -> Ints:
     return matched
 
 
-def _keys(table: Table, chains: list[str]) -> list[tuple[str, int, str, str]]:
-    return list(zip(chains, table["resid"].tolist(), table["icode"].tolist(), _atom_names(table).tolist(), strict=True))
+def _keys(table: Table) -> list[_Key]:
+    return list(zip(table["resid"].tolist(), table["icode"].tolist(), _atom_names(table).tolist(), strict=True))
+
+
+def _near(wanted: Table, table: Table) -> tuple[list[int], list[_Key]]:
+    """The rows with one of the wanted residue numbers, and their keys."""
+    rows = np.flatnonzero(np.isin(table["resid"], wanted["resid"]))
+    return rows.tolist(), _keys(table[rows])
+
+
+def _in_own_chains(wanted: Table, table: Table, found: list[list[int]], name: str) -> list[list[int]]:
+    """Keep the candidates in the chain that stands for each atom's own.
+
+    That is the chain of the same name, if it has any of the atoms. A variable's only chain may go by another name,
+    and is then the first with the most of them. Where either side has no names for its several chains, order decides.
+    """
+    ours, labels = wanted["chain"].tolist(), table["chain"]
+    hits = Counter(chain for rows in found for chain in dict.fromkeys(labels[rows].tolist()))
+    is_several = len(set(_keys(wanted))) < len(wanted)
+    if len(set(ours)) > 1 or is_several:
+        if set(ours) == {""} or set(hits) <= {""}:
+            return found
+        if not set(ours) <= set(hits):
+            raise PcavarsError(
+                f"{name} has these atoms in the chains {listing(map(repr, hits))}, but "
+                f"{listing(map(repr, dict.fromkeys(ours)))} are needed. Rename them"
+            )
+        return [[row for row in rows if labels[row] == chain] for rows, chain in zip(found, ours, strict=True)]
+    fullest = [chain for chain in dict.fromkeys(labels.tolist()) if hits[chain] == max(hits.values(), default=-1)]
+    if not fullest:
+        return found
+    if ours[0] == "" and hits[fullest[0]] < len(wanted) and all(len(rows) == 1 for rows in found):
+        return found  # chains that are numbered through, in a variable that did not name them
+    is_own = ours[0] in fullest or (ours[0] != "" and hits[ours[0]] > len(wanted) / 2)
+    if not is_own and len(fullest) > 1:
+        warn(f"{name} has the chains {listing(fullest)}; using {fullest[0]}. Choose another with --chain, or select it")
+    return [[row for row in rows if labels[row] == (ours[0] if is_own else fullest[0])] for rows in found]
+
+
+def _in_their_order(found: list[list[int]]) -> list[list[int]]:
+    """Where n atoms have the same n candidates, as in copies of a chain without a name, pair them in order."""
+    sharing, taken = Counter(map(tuple, found)), Counter[tuple[int, ...]]()
+    paired = []
+    for rows in map(tuple, found):
+        paired.append([rows[taken[rows]]] if sharing[rows] == len(rows) > 1 else list(rows))
+        taken[rows] += 1
+    return paired
 
 
 def _atom_names(table: Table) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
@@ -117,18 +177,3 @@ def _atom_names(table: Table) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
 
 def _residue_names(table: Table) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
     return np.array([_RESIDUE_ALIASES.get(name, name[:3]) for name in table["resname"].tolist()], dtype="U8")
-
-
-def _chain_map(wanted: Table, table: Table, name: str) -> dict[str, str]:
-    """The structure's chain for each of the variable's: the same letter, or the first chain for a lone one."""
-    ours, theirs = (list(dict.fromkeys(atoms["chain"].tolist())) for atoms in (wanted, table))
-    if set(ours) <= set(theirs):
-        return {chain: chain for chain in ours}
-    if len(ours) > 1:
-        raise PcavarsError(
-            f"{name} has the chains {listing(map(repr, theirs))}, but {listing(map(repr, ours))} are needed. "
-            "Rename them"
-        )
-    if len(theirs) > 1:
-        warn(f"{name} has the chains {listing(theirs)}; using {theirs[0]}. Choose another with --chain")
-    return {ours[0]: theirs[0]}

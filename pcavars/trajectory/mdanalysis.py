@@ -1,86 +1,88 @@
 """Readers for everything that MDAnalysis reads. They leave no index files, and leave the user's Universe as it was."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from MDAnalysis.coordinates.core import get_reader_for
-from MDAnalysis.lib.formats.libmdaxdr import TRRFile, XTCFile
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
 from pcavars.core.snapshots import Snapshots
-from pcavars.formats.gromacs import trr_frames
-from pcavars.formats.structures import plain_copy
-from pcavars.formats.text import format_suffix
-from pcavars.support.aliases import Ints
+from pcavars.formats.dcd import DcdHeader
+from pcavars.formats.mdcrd import count_atoms
+from pcavars.formats.records import UnknownVariantError, cut_file_error
+from pcavars.formats.structures import pdb_times, plain_copy
+from pcavars.formats.text import stream_lines
+from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.units import ANGSTROM
-from pcavars.trajectory.readers import Reader, decimal_times
+from pcavars.trajectory.clock import Clock
+from pcavars.trajectory.items import file_behind
+from pcavars.trajectory.readers import BinaryReader, Reader
 
-
-class XdrReader(Reader):
-    """TRR files, and XTC layouts that our own decoder does not know. Frames without positions do not count."""
-
-    timed = concurrent = True
-
-    def __init__(self, path: Path) -> None:
-        self.name = str(path)
-        self.is_trr = format_suffix(path) == ".trr"
-        if self.is_trr:
-            self.n_atoms, self.offsets = trr_frames(path)
-        else:
-            with third_party(f"cannot read {path}"), XTCFile(self.name) as file:
-                self.n_atoms, self.offsets = file.n_atoms, file.calc_offsets()
-        self.n_frames = len(self.offsets)
-
-    def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        times, positions, boxes = np.empty(len(frames)), np.empty((len(frames), len(atoms), 3)), []
-        frame = frames[0]
-        try:
-            with (TRRFile if self.is_trr else XTCFile)(self.name) as file:
-                file.set_offsets(self.offsets)
-                for row, frame in enumerate(frames):
-                    file.seek(frame)
-                    data = file.read()
-                    times[row], positions[row] = data.time, data.x[atoms]
-                    boxes.append(data.box)
-        except (OSError, StopIteration) as error:
-            raise PcavarsError(f"{self.name}: cannot read frame {frame}: {error}") from error
-        return Snapshots(decimal_times(times), positions, np.array(boxes, dtype=float))
+_DUMP_DOUBT = "a LAMMPS dump counts steps"
 
 
 class UniverseReader(Reader):
-    """The trajectory of the user's Universe, with its transformations."""
+    """The trajectory of the user's Universe. Its transformations see each frame once, in the order asked for."""
 
     def __init__(self, trajectory: Any) -> None:
         self.trajectory = trajectory
         self.name = str(trajectory.filename or "the Universe")
-        self.n_frames, self.n_atoms, self.timed = len(trajectory), trajectory.n_atoms, _has_times(trajectory)
+        self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
+        self.rereadable = not trajectory.transformations
+        parts = getattr(trajectory, "readers", [trajectory])
+        for part in parts:
+            _refuse_cut_dcd(part)
+        self.clock = _joined([_clock_of(part) for part in parts], self.n_frames)
+        self._before: Any = None  # the user's own Timestep, while we are elsewhere
+        self._last: tuple[int, Any] = (-1, None)
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        with _restored(self.trajectory):
-            return _read(self.trajectory, frames, atoms, self.name)
+        if self._before is None:
+            self._before = self.trajectory.frame, self.trajectory.ts.copy()
+        return _read(self._step, frames, atoms, self.name)
+
+    def close(self) -> None:
+        """The trajectory returns to its old frame, with any edits that the user had made to it."""
+        if self._before is None:
+            return
+        (frame, before), self._before = self._before, None
+        with third_party("cannot return the Universe to its frame"):
+            # Past the transformations, since one that remembers the frame before, as NoJump does, would be misled.
+            step = self.trajectory[frame] if self.rereadable else self.trajectory._read_frame(frame)  # noqa: SLF001
+        if before.has_positions and not np.array_equal(step.positions, before.positions, equal_nan=True):
+            step.positions = before.positions
+        step.dimensions = before.dimensions
+
+    def _step(self, frame: int) -> Any:
+        if self.rereadable:
+            return self.trajectory[frame]
+        if frame != self._last[0]:  # the first frame is asked for twice: to plan, and to use
+            self._last = frame, self.trajectory[frame].copy()
+        return self._last[1]
 
 
 class FileReader(Reader):
-    """Any other trajectory file. `n_atoms` is for formats that do not state it."""
+    """Any other trajectory file, of a format that MDAnalysis names. `system_size` is 0 where it is unknown."""
 
-    def __init__(self, path: Path, n_atoms: int) -> None:
-        self.name, self.path, self.n_atoms = str(path), path, n_atoms
-        self.resolution = {".pdb": 1e-4, ".gro": 1e-3, ".trj": 1e-4, ".mdcrd": 1e-4}.get(format_suffix(path), 0.0)
+    def __init__(self, path: Path, form: str, system_size: int) -> None:
+        self.name, self.path, self.form = str(path), path, form
+        self.resolution = 1e-4 if form in ("PDB", "TRJ") else 0.0
+        self.n_atoms = count_atoms(path, system_size) if form == "TRJ" else system_size
         self._open: tuple[Any, ExitStack] | None = None
         trajectory = self._trajectory()
         try:
             with third_party(f"cannot read {path}"):
-                self.n_frames, self.n_atoms, self.timed = len(trajectory), trajectory.n_atoms, _has_times(trajectory)
-            refuse_cut_dcd(trajectory)
+                self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
+            _refuse_cut_dcd(trajectory)
+            self.clock = _joined([_file_clock(path, form, self.n_frames) or _reader_clock(trajectory)], self.n_frames)
         finally:
             self.close()
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        return _read(self._trajectory(), frames, atoms, self.name)
+        return _read(self._trajectory().__getitem__, frames, atoms, self.name)
 
     def close(self) -> None:
         if self._open is not None:
@@ -89,51 +91,84 @@ class FileReader(Reader):
 
     def _trajectory(self) -> Any:
         if self._open is None:
-            with third_party(f"cannot read {self.path} as a trajectory"), ExitStack() as stack:
-                file = str(stack.enter_context(plain_copy(self.path)))
-                trajectory = get_reader_for(file)(file, n_atoms=self.n_atoms or None)
+            try:
+                reader = get_reader_for(str(self.path), format=self.form)
+            except ValueError:
+                raise PcavarsError(
+                    f"cannot read {self.path} as a trajectory: no format is called {self.form!r}. Name its format with "
+                    "--format, such as xtc, trr, dcd, nc, mdcrd, lammpstrj, xyz, gro or pdb"
+                ) from None
+            with third_party(f"cannot read {self.path} as a trajectory in {self.form} format"), ExitStack() as stack:
+                file = str(stack.enter_context(plain_copy(self.path, f".{self.form.lower()}")))
+                # Only these two need the count; the other readers would refuse any other than their own.
+                trajectory = reader(file, n_atoms=self.n_atoms) if self.form in ("TRJ", "TRZ") else reader(file)
                 stack.callback(trajectory.close)
                 self._open = trajectory, stack.pop_all()
         return self._open[0]
 
 
-def refuse_cut_dcd(trajectory: Any) -> None:
+def _refuse_cut_dcd(trajectory: Any) -> None:
     """MDAnalysis counts a DCD file's whole frames, and says nothing of a last one that is cut."""
     file = getattr(trajectory, "_file", None)
     if hasattr(file, "_framesize") and file is not None:
         header, first, each = file._header_size, file._firstframesize, file._framesize  # noqa: SLF001
         if (Path(trajectory.filename).stat().st_size - header - first) % each:
-            raise PcavarsError(
-                f"{trajectory.filename} ends in the middle of frame {len(trajectory)}. Frames count from 0. "
-                "Copy the whole frames before it to a new file"
-            )
+            raise cut_file_error(trajectory.filename, len(trajectory))
 
 
-def _has_times(trajectory: Any) -> bool:
-    return "time" in trajectory.ts.data or "dt" in trajectory.ts.data
+def _clock_of(trajectory: Any) -> Clock:
+    """For a reader of the user's: its file's clock, unless the user has set the times."""
+    found = file_behind(trajectory)
+    return (found and _file_clock(*found, len(trajectory))) or _reader_clock(trajectory)
 
 
-def _read(trajectory: Any, frames: Ints, atoms: Ints, name: str) -> Snapshots:
+def _file_clock(path: Path, form: str, n_frames: int) -> Clock | None:
+    if form == "PDB":
+        return Clock.of(pdb_times(path))
+    if form == "LAMMPSDUMP":
+        return Clock(_dump_steps(path), doubt=_DUMP_DOUBT)
+    with suppress(UnknownVariantError):
+        if form == "DCD":
+            header = DcdHeader(path)
+            return Clock.of(header.times(n_frames), doubt=header.doubt)
+        if form in ("XTC", "TRR", "NCDF"):
+            return BinaryReader(path, form).clock
+    return None
+
+
+def _reader_clock(trajectory: Any) -> Clock:
+    """MDAnalysis makes up 1 ps a frame, or a step, where it knows no better."""
+    kind, data = type(trajectory).__name__, trajectory.ts.data
+    is_made_up = data.get("dt", 1) == 1
+    if kind == "DumpReader" and is_made_up:
+        return Clock(doubt=_DUMP_DOUBT)
+    if kind == "MemoryReader":
+        return Clock(in_ps=not is_made_up)
+    return Clock(in_ps="time" in data or "dt" in data)
+
+
+def _joined(clocks: list[Clock], n_frames: int) -> Clock:
+    """The clock of files that follow each other, each with its own times."""
+    parts = [clock.stamps for clock in clocks if clock.stamps is not None]
+    is_complete = len(parts) == len(clocks) and sum(map(len, parts)) == n_frames
+    doubt = next((clock.doubt for clock in clocks if clock.doubt), "")
+    in_ps, skips = (all(getattr(clock, name) for clock in clocks) for name in ("in_ps", "skips_first_step"))
+    return Clock(np.concatenate(parts) if is_complete else None, in_ps, doubt, skips)
+
+
+def _dump_steps(path: Path) -> Floats:
+    lines = stream_lines(path)
+    with third_party(f"cannot read the steps of {path}"):
+        return np.array([float(next(lines, "")) for line in lines if line.startswith("ITEM: TIMESTEP")])
+
+
+def _read(step_at: Any, frames: Ints, atoms: Ints, name: str) -> Snapshots:
     times, positions = np.empty(len(frames)), np.empty((len(frames), len(atoms), 3))
     boxes = np.zeros((len(frames), 3, 3))
     for row, frame in enumerate(frames.tolist()):
         with third_party(f"{name}: cannot read frame {frame}"):
-            step = trajectory[frame]
+            step = step_at(frame)
             times[row], positions[row] = step.time, step.positions[atoms]
             if step.dimensions is not None:
                 boxes[row] = triclinic_vectors(step.dimensions, dtype=np.float64)
-    return Snapshots(decimal_times(times), ANGSTROM * positions, ANGSTROM * boxes)
-
-
-@contextmanager
-def _restored(trajectory: Any) -> Iterator[None]:
-    """Afterwards the trajectory is on its old frame, with any edits that the user had made to it."""
-    frame, before = trajectory.frame, trajectory.ts.copy()
-    try:
-        yield
-    finally:
-        with third_party("cannot return the Universe to its frame"):
-            step = trajectory[frame]
-        if before.has_positions and not np.array_equal(step.positions, before.positions, equal_nan=True):
-            step.positions = before.positions
-        step.dimensions = before.dimensions
+    return Snapshots(times, ANGSTROM * positions, ANGSTROM * boxes)

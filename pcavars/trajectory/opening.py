@@ -1,9 +1,10 @@
 """From whatever the user passed to runs: readers with their frames and atoms chosen."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,32 +12,27 @@ import numpy as np
 
 from pcavars.core.atoms import Selection
 from pcavars.core.projector import Projector
-from pcavars.core.spaces import Coordinates
+from pcavars.core.spaces import Coordinates, Internal
 from pcavars.formats.colvar import Colvar, read_colvar
 from pcavars.geometry.internal import typical_step
-from pcavars.support.aliases import Data, Ints
+from pcavars.support.aliases import Data
 from pcavars.support.errors import PcavarsError, listing, warn
+from pcavars.trajectory.continuity import continuous_runs, with_chosen_frames, without_repeats_between
 from pcavars.trajectory.engine import Engine
+from pcavars.trajectory.items import as_list, is_mdanalysis
+from pcavars.trajectory.pairing import pair_rows
 from pcavars.trajectory.readers import XyzReader
 from pcavars.trajectory.runs import Run
-from pcavars.trajectory.sources import ReadOptions, file_breaks, is_mdanalysis, open_source
+from pcavars.trajectory.sources import ReadOptions, Source, in_topology
+from pcavars.trajectory.tears import TearWatch
 
 
-def as_list(data: Data) -> list[Any]:
-    """One entry a run. Nested lists of numbers are one array, not several runs."""
-    if not isinstance(data, list | tuple):
-        return [data]
-    if not data:
-        raise PcavarsError("expected one or more trajectories, found an empty list")
-    return [data] if type(data[0]) in (list, tuple) or isinstance(data[0], int | float) else list(data)
-
-
-def open_table(item: Any, names: Sequence[str] = ()) -> Colvar:
+def open_table(item: Any, names: Sequence[str] = (), keep_repeats: bool = False) -> Colvar:
     """A COLVAR file, or an array (T, m) whose columns get these names. A table stays as it is."""
     if isinstance(item, Colvar):
         return item
     if isinstance(item, str | os.PathLike):
-        return read_colvar(Path(item))
+        return read_colvar(Path(item), keep_repeats)
     values = np.zeros(0) if is_mdanalysis(item) else np.asarray(item, dtype=float)
     if values.ndim == 1 and values.size:
         values = values[None] if len(names) > 1 else values[:, None]
@@ -54,19 +50,31 @@ def open_runs(
 ) -> list[Run]:
     """Open each entry of `data`. With both atoms and named arguments, `tables` gives the arguments."""
     items = as_list(data)
-    if len(selection) and names:
-        if tables is None or len(as_list(tables)) != len(items):
-            raise PcavarsError(
-                f"this variable has atoms and the arguments {listing(names)}. Give one COLVAR file for each "
-                "trajectory, with --colvar (arguments=...)"
-            )
-        pairs = list(zip(items, as_list(tables), strict=True))
-    elif tables is not None:
+    if len(selection) and names and (tables is None or len(as_list(tables)) != len(items)):
+        raise PcavarsError(
+            f"this variable has atoms and the arguments {listing(names)}. Give one COLVAR file for each "
+            "trajectory, with --colvar (arguments=...)"
+        )
+    if tables is not None and not (len(selection) and names):
         raise PcavarsError("--colvar (arguments=...) is for a reference that has both atoms and arguments")
-    else:
-        pairs = [(item, None) if len(selection) else (None, item) for item in items]
-    opener: Callable[[Any], list[Run]] = partial(_open, selection, names, options)
-    return [run for runs in engine.each(opener, engine.portable(pairs)) for run in runs]
+    sources = [item if isinstance(item, Source) else Source(item) for item in items]
+    if options.topology is not None:
+        if not len(selection):
+            raise PcavarsError("--topology is for a variable of atoms, and this one has only columns")
+        located = in_topology(selection, options.topology, options.match)
+        sources, options = [Source(source.item, located=located) for source in sources], replace(options, topology=None)
+    if engine.remote:
+        sources = [source.portable(selection, options) for source in sources]
+    opened = engine.each(partial(_open, selection, names, options), list(enumerate(sources)))
+    runs = [run for entry in opened for run in entry]
+    if len(items) > 1 and not options.keep_repeats and isinstance(options.frames, slice | None):
+        runs = engine.each(without_repeats_between, [runs])[0] if _overlap(runs) else runs
+    runs = [
+        run for _, entry in groupby(runs, lambda run: run.entry) for run in with_chosen_frames(list(entry), options)
+    ]
+    if tables is None:
+        return runs
+    return _with_arguments(runs, [open_table(table, names) for table in as_list(tables)], names)
 
 
 def open_runs_for(
@@ -79,7 +87,22 @@ def open_runs_for(
             if isinstance(run.reader, XyzReader) and options.length_units is None:
                 found = typical_step(space.whole(engine.each(Run.first, [run])[0])[0])
                 warn_if_rescaled(run.name, found, typical_step(space.target))
-    return runs
+    return runs if projector.atomic is None else watched(runs, projector.atomic)
+
+
+def watched(runs: list[Run], space: Coordinates | Internal) -> list[Run]:
+    """The runs for a space: they warn of tears as they stream, and give coordinates that are whole already."""
+    return [replace(run, watch=TearWatch(space)) for run in runs]
+
+
+def warn_of_frame_times(runs: list[Run], consequence: str, always: bool) -> None:
+    """Say why times count frames: for every file without ps, or only for those whose times might be taken for ps."""
+    for run in runs:
+        is_file = Path(run.name).is_file()
+        if not run.timed and (run.clock.doubt or (always and is_file)):
+            reason = run.clock.doubt or "it stores no times"
+            warn(f"{run.name}: {reason}, so {consequence}. Give the ps between its frames with --timestep")
+            return
 
 
 def warn_if_rescaled(name: str, found: float, expected: float) -> None:
@@ -91,33 +114,30 @@ def warn_if_rescaled(name: str, found: float, expected: float) -> None:
         )
 
 
-def _open(selection: Selection, names: Sequence[str], options: ReadOptions, pair: tuple[Any, Any]) -> list[Run]:
-    item, table_item = pair
-    run = Run(np.zeros(0, np.int64))
-    if item is not None:
-        reader, atoms = open_source(item, selection, options)
-        run = replace(run, reader=reader, atoms=atoms)
-    if table_item is not None:
-        table = open_table(table_item, names)
-        run = replace(run, table=table, columns=table.slots(names))
-        if len(table.values) != run.length:
-            raise PcavarsError(
-                f"{table.file} has {len(table.values)} rows, but {run.name} has {run.length} frames. "
-                "Print the arguments at the trajectory's stride"
-            )
-    frames = _chosen(options.frames, run)
-    files = np.searchsorted(file_breaks(item), frames, side="right")
-    return [replace(run, frames=part) for part in np.split(frames, np.flatnonzero(np.diff(files)) + 1)]
+def _open(selection: Selection, names: Sequence[str], options: ReadOptions, entry: tuple[int, Source]) -> list[Run]:
+    number, source = entry
+    if len(selection):
+        reader, atoms = source.open(selection, options)
+        stored = Run(np.arange(reader.n_frames), reader, atoms, entry=number)
+    else:
+        table = open_table(source.item, names, options.keep_repeats)
+        stored = Run(np.arange(len(table.values)), table=table, columns=table.slots(names), entry=number)
+    if not len(stored):
+        raise PcavarsError(f"{stored.name} has no frame with coordinates")
+    return continuous_runs(stored, source.file_breaks(), options)
 
 
-def _chosen(choice: slice | Sequence[int] | None, run: Run) -> Ints:
-    if isinstance(choice, slice) and choice.step == 0:
-        raise PcavarsError("the step between frames cannot be 0")
-    try:
-        rows = slice(None) if choice is None else choice
-        frames = np.arange(run.length)[rows if isinstance(rows, slice) else list(rows)]  # a tuple would index axes
-    except (IndexError, TypeError):
-        raise PcavarsError(f"{run.name} has the frames 0 to {run.length - 1}; others were asked for") from None
-    if frames.ndim != 1 or not len(frames):
-        raise PcavarsError(f"{run.name} has {run.length} frames, and none is left to use. Check start, stop and step")
-    return frames
+def _overlap(runs: list[Run]) -> bool:
+    """Whether any run starts after the start of the one before it, and not after its end."""
+    spans = [run.clock.stamps[run.frames[[0, -1]]] for run in runs if run.clock.stamps is not None]
+    return any(start < following[0] <= end for (start, end), following in pairwise(spans))
+
+
+def _with_arguments(runs: list[Run], tables: list[Colvar], names: Sequence[str]) -> list[Run]:
+    paired = []
+    for run, (owner, rows) in zip(runs, pair_rows(runs, tables), strict=True):
+        table = tables[owner]
+        for frame in run.frames[rows < 0][:1]:
+            warn(f"{table.file} has no row for frame {frame} of {run.name}, which is left out")
+        paired.append(replace(run, table=table, columns=table.slots(names), rows=rows).subset(rows >= 0))
+    return [run for run in paired if len(run)]

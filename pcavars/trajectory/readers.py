@@ -1,36 +1,47 @@
-"""Readers: random access to the positions and boxes of one run, in nm."""
+"""Readers: random access to the positions and boxes of one trajectory, in nm."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
-from pcavars.formats import xtc, xyz
-from pcavars.support.aliases import Floats, Ints
+from pcavars.formats import gro, xyz
+from pcavars.formats.dcd import DcdFile
+from pcavars.formats.netcdf import NetcdfFile
+from pcavars.formats.records import FrameFile
+from pcavars.formats.text_frames import TextFrame, title_times
+from pcavars.formats.trr import TrrFile
+from pcavars.formats.xtc import XtcFile
+from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError
+from pcavars.trajectory.clock import Clock
+
+BINARY_FORMATS: dict[str, Callable[[Path], FrameFile]] = {
+    "XTC": XtcFile,
+    "TRR": TrrFile,
+    "DCD": DcdFile,
+    "NCDF": NetcdfFile,
+}
 
 
 class Reader(ABC):
     name: str
     n_frames: int
     n_atoms: int
-    timed = False  # whether its times are in ps, and not frame numbers
+    clock = Clock()
     resolution = 0.0  # nm: the step to which the format rounds coordinates
     concurrent = False  # whether threads may read at once
+    rereadable = True  # whether frames may be read ahead, and again
 
     @abstractmethod
-    def read(self, frames: Ints, atoms: Ints) -> Snapshots: ...
+    def read(self, frames: Ints, atoms: Ints) -> Snapshots:
+        """The times count only where the clock is in ps and has no stamps."""
 
     def close(self) -> None:  # noqa: B027 (most readers hold nothing open)
         """Let go of open files. Reading again opens them again."""
-
-
-def decimal_times(times: Any) -> Floats:
-    """Single-precision times as the decimals that they stand for: 0.1, not 0.10000000149."""
-    return np.asarray(times, np.float32).astype(str).astype(float)
 
 
 class ArrayReader(Reader):
@@ -56,44 +67,86 @@ class ArrayReader(Reader):
         return Snapshots(frames.astype(float), positions, None if self.boxes is None else self.boxes[frames])
 
 
-class XtcReader(Reader):
-    timed = concurrent = True
+class BinaryReader(Reader):
+    """One of the BINARY_FORMATS. Opening one whose layout is unknown raises an UnknownVariantError."""
 
-    def __init__(self, path: Path) -> None:
+    concurrent = True
+
+    def __init__(self, path: Path, form: str) -> None:
         self.name = str(path)
-        self.index = xtc.index_frames(path)
-        self.n_frames, self.n_atoms = len(self.index.offsets) - 1, self.index.n_atoms
-        self.resolution = self.index.resolution
+        self.file = BINARY_FORMATS[form](path)
+        self.n_frames, self.n_atoms, self.clock = self.file.n_frames, self.file.n_atoms, Clock.of(self.file.times)
+        if isinstance(self.file, XtcFile):
+            self.resolution = self.file.index.resolution
+        elif isinstance(self.file, DcdFile):
+            self.clock = self.clock._replace(doubt=self.file.header.doubt)
+        elif isinstance(self.file, NetcdfFile):
+            self.clock = self.clock._replace(skips_first_step=self.file.program.lower() in ("sander", "pmemd"))
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        times, positions, boxes = xtc.read_frames(self.index, frames, atoms)
-        return Snapshots(decimal_times(times), positions, boxes)
+        return Snapshots(frames.astype(float), *self.file.read(frames, atoms))
 
 
-class XyzReader(Reader):
+class _TextReader(Reader):
     """Text has no index, so this reader moves forward through the file, and starts again to go back."""
 
-    def __init__(self, path: Path, unit: float) -> None:
-        self.name, self.path, self.unit = str(path), path, unit
-        sizes = [len(lines) for _, _, lines in xyz.xyz_frames(path)]
-        self.n_frames, self.n_atoms = len(sizes), sizes[0]
-        self.resolution = unit * xyz.last_digit(next(xyz.xyz_frames(path))[2])
-        self.close()
+    path: Path
 
     def close(self) -> None:
-        self._cursor: Iterator[tuple[int, tuple[int, str, list[str]]]] | None = None
+        self._cursor: Iterator[tuple[int, TextFrame]] | None = None
         self._next = 0
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
         wanted, slots = np.unique(frames, return_inverse=True)
         if self._cursor is None or wanted[0] < self._next:
-            self._cursor = enumerate(xyz.xyz_frames(self.path))
-        positions, boxes, rows = [], [], atoms.tolist()
+            self._cursor = enumerate(self._frames())
+        parsed, rows = [], atoms.tolist()
         for frame in wanted.tolist():
-            line, comment, lines = next(text for number, text in self._cursor if number == frame)
-            positions.append(xyz.parse_positions(lines, rows, self.path, line, frame))
-            boxes.append(xyz.parse_box(comment))
+            parsed.append(self._parse(next(text for number, text in self._cursor if number == frame), rows, frame))
         self._next = int(wanted[-1]) + 1
-        return Snapshots(
-            frames.astype(float), self.unit * np.array(positions)[slots], self.unit * np.array(boxes)[slots]
-        )
+        positions, boxes = map(np.array, zip(*parsed, strict=True))
+        return Snapshots(frames.astype(float), positions[slots], boxes[slots])
+
+    def _survey(self, path: Path) -> tuple[TextFrame, list[str]]:
+        """Count the frames. Returns the first, and all titles."""
+        self.name, self.path = str(path), path
+        frames = self._frames()
+        first = next(frames)
+        titles = [first.title, *(frame.title for frame in frames)]
+        self.n_frames, self.n_atoms = len(titles), len(first.atoms)
+        self.close()
+        return first, titles
+
+    @abstractmethod
+    def _frames(self) -> Iterator[TextFrame]: ...
+
+    @abstractmethod
+    def _parse(self, text: TextFrame, rows: list[int], frame: int) -> tuple[Floats, Floats]:
+        """Positions and box, in nm."""
+
+
+class XyzReader(_TextReader):
+    def __init__(self, path: Path, unit: float) -> None:
+        self.unit = unit
+        self.resolution = unit * xyz.last_digit(self._survey(path)[0].atoms)
+
+    def _frames(self) -> Iterator[TextFrame]:
+        return xyz.xyz_frames(self.path)
+
+    def _parse(self, text: TextFrame, rows: list[int], frame: int) -> tuple[Floats, Floats]:
+        return self.unit * xyz.parse_positions(text, rows, self.path, frame), self.unit * xyz.parse_box(text.box)
+
+
+class GroReader(_TextReader):
+    """`atoms` has the names in its first frame."""
+
+    def __init__(self, path: Path) -> None:
+        first, titles = self._survey(path)
+        self.atoms: Table = gro.gro_atoms(first)
+        self.clock, self.resolution = Clock.of(title_times(titles)), 10.0 ** (5 - gro.field_width(first))
+
+    def _frames(self) -> Iterator[TextFrame]:
+        return gro.gro_frames(self.path)
+
+    def _parse(self, text: TextFrame, rows: list[int], frame: int) -> tuple[Floats, Floats]:
+        return gro.gro_positions(text, rows, self.path, frame), gro.gro_box(text, self.path)

@@ -1,7 +1,8 @@
-"""The Run: chosen frames and atoms of one trajectory, read in chunks."""
+"""The Run: chosen frames and atoms of one continuous trajectory, read in chunks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,32 @@ from pcavars.formats.colvar import Colvar
 from pcavars.geometry.periodic import real_boxes
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
+from pcavars.trajectory.clock import Clock, decimal_times
 from pcavars.trajectory.readers import Reader
+from pcavars.trajectory.tears import TearWatch
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The chosen `frames` of one continuous trajectory: `atoms` from a reader, columns from a table, or both."""
+    """The chosen `frames`, by their stored numbers: `atoms` from a reader, `columns` from a table, or both.
+
+    rows: the table's row for each frame. times: of each frame, where they are not those that the reader gives.
+    entry: which entry of the user's data it comes from. stretches: the frames of each run in that entry, before any
+        were chosen.
+    timed: whether its times are in ps, and not frame numbers. watch: what looks at the frames as they are read.
+    """
 
     frames: Ints
     reader: Reader | None = None
     atoms: Ints | None = None
     table: Colvar | None = None
     columns: Sequence[int] = ()
+    rows: Ints | None = None
+    times: Floats | None = None
+    stretches: tuple[Ints, ...] = ()
+    entry: int = 0
+    timed: bool = False
+    watch: TearWatch | None = None
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -34,14 +49,17 @@ class Run:
 
     @property
     def length(self) -> int:
-        """The number of frames before any were chosen."""
+        """The number of frames that its source stores."""
         if self.reader:
             return self.reader.n_frames
         return len(self.table.values) if self.table else 0
 
     @property
-    def timed(self) -> bool:
-        return self.reader.timed if self.reader else self.table is not None and self.table.times is not None
+    def clock(self) -> Clock:
+        """The source's own, whatever `times` the user has set."""
+        if self.reader:
+            return self.reader.clock
+        return Clock.of(self.table.times if self.table else None)
 
     @property
     def concurrent(self) -> bool:
@@ -53,26 +71,37 @@ class Run:
         atoms = 0 if self.atoms is None else 24 * len(self.atoms) + 2 * int(self.atoms.max())
         return 8 + atoms + 8 * len(self.columns)
 
+    def subset(self, which: Any) -> "Run":
+        """Some of the chosen frames, by a slice, a mask or their places."""
+        arrays = {name: getattr(self, name) for name in ("frames", "rows", "times")}
+        return replace(self, **{name: array[which] for name, array in arrays.items() if array is not None})
+
     def read(self, start: int, stop: int) -> Snapshots:
         frames = self.frames[start:stop]
+        chunk = Snapshots(frames.astype(float), np.zeros((len(frames), 0, 3)))
         if self.reader is not None and self.atoms is not None:
             chunk = self.reader.read(frames, self.atoms)
-            self._refuse_nan(chunk.positions, frames, self.reader.name, "a coordinate")
+            _refuse_nan(chunk.positions, frames, self.reader.name, "a coordinate")
             if chunk.boxes is not None:
-                self._refuse_nan(chunk.boxes, frames, self.reader.name, "a box")
-            chunk = chunk._replace(boxes=real_boxes(chunk.boxes))
-        else:
-            times = None if self.table is None else self.table.times
-            chunk = Snapshots(frames.astype(float) if times is None else times[frames], np.zeros((len(frames), 0, 3)))
+                _refuse_nan(chunk.boxes, frames, self.reader.name, "a box")
+            chunk = chunk._replace(times=decimal_times(chunk.times), boxes=real_boxes(chunk.boxes))
         if self.table is not None:
-            values = self.table.values[frames][:, list(self.columns)]
-            self._refuse_nan(values, frames, self.table.file, "a value")
+            rows = frames if self.rows is None else self.rows[start:stop]
+            values = self.table.values[rows[:, None], self.columns]
+            _refuse_nan(values, rows, self.table.file, "a value")
             chunk = chunk._replace(arguments=values, periods=self.table.periods[list(self.columns)])
-        return chunk
+        return chunk if self.times is None else chunk._replace(times=self.times[start:stop])
 
-    def first(self) -> Snapshots:
+    def inspected(self, chunk: Snapshots, start: int) -> tuple[Snapshots, str]:
+        """A chunk that begins at this place, ready for its space; and a warning about it, or nothing."""
+        if self.watch is None:
+            return chunk, ""
+        chunk, fault = self.watch.inspect(chunk, self.frames[start : start + len(chunk.times)])
+        return chunk, fault and f"{self.name}: {fault}"
+
+    def first(self, count: int = 1) -> Snapshots:
         try:
-            return self.read(0, 1)
+            return self.read(0, count)
         finally:
             self.close()
 
@@ -80,11 +109,11 @@ class Run:
         if self.reader is not None:
             self.reader.close()
 
-    @staticmethod
-    def _refuse_nan(values: Floats, frames: Ints, name: str, what: str) -> None:
-        broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
-        if broken.any():
-            raise PcavarsError(
-                f"{name}: frame {frames[broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
-                "The run may have blown up: leave such frames out, with --stop for example"
-            )
+
+def _refuse_nan(values: Floats, frames: Ints, name: str, what: str) -> None:
+    broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
+    if broken.any():
+        raise PcavarsError(
+            f"{name}: frame {frames[broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
+            "The run may have blown up: leave such frames out, with --stop for example"
+        )

@@ -16,14 +16,14 @@ from pcavars.trajectory.sources import ReadOptions
 
 
 def sample_system(
-    data: Data, selection: Selection, count: int, length_units: str | None
+    data: Data, selection: Selection, count: int, options: ReadOptions
 ) -> tuple[Floats, Floats | None, Snapshots]:
     """Positions (T, atoms, 3) and boxes of the system, and the same frames as the selection sees them."""
     if isinstance(data, str | os.PathLike) and is_colvar(data):
         raise PcavarsError(f"expected a trajectory of atoms, since forces are checked; {data} is a COLVAR file")
     located = selection if len(selection) else Selection(atom_table([0]))
-    run = open_runs([data], located, (), ReadOptions(length_units=length_units), LocalEngine())[0]
-    run = replace(run, frames=run.frames[np.unique(np.linspace(0, len(run) - 1, count).round().astype(int))])
+    run = open_runs([data], located, (), options, LocalEngine())[0]
+    run = run.subset(np.unique(np.linspace(0, len(run) - 1, count).round().astype(int)))
     assert run.reader is not None and run.atoms is not None
     try:
         chosen = run.read(0, len(run))

@@ -1,21 +1,28 @@
 """Topologies: names, masses and selections."""
 
 import os
+import re
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pcavars.core.atoms import Selection, atom_table, describe
+from pcavars.formats.detect import trajectory_format
 from pcavars.formats.gromacs import read_index
 from pcavars.formats.pdb_atoms import rounded_weights
+from pcavars.formats.records import UnknownVariantError
 from pcavars.formats.structures import CIF_SUFFIXES, main_locations, plain_copy, read_structure
 from pcavars.formats.text import existing, format_suffix
 from pcavars.geometry.periodic import box_widths, real_boxes
 from pcavars.support.aliases import Floats, Ints, PathLike, Table
 from pcavars.support.errors import PcavarsError, listing, third_party
 from pcavars.support.units import ANGSTROM
-from pcavars.trajectory.sources import is_mdanalysis
+from pcavars.trajectory.bonds import bonded_pairs, modified_residues
+from pcavars.trajectory.items import is_mdanalysis
+from pcavars.trajectory.masses import guessed_masses, has_own_masses
+from pcavars.trajectory.readers import BINARY_FORMATS
 
 DEFAULT_SELECTION = "protein and name CA"
 _WATER = (
@@ -36,6 +43,9 @@ _WATER = (
     "OPC",
     "W",
 )
+_BY_NAME = re.compile(r"\b(name|resname|protein|backbone|nucleic)\b")
+# As keywords, and not as the name of a segment or of a molecule type.
+_PROTEIN_WORD = re.compile(r"((?:^|\(|\b(?:and|or|not|as|byres|global|bonded)\s|\d\s)\s*)(protein|backbone)\b")
 _ATTRIBUTES = {
     "name": "names",
     "resname": "resnames",
@@ -72,6 +82,10 @@ class Topology:
     def __len__(self) -> int:
         return len(self.atoms)
 
+    @property
+    def has_names(self) -> bool:
+        return hasattr(self.atoms, "names")
+
     def select(self, choice: Any, within: Any = None) -> Ints:
         """Indices for a selection string, a group name, an AtomGroup or indices; only a string's come sorted."""
         within = self.atoms if within is None else within
@@ -83,13 +97,16 @@ class Topology:
                 raise PcavarsError("expected a selection string, an AtomGroup or a list of atom indices")
         elif choice in self.groups:
             indices = self.groups[choice]
-        elif choice is DEFAULT_SELECTION and not hasattr(self.atoms, "names"):
-            raise PcavarsError(f"{self.name} names no atoms. Give a topology before the trajectories, or use --select")
+        elif not self.has_names and (choice is DEFAULT_SELECTION or _BY_NAME.search(choice)):
+            raise PcavarsError(
+                f"{self.name} names no atoms. Give a topology that does before the trajectories, or use --select with "
+                "types or places, as in 'type 1 2' or 'index 0:99'"
+            )
         else:
             groups = f" (nor is it in {self.index_name}: {listing(self.groups, 20)})" if self.groups else ""
             with third_party(f"cannot select {choice!r} in {self.name}{groups}"):
-                indices = within.select_atoms(choice).indices
-            indices = self._one_location_each(indices)
+                indices = self._selected(within, choice)
+            indices = self.one_location_each(indices)
         if not len(indices):
             cure = "Choose atoms with --select" if choice is DEFAULT_SELECTION else "Check it against the file"
             raise PcavarsError(f"the selection {choice!r} matches no atom of {self.name}. {cure}")
@@ -126,10 +143,10 @@ class Topology:
             if np.shape(given) != (len(self),):
                 raise PcavarsError(f"expected {len(self)} masses, one for each atom, found shape {np.shape(given)}")
             masses = np.asarray(given, dtype=float)[indices]
-        elif hasattr(self.atoms, "masses"):
+        elif has_own_masses(self.atoms[indices]):
             masses = self.atoms.masses[indices]
         else:
-            masses = self._guessed_masses(indices)
+            masses = guessed_masses(self.atoms[indices], self.table(indices), self.name)
         lacking = self.table(indices[~(masses >= 1e-3)])
         if len(lacking):
             atoms = listing(f"{describe(atom)} (atom {atom['index'] + 1})" for atom in lacking)
@@ -157,12 +174,28 @@ class Topology:
         changes |= (np.diff(atoms.resindices) > 1) | (np.diff(atoms.resids) < 0 if hasattr(atoms, "resids") else False)
         return np.concatenate([[0], np.cumsum(changes)])
 
+    def molecules(self, indices: Ints, pieces: Ints) -> Ints:
+        """A number for each of these ascending atoms, the same within a molecule. `pieces` join those close by."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        atoms = self.atoms[indices]
+        joined = np.zeros(len(indices) - 1, bool)
+        if self.has_names and hasattr(self.atoms, "resnames"):
+            is_polymer = np.isin(indices, self._selected(atoms, "protein or nucleic"))
+            in_chain = (np.diff(self.chains(indices)) == 0) & is_polymer[1:] & is_polymer[:-1]
+            joined = in_chain | ((np.diff(atoms.resindices) == 0) & (np.diff(pieces) == 0))
+        links = [np.column_stack([indices[:-1], indices[1:]])[joined], bonded_pairs(self.universe)]
+        tails, heads = np.concatenate(links).T
+        graph = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(len(self), len(self)))
+        return connected_components(graph, directed=False)[1][indices]
+
     def stepping_stones(self, indices: Ints) -> Ints:
         """Atoms that trace the molecules: these, one for each polymer residue, and all of any other residue in use."""
         if not hasattr(self.atoms, "names") or not hasattr(self.atoms, "resnames"):
             return indices
         backbone = self.atoms[np.isin(self.atoms.names.astype("U4"), ("CA", "BB", "C4'"))]
-        anchors = backbone.select_atoms("protein or nucleic")
+        anchors = self.atoms[self._selected(backbone, "protein or nucleic")]
         others = self.atoms[indices].residues - anchors.residues
         # Caps and unusual residues inside a chain have no anchor, and would break it.
         inside = np.setdiff1d(np.intersect1d(anchors.resindices + 1, anchors.resindices - 1), anchors.resindices)
@@ -170,7 +203,22 @@ class Topology:
             np.concatenate([indices, anchors.indices, (others | self.universe.residues[inside]).atoms.indices])
         )
 
-    def _one_location_each(self, indices: Ints) -> Ints:
+    def _selected(self, within: Any, text: str) -> Ints:
+        """As MDAnalysis selects, but with modified residues in the protein."""
+        if not _PROTEIN_WORD.search(text) or not len(self._modified):
+            return within.select_atoms(text).indices
+        wider = {
+            "protein": "(protein or group _modified)",
+            "backbone": "(backbone or (group _modified and name N CA C O))",
+        }
+        text = _PROTEIN_WORD.sub(lambda match: match[1] + wider[match[2]], text)
+        return within.select_atoms(text, _modified=self._modified).indices
+
+    @cached_property
+    def _modified(self) -> Any:
+        return self.universe.residues[modified_residues(self.universe)].atoms
+
+    def one_location_each(self, indices: Ints) -> Ints:
         """A crystal structure lists an atom once for each of its alternate locations."""
         if not hasattr(self.atoms, "altLocs") or not hasattr(self.atoms, "occupancies"):
             return indices
@@ -186,20 +234,7 @@ class Topology:
         residues = self.atoms.resindices
         dry = ~np.isin(self.universe.residues.resnames.astype("U8"), _WATER)[residues]
         molecular = np.bincount(residues)[residues] > 1
-        return [np.flatnonzero(dry), np.flatnonzero(dry & molecular), self.atoms.select_atoms("protein").indices]
-
-    def _guessed_masses(self, indices: Ints) -> Floats:
-        from MDAnalysis.guesser.default_guesser import DefaultGuesser
-
-        guesser, table = DefaultGuesser(None), self.table(indices)
-        with third_party(f"cannot guess the masses of {self.name}"):
-            elements = [
-                element or guesser.guess_atom_element(name) for name, element in table[["name", "element"]].tolist()
-            ]
-            # In a residue of one atom, CA is calcium and NA is sodium.
-            alone = np.bincount(self.atoms.resindices)[self.atoms.resindices[indices]] == 1
-            ions = alone & (table["name"] == table["resname"])
-            return np.array([guesser.get_atom_mass(str(symbol)) for symbol in np.where(ions, table["name"], elements)])
+        return [np.flatnonzero(dry), np.flatnonzero(dry & molecular), self._selected(self.atoms, "protein")]
 
 
 def _read_universe(source: PathLike) -> Any:
@@ -207,9 +242,20 @@ def _read_universe(source: PathLike) -> Any:
 
     path = existing(source)
     if format_suffix(path) in CIF_SUFFIXES:
-        return _universe_from(*read_structure(path)[0])
-    with third_party(f"cannot read {path} as a topology"), plain_copy(path) as copy:
-        universe = MDAnalysis.Universe(str(copy), to_guess=())
+        return _universe_from(*read_structure(path, is_cif=True)[0])
+    form = trajectory_format(path)
+    # Formats that MDAnalysis would not know by the names that engines give them.
+    named = {"format": form, "topology_format": form} if form in ("LAMMPSDUMP", "HISTORY", "XYZ") else {}
+    if form in ("XTC", "TRR", "DCD", "NCDF"):  # they hold no more than the atom count
+        with suppress(UnknownVariantError):
+            return MDAnalysis.Universe.empty(BINARY_FORMATS[form](path).n_atoms)
+    with third_party(f"cannot read {path} as a topology"), plain_copy(path, ".xyz" if form == "XYZ" else "") as copy:
+        universe = MDAnalysis.Universe(str(copy), to_guess=(), **named)
+        if form == "PDB" and universe.residues.resids.max() > 9999:
+            # MDAnalysis takes any large step down for a number that has wrapped. The file has four digits.
+            universe.residues.resids = np.where(
+                universe.residues.resids > 9999, universe.residues.resids % 10_000, universe.residues.resids
+            )
         if hasattr(universe, "trajectory") and universe.trajectory.ts.has_positions:
             universe.transfer_to_memory(stop=1)  # the copy is about to go
         return universe

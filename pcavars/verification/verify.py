@@ -19,6 +19,7 @@ from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 from pcavars.trajectory.samples import sample_system
+from pcavars.trajectory.sources import ReadOptions
 from pcavars.verification.kernel import KernelRun, MissingChargesError, run_kernel
 from pcavars.verification.quieting import quiet_statements
 
@@ -85,15 +86,19 @@ def verify(
     prefix: str = "",
     plumed_version: str = NEW,
     length_units: Literal["nm", "A"] | None = None,
+    topology: Any = None,
+    format: str | None = None,
 ) -> Verification:
     """Run an input in the kernel that PLUMED_KERNEL names, or else the installed one, on `frames` spread-out frames.
 
     source: a model folder, or a reference file.
     input: by default the folder's plumed.dat, or plain PCAVARS on a reference file, the same for every
         `plumed_version`. It must define pc1, ... and residual, after `prefix`, and any arguments that the source uses.
+    length_units, topology, format: of the trajectory, as for `Model.project`.
     """
     require_positive(frames=frames, tolerance=tolerance)
     version_family(plumed_version)
+    options = ReadOptions(length_units=length_units, topology=topology, format=format)
     file = source_file(source)
     variable = load_source(file)
     projector = projector_of(variable)
@@ -113,7 +118,7 @@ def verify(
                 "and pass it as --input"
             )
     quiet = "\n".join(quiet_statements(statements, labels))
-    positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, length_units)
+    positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, options)
     if any(action_of(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
         probe = f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1"
         run_kernel(probe, folder, positions[:1], None, labels)

@@ -92,7 +92,7 @@ def test_cpptraj_modes(kind):
     model = (TICA(RUNS, lag=1, **settings) if kind == "tICA" else PCA(RUNS, **settings)).run().model
     values, vectors = 100 * model.eigenvalues, model.components
     if kind == "mass-weighted":
-        values, vectors = 108.587 * np.sqrt(0.6 / values), vectors / np.sqrt(model.masses)
+        values, vectors = 108.59136 * np.sqrt(0.0019872 * 298.15 / values), vectors / np.sqrt(model.masses)
     elif kind == "tICA":
         values, vectors = model.eigenvalues, vectors / 10
     saved("evecs.dat", cpptraj_text("MWCOVAR" if model.mass_weighted else "COVAR", 10 * model.origin, values, vectors))

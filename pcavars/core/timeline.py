@@ -1,0 +1,70 @@
+"""What time stamps say about frames or rows: where a restart repeats some, and where another run begins."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from pcavars.support.aliases import Floats, Ints
+
+# The values (n, m) of some frames or rows, given their numbers.
+Lookup: TypeAlias = Callable[[Ints], Floats]
+
+RECENT = 8  # frames before a restart, from which the size of a step is taken
+_SAME_RUN = 5.0  # usual steps
+
+
+def stretches(stamps: Floats, lookup: Lookup | None = None) -> list[Ints]:
+    """The numbers of the frames of each run, in order, without those that a restart computed again.
+
+    Where the clock goes back into the run, and the values go on from there, that is a restart from a checkpoint.
+    Anywhere else another run begins; so it does everywhere without a `lookup`. Stamps that are no clock give one run.
+    """
+    pieces: list[Ints] = np.split(np.arange(len(stamps)), _setbacks(stamps) + 1)
+    runs = pieces[:1]
+    for piece in pieces[1:]:
+        kept = runs[-1][stamps[runs[-1]] < stamps[piece[0]]]
+        if lookup is not None and len(kept) and _goes_on(lookup(kept[-RECENT:]), lookup(piece[:1])[0]):
+            runs[-1] = np.concatenate([kept, piece])
+        else:
+            runs.append(piece)
+    return runs
+
+
+def _goes_on(recent: Floats, following: Floats) -> bool:
+    """Whether the values (m,) can be the next after the `recent` ones (n, m), by the size of their steps."""
+    if len(recent) < 2:
+        return True
+    usual = np.sqrt(np.mean(np.diff(recent, axis=0) ** 2, axis=0))
+    moves = usual > 0
+    return not moves.any() or bool(np.median(np.abs(following - recent[-1])[moves] / usual[moves]) <= _SAME_RUN)
+
+
+def interleaved_walkers(stamps: Floats) -> list[Ints]:
+    """The rows of each walker, where each time stands in the same number of consecutive rows; else one entry."""
+    starts = np.flatnonzero(np.diff(stamps, prepend=np.nan) != 0)
+    counts = np.diff(starts)
+    is_regular = (
+        len(counts) > 1 and counts[0] > 1 and (counts == counts[0]).all() and len(stamps) - starts[-1] <= counts[0]
+    )
+    count = int(counts[0]) if is_regular else 1
+    return [np.arange(walker, len(stamps), count) for walker in range(count)]
+
+
+def spacing(stamps: Floats) -> float:
+    """The usual step of a clock; zero if it never advances."""
+    steps = np.diff(stamps)
+    return float(np.median(steps[steps > 0])) if (steps > 0).any() else 0.0
+
+
+def rounding(stamps: Floats) -> float:
+    """How far a time may be off, in single precision or printed with six decimals."""
+    return 1e-5 + 3e-7 * float(np.abs(stamps).max(initial=0))
+
+
+def _setbacks(stamps: Floats) -> Ints:
+    """The frames after which the clock does not advance."""
+    steps = np.diff(stamps)
+    # Late in a long run, single precision cannot tell neighbouring times apart.
+    setbacks = np.flatnonzero(steps < 0 if spacing(stamps) < rounding(stamps) else steps <= 0)
+    return setbacks if 3 * len(setbacks) <= len(stamps) else setbacks[:0]  # else shuffled, reversed or interleaved

@@ -1,0 +1,104 @@
+"""DCD trajectories of CHARMM, NAMD, OpenMM and LAMMPS: Fortran records, each between two copies of its length.
+
+Three records open the file: "CORD" with 20 control numbers, the titles, and the atom count. A frame is an optional
+unit cell of six doubles, then all x, all y and all z in Angstrom.
+"""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from pcavars.formats.records import UnknownVariantError, cut_file_error, read_at, read_atoms
+from pcavars.geometry.periodic import box_vectors
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError
+from pcavars.support.units import ANGSTROM
+
+_AKMA = 0.04888821  # ps
+_CONTROL_BYTES, _CELL_BYTES, _MOST_TITLE_BYTES = 84, 48, 1 << 20
+
+
+class DcdHeader:
+    """`doubt` says why its `interval` between frames is not in ps, and is empty if it is."""
+
+    def __init__(self, path: Path) -> None:
+        with path.open("rb") as file:
+            start = file.read(_CONTROL_BYTES + 12)
+            self.order = "<" if start[:4] == struct.pack("<i", _CONTROL_BYTES) else ">"
+            if len(start) < _CONTROL_BYTES + 12 or start[:8] != struct.pack(f"{self.order}i", _CONTROL_BYTES) + b"CORD":
+                raise UnknownVariantError  # 64-bit record lengths, for one
+            *control, _, title_bytes = struct.unpack(f"{self.order}22i", start[8:])
+            if not 0 <= title_bytes < _MOST_TITLE_BYTES:
+                raise UnknownVariantError
+            rest = file.read(title_bytes + 16)
+        if len(rest) < title_bytes + 16:
+            raise PcavarsError(f"{path} ends inside its DCD header")
+        is_charmm = control[19] != 0  # else X-PLOR, which has no cell and a time step in double precision
+        (delta,) = struct.unpack_from(self.order + ("f" if is_charmm else "d"), start, 44)
+        (self.n_atoms,) = struct.unpack_from(f"{self.order}i", rest, title_bytes + 8)
+        self.size = len(start) + len(rest)
+        self.has_cell = is_charmm and control[10] != 0
+        self.is_plain = control[8] == 0 and not (is_charmm and (control[11] or control[12]))  # no fixed atoms, no 4D
+        first_step, stride = control[1:3]
+        self.interval = delta * stride * _AKMA
+        self.start = first_step * delta * _AKMA
+        self.doubt = _doubt(rest[:title_bytes].decode("latin-1"), delta, stride)
+
+    def times(self, n_frames: int) -> Floats | None:
+        return None if self.doubt else self.start + self.interval * np.arange(n_frames)
+
+
+class DcdFile:
+    """A `FrameFile`. Frames are counted by the file's size, since a killed run leaves the header's count behind."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.header = path, DcdHeader(path)
+        self.n_atoms = self.header.n_atoms
+        if not self.header.is_plain or self.n_atoms <= 0:
+            raise UnknownVariantError
+        self.cell_bytes = (_CELL_BYTES + 8) * self.header.has_cell
+        self.axis_bytes = 4 * self.n_atoms + 8
+        self.frame_bytes = self.cell_bytes + 3 * self.axis_bytes
+        self.n_frames, rest = divmod(path.stat().st_size - self.header.size, self.frame_bytes)
+        if rest:
+            raise cut_file_error(path, self.n_frames)
+        self.times = self.header.times(self.n_frames)
+
+    def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
+        order, starts = self.header.order, self.header.size + self.frame_bytes * frames.astype(np.int64)
+        opening = np.dtype([("cell", [("length", f"{order}i4"), ("values", f"{order}f8", 6), ("again", f"{order}i4")])])
+        layout = np.dtype([*(opening.descr if self.header.has_cell else ()), ("length", f"{order}i4")])
+        heads = read_at(self.path, starts, layout, 1)[:, 0]
+        for frame in frames[heads["length"] != 4 * self.n_atoms]:
+            raise PcavarsError(
+                f"{self.path}: frame {frame} (from 0) does not start like a DCD frame of {self.n_atoms} atoms"
+            )
+        axes = (starts[:, None] + self.cell_bytes + 4 + self.axis_bytes * np.arange(3)).ravel()
+        by_axis = read_atoms(self.path, axes, f"{order}f4", 1, atoms).reshape(len(frames), 3, len(atoms))
+        positions = np.multiply(by_axis.swapaxes(1, 2), ANGSTROM, order="C")
+        return positions, ANGSTROM * _boxes(heads["cell"]["values"].astype(float)) if self.header.has_cell else None
+
+
+def _doubt(titles: str, delta: float, stride: int) -> str:
+    if "LAMMPS" in titles:
+        return "LAMMPS writes its time step in a unit that the file does not name"
+    # Converters know no time step. They write 1 in the file's unit, 1 fs, or 1 ps.
+    is_placeholder = stride == 1 and any(np.isclose(delta, value, rtol=1e-5) for value in (1, 0.001 / _AKMA, 1 / _AKMA))
+    if is_placeholder or not 0 < delta * stride < np.inf:
+        return "its time step is a converter's placeholder"
+    return ""
+
+
+def _boxes(cells: Floats) -> Floats:
+    """From a, gamma, b, beta, alpha, c, with the angles in degrees or as cosines; or from CHARMM's shape matrix."""
+    with np.errstate(all="ignore"):  # of the readings that do not apply
+        lengths, angles = cells[:, [0, 2, 5]], cells[:, [4, 3, 1]]
+        are_cosines = (np.abs(angles) <= 1).all(axis=1, keepdims=True)
+        is_shape = ~are_cosines & np.hstack([cells < 0, angles > 180]).any(axis=1, keepdims=True)
+        edges = cells[:, [0, 1, 3, 1, 2, 4, 3, 4, 5]].reshape(-1, 3, 3)
+        norms = np.linalg.norm(edges, axis=2)
+        units = edges / norms[..., None]
+        cosines = np.where(is_shape, (units[:, [1, 0, 0]] * units[:, [2, 2, 1]]).sum(axis=2), angles)
+        degrees = np.where(are_cosines | is_shape, 90 - np.degrees(np.arcsin(cosines)), angles)
+        return box_vectors(np.where(is_shape, norms, lengths), degrees)

@@ -1,0 +1,133 @@
+"""Amber's NetCDF trajectories, in the classic layout: a header, then one record of equal size for each frame."""
+
+import math
+import struct
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from pcavars.formats.records import UnknownVariantError, cut_file_error, read_at, read_atoms
+from pcavars.geometry.periodic import box_vectors
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError
+from pcavars.support.units import ANGSTROM
+
+_TYPES = {1: "i1", 2: "S1", 3: ">i2", 4: ">i4", 5: ">f4", 6: ">f8"}
+_UNITS = {"coordinates": "angstrom", "cell_lengths": "angstrom", "cell_angles": "degree", "time": "picosecond"}
+_MOST_HEADER_BYTES = 1 << 20
+_UNWRITTEN = 9e36  # the format fills what was never written with 9.97e36
+
+
+class _Variable(NamedTuple):
+    """`shape` starts with 0 for one that has a value in each record, the first of them at byte `begin`."""
+
+    shape: tuple[int, ...]
+    attributes: dict[str, Any]
+    dtype: str
+    begin: int
+
+    @property
+    def record_bytes(self) -> int:
+        return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize if self.shape[:1] == (0,) else 0
+
+    @property
+    def scale(self) -> float:
+        return float(self.attributes.get("scale_factor", 1.0))
+
+
+class NetcdfFile:
+    """A `FrameFile`. `program` is the one that wrote it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with path.open("rb") as file:
+                self.n_frames, attributes, self.variables = _Header(file).parse()
+            self._refuse_unknown(attributes)
+        except (struct.error, KeyError, IndexError, TypeError, ValueError):
+            raise UnknownVariantError from None
+        self.program = str(attributes.get("program", ""))
+        self.n_atoms = self.variables["coordinates"].shape[1]
+        in_records = [variable for variable in self.variables.values() if variable.record_bytes]
+        self.record_bytes = sum(variable.record_bytes + -variable.record_bytes % 4 for variable in in_records)
+        whole = max(path.stat().st_size - min(variable.begin for variable in in_records), 0) // self.record_bytes
+        if whole < self.n_frames:
+            raise cut_file_error(path, whole)
+        times = self._values("time", np.arange(self.n_frames))
+        self.times = None if times is None or not (np.abs(times) < _UNWRITTEN).all() else times[:, 0]
+
+    def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
+        variable = self.variables["coordinates"]
+        positions = read_atoms(self.path, self._offsets(variable, frames), variable.dtype, 3, atoms)
+        for frame in frames[np.abs(positions[:, -1, 0]) > _UNWRITTEN]:
+            raise PcavarsError(f"{self.path}: frame {frame} (from 0) was never written. Leave it out with --stop")
+        positions *= ANGSTROM * variable.scale
+        lengths, angles = self._values("cell_lengths", frames), self._values("cell_angles", frames)
+        return positions, None if lengths is None or angles is None else box_vectors(ANGSTROM * lengths, angles)
+
+    def _refuse_unknown(self, attributes: dict[str, Any]) -> None:
+        shapes = {"coordinates": (0, self.variables["coordinates"].shape[1], 3), "time": (0,)}
+        known = "AMBER" in attributes["Conventions"].replace(",", " ").split() and shapes["coordinates"][1] > 0
+        for name, unit in _UNITS.items():
+            if variable := self.variables.get(name):
+                known = known and variable.shape == shapes.get(name, (0, 3)) and variable.dtype in (">f4", ">f8")
+                known = known and variable.attributes["units"] == unit and variable.scale > 0
+        if not known or self.n_frames < 0:
+            raise UnknownVariantError
+
+    def _offsets(self, variable: _Variable, frames: Ints) -> Ints:
+        return variable.begin + self.record_bytes * frames.astype(np.int64)
+
+    def _values(self, name: str, frames: Ints) -> Floats | None:
+        if (variable := self.variables.get(name)) is None:
+            return None
+        rows = read_at(self.path, self._offsets(variable, frames), variable.dtype, math.prod(variable.shape[1:]))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return variable.scale * rows.astype(float)
+
+
+class _Header:
+    """Lists of dimensions, attributes and variables, each after a tag and a count; all padded to four bytes."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.data, self.position = file.read(_MOST_HEADER_BYTES), 0
+
+    def parse(self) -> tuple[int, dict[str, Any], dict[str, _Variable]]:
+        """The number of records, the file's attributes, and its variables."""
+        offset_form = {b"CDF\x01": ">i", b"CDF\x02": ">q"}[self._bytes(4)]
+        records = self._number()
+        sizes = [(self._text(), self._number())[1] for _ in self._entries()]
+        attributes, variables = self._attributes(), {}
+        for _ in self._entries():
+            name, shape = self._text(), tuple(sizes[self._number()] for _ in range(self._number()))
+            own, dtype, _ = self._attributes(), _TYPES[self._number()], self._number()
+            variables[name] = _Variable(shape, own, dtype, self._number(offset_form))
+            if min((*shape, variables[name].begin)) < 0:
+                raise ValueError
+        return records, attributes, variables
+
+    def _attributes(self) -> dict[str, Any]:
+        attributes = {}
+        for _ in self._entries():
+            name, dtype = self._text(), np.dtype(_TYPES[self._number()])
+            content = self._bytes(self._number() * dtype.itemsize)
+            is_text = dtype.kind == "S" or not content
+            attributes[name] = content.decode("latin-1").strip("\0 ") if is_text else np.frombuffer(content, dtype)[0]
+        return attributes
+
+    def _entries(self) -> range:
+        self._number()  # the tag
+        return range(self._number())
+
+    def _text(self) -> str:
+        return self._bytes(self._number()).decode("latin-1")
+
+    def _number(self, form: str = ">i") -> int:
+        return struct.unpack(form, self._bytes(struct.calcsize(form)))[0]
+
+    def _bytes(self, count: int) -> bytes:
+        if not 0 <= count <= len(self.data) - self.position:
+            raise ValueError
+        start, self.position = self.position, self.position + count + -count % 4
+        return self.data[start : start + count]

@@ -1,0 +1,87 @@
+"""Adding up hills: at points, and on a grid as `plumed sum_hills` does."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.formats.hills import Hills
+from pcavars.support.aliases import Floats
+
+_REACH = np.sqrt(12.5)  # widths, from a hill's centre to its cutoff
+
+
+class Axis(NamedTuple):
+    """`size` points from `low`, a `step` apart. A periodic one leaves out its upper end, which is its lower one."""
+
+    low: float
+    step: float
+    size: int
+    periodic: bool
+
+    @property
+    def points(self) -> Floats:
+        return self.low + self.step * np.arange(self.size)
+
+    @classmethod
+    def between(cls, low: float, high: float, bins: int, periodic: bool) -> "Axis":
+        return cls(float(low), float(high - low) / bins, bins + (not periodic), periodic)
+
+
+def covering_axes(hills: Hills, per_reach: float = 10.0, most: int = 1 << 30) -> list[Axis]:
+    """Axes that hold all hills whole, with this many points from the narrowest one's centre to its cutoff."""
+    reaches, axes = _reaches(hills), []
+    for n, domain in enumerate(hills.domains):
+        low, high = domain or ((hills.centres - reaches)[:, n].min(), (hills.centres + reaches)[:, n].max())
+        narrowest = _REACH * np.linalg.norm(hills.factors[:, n], axis=1).min()
+        axes.append(
+            Axis.between(low, high, min(int(np.ceil((high - low) * per_reach / narrowest)), most), bool(domain))
+        )
+    return axes
+
+
+def at_points(hills: Hills, heights: Floats, points: Floats) -> Floats:
+    """(P,) the sum of hills with these `heights` at points (P, n)."""
+    from pcavars.sampling.hill_kernels import sum_at_points  # loads Numba
+
+    points = points if hills.interval is None else np.clip(points, *hills.interval)
+    points, centres, heights = map(np.ascontiguousarray, (points, hills.centres, heights))
+    return sum_at_points(points, centres, _precisions(hills), heights, hills.periods, hills.stretched)
+
+
+def on_grid(hills: Hills, heights: Floats, axes: Sequence[Axis], counts: Sequence[int]) -> Iterator[Floats]:
+    """The sum on a grid of up to three axes, after each of these rising `counts` of hills."""
+    from pcavars.sampling.hill_kernels import add_on_grid  # loads Numba
+
+    lacking = 3 - len(axes)  # the kernel's first axes then have one point, at zero
+    lows, steps = np.array([(0.0, 1.0)] * lacking + [axis[:2] for axis in axes]).T.copy()
+    periods, centres = np.pad(hills.periods, (lacking, 0)), np.pad(hills.centres, ((0, 0), (lacking, 0)))
+    precisions = np.pad(_precisions(hills), ((0, 0), (lacking, 0), (lacking, 0)))
+    reaches = np.ceil(np.pad(_reaches(hills), ((0, 0), (lacking, 0))) / steps).astype(np.int64)
+    grid = np.zeros([1] * lacking + [axis.size for axis in axes])
+    for start, stop in zip([0, *counts], counts, strict=False):
+        new = slice(start, stop)
+        if hills.interval is None:
+            own = np.ascontiguousarray(heights[new])
+            add_on_grid(grid, lows, steps, periods, centres[new], precisions[new], own, reaches[new], hills.stretched)
+        else:
+            grid[0, 0] += at_points(hills.take(new), heights[new], axes[0].points[:, None])
+        yield grid.reshape(grid.shape[lacking:]).copy()
+
+
+def _is_diagonal(hills: Hills) -> bool:
+    return not np.tril(hills.factors, -1).any()
+
+
+def _precisions(hills: Hills) -> Floats:
+    if _is_diagonal(hills):
+        return np.eye(len(hills.names)) / np.diagonal(hills.factors, axis1=1, axis2=2)[:, None] ** 2
+    return np.linalg.inv(hills.factors @ hills.factors.swapaxes(1, 2))
+
+
+def _reaches(hills: Hills) -> Floats:
+    """(H, n). For a tilted hill PLUMED goes by its longest axis alone, in the run as in sum_hills."""
+    if _is_diagonal(hills):
+        return _REACH * np.diagonal(hills.factors, axis1=1, axis2=2)
+    variances, directions = np.linalg.eigh(hills.factors @ hills.factors.swapaxes(1, 2))
+    return _REACH * np.sqrt(variances[:, -1:]) * np.abs(directions[:, :, -1])

@@ -1,0 +1,59 @@
+"""Whether a table's values follow the frames: the proof of a pairing, without knowing what the table's variables are.
+
+A variable is a smooth function of the frame. So with the right rows its changes from frame to frame are nearly linear
+in those of the frame's main motions, and with rows that are one off they are not.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pcavars.core.snapshots import Snapshots
+from pcavars.formats.colvar import Colvar
+from pcavars.geometry.circular import nearest
+from pcavars.support.aliases import Floats, Ints
+from pcavars.trajectory.engine import Engine
+from pcavars.trajectory.runs import Run
+
+_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BYTES = 12, 300, 16 << 20
+_MOST_MOTIONS = 40
+_CERTAIN = 5.0  # standard deviations of the difference that chance gives between two wrong ways
+_NEIGHBOURS = 1.5  # successive changes share a frame, which widens that chance by about this factor in variance
+
+
+def judge_by_values(
+    describe: Callable[[Snapshots], Floats], engine: Engine, run: Run, table: Colvar, ways: list[Ints]
+) -> int | None:
+    """A `Judge`, once the first two arguments are bound. `describe` turns frames into features (T, D)."""
+    usable = np.flatnonzero((np.array(ways) >= 0).all(axis=0))
+    usable = usable[: int(np.clip(_MOST_BYTES // run.frame_bytes, 4 * _FEWEST_FRAMES, _MOST_FRAMES))]
+    if len(usable) < _FEWEST_FRAMES or (run.reader is not None and not run.reader.rereadable):
+        return None
+    motions = engine.each(partial(_main_changes, describe), [run.subset(usable)])[0]
+    misses = np.array([_unexplained(motions, table, rows[usable]) for rows in ways])
+    count, rank = motions.shape
+    margin = _CERTAIN * np.sqrt(4 * _NEIGHBOURS * max(rank, 4)) / (count - rank)
+    best, second = np.log(np.sort(misses, axis=0)[:2])
+    winners = set(misses.argmin(axis=0)[second - best > margin].tolist())
+    return winners.pop() if len(winners) == 1 else None
+
+
+def _main_changes(describe: Callable[[Snapshots], Floats], run: Run) -> Floats:
+    """An orthonormal basis (T - 1, m) of how the largest motions change from frame to frame."""
+    features = describe(run.first(len(run)))
+    features = features - features.mean(axis=0)
+    sizes, scores = np.linalg.eigh(features @ features.T)
+    count = min(len(features) // 4, _MOST_MOTIONS, int((sizes > 1e-10 * sizes[-1]).sum()))
+    return np.linalg.qr(np.diff(scores[:, len(sizes) - count :], axis=0))[0]
+
+
+def _unexplained(motions: Floats, table: Colvar, rows: Ints) -> Floats:
+    """For each column, the share of its squared changes that the motions leave; 1 for one that tells nothing."""
+    changes = nearest(np.nan_to_num(np.diff(table.values[rows], axis=0)), table.periods)
+    changes -= changes.mean(axis=0)
+    totals = (changes**2).sum(axis=0)
+    # A wall changes in a few frames only, and any motions explain a few.
+    tells = ((changes**2).max(axis=0) < 0.5 * totals) & (np.array(table.names) != "time")
+    explained = ((motions.T @ changes) ** 2).sum(axis=0) / np.where(tells, totals, np.inf)
+    return np.maximum(1 - explained, 1e-12)

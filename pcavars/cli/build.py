@@ -29,12 +29,9 @@ def configure(parser: Parser) -> None:
     shared.add_frames(parser, other_topology=False)
 
     group = parser.add_argument_group("features in place of coordinates (atoms count from 1, as in PLUMED)")
-    group.add_argument(
-        "--dihedrals", nargs="*", type=shared.positives, metavar="I,J,K,L", help="these, or else phi and psi"
-    )
-    group.add_argument(
-        "--distances", nargs="*", type=shared.positives, metavar="I,J", help="these, or else all pairs of the selection"
-    )
+    groups: dict[str, Any] = {"nargs": "*", "action": "extend", "type": shared.positives}
+    group.add_argument("--dihedrals", **groups, metavar="I,J,K,L", help="these, or else phi and psi")
+    group.add_argument("--distances", **groups, metavar="I,J", help="these, or else all pairs of the selection")
     group.add_argument(
         "--columns", type=shared.names, metavar="A,B", help="of COLVAR files (default: all but time and biases)"
     )
@@ -46,7 +43,11 @@ def configure(parser: Parser) -> None:
     group.add_argument("--zscore", action="store_true", default=None, help="scale each feature to variance 1 first")
     group = parser.add_argument_group("frames from a biased run")
     group.add_argument(
-        "--reweight", nargs="+", metavar="COLVAR", help="the bias: one file for each trajectory, or for all"
+        "--reweight",
+        nargs="+",
+        action="extend",
+        metavar="COLVAR",
+        help="the bias: one file for each trajectory, or for all",
     )
     shared.add_weighing(group)
     group.add_argument("--first-row", type=int, metavar="N", help="the first frame's row, from 0, if nothing shows it")

@@ -78,7 +78,9 @@ def add_weighing(group: Any) -> None:
     group.add_argument(
         "--bias-column", type=names, default=[], metavar="A,B", help="add up these (default: each bias once)"
     )
-    group.add_argument("--hills", nargs="+", default=[], metavar="FILE", help="default: those beside each COLVAR")
+    group.add_argument(
+        "--hills", nargs="+", action="extend", default=[], metavar="FILE", help="default: those beside each COLVAR"
+    )
     group.add_argument("--walkers", action="store_true", help="the runs share one bias, even if nothing shows it")
     group.add_argument("--units", type=names, metavar="kcal/mol", help="of the printed energies, if not kJ/mol")
 

@@ -13,7 +13,9 @@ def configure(parser: Parser) -> None:
     )
     shared.add_output(parser, "FILE", "a COLVAR table, .csv or .npy (default: standard output)", required=False)
     shared.add_version(parser, "for a reference: that version's numbers, not what the author meant", None)
-    parser.add_argument("--colvar", nargs="+", metavar="FILE", help="the arguments, for a reference that has atoms too")
+    parser.add_argument(
+        "--colvar", nargs="+", action="extend", metavar="FILE", help="the arguments, for a reference that has atoms too"
+    )
     parser.add_argument("--chain", metavar="ID", help="the chain to take from experimental structures")
     parser.add_argument(
         "--derivatives", type=Path, metavar="FILE", help="also write the derivatives, as DUMPDERIVATIVES does"

@@ -55,12 +55,12 @@ def _period(numbers: Floats, expected: int) -> int:
     spans = np.linalg.norm(atoms[3:] - atoms[:-3], axis=1)
     periods = np.arange(_PER_LINE, len(atoms) // 2 + 1, _PER_LINE)
 
-    def mismatch(shift: int, count: int) -> float:
-        return float(np.abs(spans[shift : shift + count] - spans[:count]).mean())
+    def mismatch(shift: int) -> float:
+        later = spans[shift : shift + _PROBE]
+        return float(np.median(np.abs(later - spans[: len(later)])))
 
-    counts = np.minimum(periods - 3, _PROBE)
-    mismatches = np.array([mismatch(*pair) for pair in zip(periods.tolist(), counts.tolist(), strict=True)])
-    unrelated = np.median([mismatch(shift, min(len(spans) // 2, _PROBE)) for shift in (2, 4, 5)]) if len(periods) else 0
+    mismatches = np.array([mismatch(period) for period in periods.tolist()])
+    unrelated = np.median([mismatch(shift) for shift in (2, 4, 5)]) if len(periods) else 0
     repeats = periods[(mismatches < _ALIKE * unrelated) & (mismatches <= 3 * mismatches.min(initial=np.inf))]
     if len(repeats) and not (expected in repeats and expected % repeats[0]):
         return int(repeats[0])

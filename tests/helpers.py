@@ -6,15 +6,19 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
+import MDAnalysis
 import numpy as np
 import pytest
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
+from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
+import pcavars
 from pcavars.cli import main
 from pcavars.verification.kernel import run_kernel
 
@@ -218,3 +222,54 @@ def assert_keeps_promise(variable, path, positions, boxes=None, values=1e-4, for
         assert relative_error(found[probed], wanted) < forces
         assert not np.delete(found, atoms, axis=0).any()
     return run
+
+
+def write_table(path, fields, *columns, mode="w"):
+    """A COLVAR with its own times, which are the first column."""
+    with open(path, mode) as file:
+        np.savetxt(file, np.column_stack(columns), header=f"#! FIELDS {fields}", comments="", fmt="%.8f")
+    return Path(path)
+
+
+def write_timed_xtc(path, positions, times):
+    with XTCFile(str(path), "w") as file:
+        for step, (frame, time) in enumerate(zip(positions, times, strict=True)):
+            file.write(frame, np.zeros((3, 3)), step, time, 1e5)
+    return Path(path)
+
+
+def relaxing(count, time, rng):
+    """A Gaussian series of variance 1 that forgets in `time` steps."""
+    memory = np.exp(-1 / time)
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=count + 2000))[2000:]
+
+
+def breathing(amounts, rng, atoms=8):
+    """Frames of a helix that stretches by 2% for each unit of `amounts`."""
+    return helix(atoms) * (1 + 0.02 * amounts[:, None, None]) + 0.001 * rng.normal(size=(len(amounts), atoms, 3)) + 2
+
+
+def universe_of(residues, positions, box=None):
+    """From (name, atom names) for each residue, and positions (atoms, 3) or frames of them, in nm."""
+    sizes = [len(names) for _, names in residues]
+    universe = MDAnalysis.Universe.empty(
+        sum(sizes), len(sizes), atom_resindex=np.repeat(np.arange(len(sizes)), sizes), trajectory=True
+    )
+    universe.add_TopologyAttr("names", [name for _, names in residues for name in names])
+    universe.add_TopologyAttr("resnames", [name for name, _ in residues])
+    universe.add_TopologyAttr("resids", np.arange(len(sizes)) + 1)
+    cell = None if box is None else [10 * box] * 3 + [90] * 3
+    return universe.load_new(np.float32(10 * np.reshape(positions, (-1, sum(sizes), 3))), dimensions=cell)
+
+
+def written(atoms, path, **options):
+    with warnings.catch_warnings(action="ignore"):  # of the columns that MDAnalysis fills in
+        atoms.atoms.write(path, **options)
+    return Path(path)
+
+
+def quietly_built(*words):
+    """The model of a `pcavars build` that has nothing to warn of."""
+    shutil.rmtree("out", ignore_errors=True)
+    assert not cli("build", *words, "-o", "out").err
+    return pcavars.load("out")

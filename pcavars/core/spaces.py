@@ -1,6 +1,6 @@
 """The spaces that a linear variable lives in: how frames become D features, and how gradients find their way back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -119,16 +119,20 @@ class Coordinates(_Walked):
 
 
 @dataclass(frozen=True, eq=False)
-class Internal:
+class Internal(_Walked):
     """Distances in nm, then the sine and the cosine of each dihedral.
 
     pairs (P, 2) and quadruples (Q, 4) are rows of the selection.
+    whole_pairs: the rows of `pairs` inside one molecule, which is made whole along the `walk` first. Any other
+        pair, and each bond of a dihedral, takes the nearest image if the space is `periodic`.
     """
 
     selection: Selection
     pairs: Ints
     quadruples: Ints
     periodic: bool
+    whole_pairs: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    walk: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @property
     def size(self) -> int:
@@ -174,11 +178,23 @@ class Internal:
         tails = np.concatenate([self.pairs[:, 0], self.quadruples[:, :3].ravel()])
         return tails, np.concatenate([self.pairs[:, 1], self.quadruples[:, 1:].ravel()])
 
+    @cached_property
+    def _imaged(self) -> Ints:
+        return np.setdiff1d(np.arange(len(self._ends[0])), self.whole_pairs)
+
+    def _with_whole_molecules(self, frames: Snapshots) -> Floats:
+        if not len(self.walk):
+            return frames.positions
+        is_walked = np.isin(np.arange(len(self.selection)), self.walk)
+        return np.where(is_walked[:, None], self.whole(frames), frames.positions[:, : len(self.selection)])
+
     def _bonds(self, frames: Snapshots) -> tuple[Floats, Floats]:
         tails, heads = self._ends
-        vectors: Floats = frames.positions[:, heads] - frames.positions[:, tails]
-        vectors = minimum_image(vectors, frames.boxes if self.periodic else None)
-        count = len(self.pairs)
+        boxes, count = frames.boxes if self.periodic else None, len(self.pairs)
+        positions = frames.positions if boxes is None else self._with_whole_molecules(frames)
+        vectors: Floats = positions[:, heads] - positions[:, tails]
+        if len(self._imaged):
+            vectors[:, self._imaged] = minimum_image(vectors[:, self._imaged], boxes)
         return vectors[:, :count], vectors[:, count:].reshape(len(vectors), len(self.quadruples), 3, 3)
 
 

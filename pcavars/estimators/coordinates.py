@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pcavars.core.atoms import Selection
-from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Fit
 from pcavars.geometry.superpose import best_rotations, centred, is_collinear, standard_orientation
 from pcavars.geometry.walk import plan_walk
@@ -20,7 +19,6 @@ from pcavars.trajectory.items import current_frame
 from pcavars.trajectory.opening import open_runs
 from pcavars.trajectory.sources import ReadOptions
 from pcavars.trajectory.store import Chunk
-from pcavars.trajectory.topology import Topology
 
 _STILL = 1e-8  # nm: the iterated mean has converged when no coordinate has further to go
 _MOST_ITERATIONS = 200
@@ -40,16 +38,6 @@ def unplaced_space(selection: Selection, analysed: Ints, fitted: Ints | None, ma
     kind: Fit = "none" if fitted is None else "optimal"
     target = np.zeros((len(indices), 3))
     return Coordinates(selection, np.isin(indices, analysed), kind, weights, target, np.zeros(0, np.int64))
-
-
-def with_walk(space: Coordinates, topology: Topology, stones: Ints, first: Snapshots) -> Coordinates:
-    """Add the way to make the atoms whole, planned on a frame of the ascending `stones`, which include them."""
-    indices = space.selection.table["index"]
-    box = None if first.boxes is None else first.boxes[0]
-    walk = stones[plan_walk(first.positions[0], box, topology.chains(stones), np.searchsorted(stones, indices))]
-    selection = topology.selection(indices, np.setdiff1d(walk, indices))
-    order = np.argsort(selection.indices)
-    return replace(space, selection=selection, walk=order[np.searchsorted(selection.indices, walk, sorter=order)])
 
 
 def with_target_walk(space: Coordinates) -> Coordinates:

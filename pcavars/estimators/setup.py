@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.core.atoms import NO_ATOMS, Selection
+from pcavars.core.atoms import NO_ATOMS
 from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Space
-from pcavars.estimators.coordinates import unplaced_space, with_walk
-from pcavars.estimators.features import Columns, FirstFrame, argument_space, internal_space
+from pcavars.estimators.coordinates import unplaced_space
+from pcavars.estimators.features import Columns, argument_space, internal_space
 from pcavars.estimators.settings import DataSettings
+from pcavars.estimators.wholeness import with_walk, with_whole_pairs
 from pcavars.formats.colvar import is_colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, collected_warnings
@@ -62,6 +63,7 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
     if settings.features is not None:
         requests = settings.features if isinstance(settings.features, list | tuple) else [settings.features]
         internal = internal_space(requests, topology, selected, settings.pbc, first_frame)
+        internal = with_whole_pairs(internal, topology, first_frame) if settings.pbc else internal
         runs = open_runs(sources, internal.selection, (), options, engine)
         return Setup(internal, watched(runs, internal), np.ones(internal.size))
 
@@ -71,7 +73,7 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
         raise PcavarsError("masses were given without mass_weighted=True")
     space, masses = chosen_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
     if settings.pbc:
-        space = with_walk(space, topology, *stones_in_first_frame(space.selection, topology, first_frame))
+        space = with_walk(space, topology, first_frame)
     runs = open_runs(sources, space.selection, (), options, engine)
     if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(space.selection) > 1:
         steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
@@ -117,16 +119,6 @@ def first_frame_of(source: Source, topology: Topology, options: ReadOptions, eng
     """A `FirstFrame`, once all but the atoms are bound."""
     with collected_warnings():  # the runs are opened again, and warn then
         return engine.each(Run.first, open_runs([source], topology.selection(atoms), (), options, engine)[:1])[0]
-
-
-def stones_in_first_frame(selection: Selection, topology: Topology, first_frame: FirstFrame) -> tuple[Ints, Snapshots]:
-    """The stepping stones for a walk, and where they are. A stripped trajectory may have only the selection itself."""
-    indices = selection.table["index"]
-    try:
-        stones = topology.stepping_stones(indices)
-        return stones, first_frame(stones)
-    except PcavarsError:
-        return indices, first_frame(indices)
 
 
 def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:

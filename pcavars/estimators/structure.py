@@ -4,8 +4,9 @@ from functools import partial
 from typing import Any
 
 from pcavars.core.spaces import Coordinates
-from pcavars.estimators.coordinates import read_structure, with_target, with_walk
-from pcavars.estimators.setup import choose_atoms, chosen_space, first_frame_of, stones_in_first_frame
+from pcavars.estimators.coordinates import read_structure, with_target
+from pcavars.estimators.setup import choose_atoms, chosen_space, first_frame_of
+from pcavars.estimators.wholeness import with_walk
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.trajectory.execution import choose_engine
 from pcavars.trajectory.items import current_frame, is_mdanalysis
@@ -29,5 +30,5 @@ def space_around(
     options = ReadOptions(frames=[current_frame(source)], chain=None if topology is None else chain)
     if pbc:
         first_frame = partial(first_frame_of, Source(source), atoms, options, choose_engine())
-        space = with_walk(space, atoms, *stones_in_first_frame(space.selection, atoms, first_frame))
+        space = with_walk(space, atoms, first_frame)
     return with_target(space, read_structure(source, space, options)), masses

@@ -6,7 +6,7 @@ import numpy as np
 
 from pcavars.core.spaces import Coordinates, Internal
 from pcavars.inputs.export import Export
-from pcavars.inputs.feature_lines import feature_labels
+from pcavars.inputs.feature_lines import add_whole_molecules, feature_labels
 from pcavars.inputs.script import Script, numbers, serials
 from pcavars.support.aliases import Floats
 
@@ -38,8 +38,7 @@ def add_basis(script: Script, export: Export) -> Basis:
         return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features, scales)
     needs_walk = space.periodic and (space.fit == "none" or not space.walks_in_order)
     if needs_walk:
-        script.comment("Make the molecules whole, in steps that stay below half the box.")
-        script.lines.append(f"WHOLEMOLECULES ENTITY0={serials(space.selection.indices[space.walk])}")
+        add_whole_molecules(script, space)
     kind = "OPTIMAL" if space.fit == "optimal" else "SIMPLE"
     options = " NOPBC" if needs_walk or not space.periodic else ""
     centre = _add_centre(script, space) if space.fit == "none" else ()

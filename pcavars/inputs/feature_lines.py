@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from pcavars.core.spaces import Arguments, Internal
+from pcavars.core.spaces import Arguments, Coordinates, Internal
 from pcavars.formats.plumed_input import is_defined
-from pcavars.inputs.script import LABEL, Script, number
+from pcavars.inputs.script import LABEL, Script, number, serials
 from pcavars.model.model import Model
 from pcavars.model.variable import projector_of
 from pcavars.reference.reference import Reference, meaning_of
@@ -55,13 +55,21 @@ def ask_for_arguments(script: Script, names: tuple[str, ...]) -> list[str]:
     return labels
 
 
+def add_whole_molecules(script: Script, space: Coordinates | Internal) -> None:
+    script.comment("Make the molecules whole, in steps that stay below half the box.")
+    script.lines.append(f"WHOLEMOLECULES ENTITY0={serials(space.selection.indices[space.walk])}")
+
+
 def _internal(script: Script, space: Internal) -> tuple[str, ...]:
+    if space.periodic and len(space.walk):
+        add_whole_molecules(script, space)
     script.comment("The features.")
-    serials, flag = space.selection.table["index"] + 1, "" if space.periodic else " NOPBC"
-    notes, labels = space.descriptions, []
-    for n, pair in enumerate(serials[space.pairs]):
-        labels.append(script.action(f"dist{n + 1}", f"DISTANCE ATOMS={pair[0]},{pair[1]}{flag}", notes[n]))
-    for n, atoms in enumerate(serials[space.quadruples]):
+    numbers, flag = space.selection.table["index"] + 1, "" if space.periodic else " NOPBC"
+    notes, labels, whole_pairs = space.descriptions, [], set(space.whole_pairs.tolist())
+    for n, (first, second) in enumerate(numbers[space.pairs]):
+        line = f"DISTANCE ATOMS={first},{second}{' NOPBC' if n in whole_pairs else flag}"
+        labels.append(script.action(f"dist{n + 1}", line, notes[n]))
+    for n, atoms in enumerate(numbers[space.quadruples]):
         note = notes[len(labels)].removeprefix("sin ")
         angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, atoms))}{flag}", note)
         labels += [script.custom(f"{f}{n + 1}", [angle], f"{f}(x)") for f in ("sin", "cos")]

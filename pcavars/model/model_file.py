@@ -18,14 +18,14 @@ from pcavars.support.errors import PcavarsError, third_party
 Built = TypeVar("Built")
 
 ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 8 << 30
 _METHODS = ("pca", "tica", "modes", "direction", "imported")
 
 
 def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[str, Any]) -> bytes:
     """The file's content; `fields` are the ARRAY_FIELDS. The same values always give the same bytes."""
-    header: dict[str, Any] = {"format": "pcavars model", "version": FORMAT_VERSION, "method": method}
+    header: dict[str, Any] = {"format": "pcavars model", "version": 1, "method": method}
     arrays: dict[str, Any] = dict(fields)
     if isinstance(space, Arguments):
         header |= {"space": "arguments", "names": space.names}
@@ -40,6 +40,9 @@ def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[s
         else:
             header |= {"space": "internal", "periodic": space.periodic}
             arrays |= {"pairs": space.pairs, "quadruples": space.quadruples}
+            if len(space.walk):  # a file gets the lowest version that holds it, so that more releases open it
+                header["version"] = 2
+                arrays |= {"whole_pairs": space.whole_pairs, "walk": space.walk}
     arrays["header"] = np.array(json.dumps(header | {"info": dict(info)}))
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
@@ -118,7 +121,11 @@ def _space(header: dict[str, Any], arrays: dict[str, Any]) -> Space:
     selection = Selection(table, helpers, size, stripped)
     if header["space"] == "internal":
         pairs, quadruples = take("pairs", "i", -1, 2, below=count), take("quadruples", "i", -1, 4, below=count)
-        return Internal(selection, pairs, quadruples, bool(header["periodic"]))
+        if header["version"] == 1:  # every distance took the nearest image
+            return Internal(selection, pairs, quadruples, bool(header["periodic"]))
+        whole_pairs, walk = take("whole_pairs", "i", -1, below=len(pairs)), take("walk", "i", -1, below=inputs)
+        _require(np.isin(pairs[whole_pairs], walk).all(), "walk")
+        return Internal(selection, pairs, quadruples, bool(header["periodic"]), whole_pairs, walk)
     _require(header["space"] == "coordinates" and header["fit"] in ("optimal", "simple", "none"), "space")
     weights, walk = take("fit_weights", "f", count), take("walk", "i", -1, below=inputs)
     _require(weights.sum() > 0, "fit_weights")

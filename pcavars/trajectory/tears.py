@@ -5,6 +5,7 @@ are worth a look. Only those are examined link by link.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,12 +39,25 @@ class TearWatch:
         space, count = self.space, len(self.space.selection)
         has_box = frames.boxes is not None and space.periodic
         if isinstance(space, Internal):
-            return frames, "" if has_box else self._torn(frames.positions[:, :count], np.arange(count), None, numbers)
+            if not has_box:
+                return frames, self._torn(frames.positions[:, :count], np.arange(count), None, numbers)
+            return frames, self._torn(*space.walked(frames), frames.boxes, numbers) if self._walks_one_molecule else ""
         walked, walk = space.walked(frames)
         fault = self._torn(walked, walk, frames.boxes if has_box else None, numbers)
         if space.fit == "none" and not fault:
             fault = _moved_by_a_box(walked[:, 0], numbers)
         return frames._replace(positions=space.from_walk(walked, walk), boxes=None), fault
+
+    @cached_property
+    def _walks_one_molecule(self) -> bool:
+        """Between molecules a walk may take any image, since no distance depends on it."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import connected_components
+
+        assert isinstance(self.space, Internal)
+        pairs, count = self.space.pairs[self.space.whole_pairs], len(self.space.selection)
+        graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
+        return len(np.unique(connected_components(graph, directed=False)[1][pairs])) == 1
 
     def _torn(self, positions: Floats, walk: Ints, boxes: Floats | None, numbers: Ints) -> str:
         """`positions` (T, n, 3) are those of the rows `walk` of the selection."""

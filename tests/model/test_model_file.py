@@ -29,7 +29,7 @@ def test_a_model_file_never_runs_code_and_a_bad_one_is_explained(folder):
     header = json.loads(str(arrays["header"]))
     changes = {
         "pickled": {"origin": np.array([Payload()])},
-        "Upgrade pcavars": {"header": np.array(json.dumps(header | {"version": 2}))},
+        "Upgrade pcavars": {"header": np.array(json.dumps(header | {"version": 99}))},
         "shape": {"origin": np.zeros(5)},
         "walk": {"walk": np.array([99])},
     }

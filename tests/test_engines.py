@@ -83,6 +83,24 @@ def test_sander_from_tleap_to_a_continued_run(action, bias, monkeypatch):
         assert re.search(r"SET counter +39\n", Path("STATE").read_text())
 
 
+@needs_amber
+@pytest.mark.parametrize("suffix", ["nc", "crd"])
+def test_sanders_frames_get_the_bias_of_their_own_step(suffix, monkeypatch):
+    amber("tleap", "-f", saved("leap.in", LEAP))
+    Path("job").mkdir()
+    monkeypatch.chdir("job")
+    sander("warm", "../start.rst7", continued=False)
+    lines = "d: DISTANCE ATOMS=2,29\nr: RESTRAINT ARG=d AT=0.8 KAPPA=20\nPRINT ARG=d,r.bias STRIDE=100 FILE=COLVAR\n"
+    sander("run", "warm.rst7", saved("plumed.dat", lines).name)
+    amber("cpptraj", "-p", "../top.prmtop", "-y", "run.nc", "-x", "run.crd")
+    weights = pcavars.BiasWeights("COLVAR", 300)
+    features = pcavars.Distances([[1, 28], [4, 20]])
+    pca = pcavars.PCA(f"run.{suffix}", topology="../top.prmtop", features=features, weights=weights)
+    distances = pca.run().model.reconstruct(pca.projections)[:-1, 0]
+    expected = np.exp(10 * (distances - 0.8) ** 2 / (0.00831446 * 300))
+    assert pca.results.weights[:-1] == pytest.approx(expected / expected.sum(), rel=1e-3)
+
+
 ASE = """
 import ase.io, numpy as np
 from ase.calculators.lj import LennardJones

@@ -23,11 +23,10 @@ from pcavars.sampling.jumps import describe_jumps
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, warn
-from pcavars.trajectory.agreement import judge_by_values
+from pcavars.trajectory.agreement import ValueJudge
 from pcavars.trajectory.engine import Dataset, Engine
 from pcavars.trajectory.execution import choose_engine
 from pcavars.trajectory.items import as_list
-from pcavars.trajectory.pairing import Judge
 from pcavars.trajectory.resources import INTERPRETER_BYTES, size_text
 from pcavars.trajectory.sources import ReadOptions
 
@@ -156,7 +155,8 @@ class Estimator(DataSettings, ABC):
                 f"of memory even with the frames on disk, and the budget is {size_text(engine.budget)}. "
                 "Raise --memory, or ask for fewer atoms or components"
             )
-        weighing = None if self.weights is None else frame_weights(self.weights, runs, _judge(space, engine))
+        judge = ValueJudge(partial(_rough_features, space), engine)
+        weighing = None if self.weights is None else frame_weights(self.weights, runs, judge)
         if isinstance(space, Coordinates):
             whole, width = space.whole, 3 * len(space.selection)
             given = None if self.target is None else read_structure(self.target, space, options)
@@ -201,10 +201,6 @@ class Estimator(DataSettings, ABC):
             recorded = {name: getattr(options, name) for name in RECORDED_OPTIONS}
             info |= {name: value for name, value in recorded.items() if value or name == "length_units"}
         return info
-
-
-def _judge(space: Space, engine: Engine) -> Judge:
-    return partial(judge_by_values, partial(_rough_features, space), engine)
 
 
 def _rough_features(space: Space, frames: Snapshots) -> Floats:

@@ -12,7 +12,7 @@ from pcavars.support.errors import PcavarsError, third_party
 _WIDTH, _PER_LINE = 8, 10
 _MOST_LINES = 1_000_000
 _PROBE = 200  # atoms whose distances are compared between frames
-_ALIKE = 0.6  # of the mismatch between unrelated atoms
+_ALIKE, _RELATED = 0.35, 0.85  # of the mismatch between unrelated atoms
 
 
 def count_atoms(path: Path, expected: int) -> int:
@@ -62,6 +62,8 @@ def _period(numbers: Floats, expected: int) -> int:
     mismatches = np.array([mismatch(period) for period in periods.tolist()])
     unrelated = np.median([mismatch(shift) for shift in (2, 4, 5)]) if len(periods) else 0
     repeats = periods[(mismatches < _ALIKE * unrelated) & (mismatches <= 3 * mismatches.min(initial=np.inf))]
+    if len(repeats) and expected and not repeats[0] % expected and mismatch(expected) < _RELATED * unrelated:
+        return expected  # two of its frames are more alike than the others
     if len(repeats) and not (expected in repeats and expected % repeats[0]):
         return int(repeats[0])
     return expected if expected and len(atoms) >= expected else len(atoms)

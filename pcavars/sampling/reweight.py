@@ -16,7 +16,8 @@ from pcavars.sampling.run_bias import BiasRequest, RunBias
 from pcavars.sampling.weighing import weigh
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
-from pcavars.trajectory.pairing import Judge, pair_rows
+from pcavars.trajectory.agreement import ValueJudge
+from pcavars.trajectory.pairing import doubt_other_runs, pair_rows
 from pcavars.trajectory.runs import Run
 
 _FEW_EFFECTIVE_FRAMES = 30
@@ -67,7 +68,7 @@ def as_paths(value: PathLike | Sequence[PathLike]) -> list[PathLike]:
     return [value] if isinstance(value, str | os.PathLike) else list(value)
 
 
-def frame_weights(weights: Any, runs: Sequence[Run], judge: Judge) -> FrameWeights:
+def frame_weights(weights: Any, runs: Sequence[Run], judge: ValueJudge) -> FrameWeights:
     """From BiasWeights, or from numbers for all frames or for the chosen ones."""
     is_bias = isinstance(weights, BiasWeights)
     values, rule = _undone_bias(weights, runs, judge) if is_bias else (_given_weights(weights, runs), "")
@@ -103,10 +104,11 @@ def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
     return np.concatenate(rows), stored
 
 
-def _undone_bias(asked: BiasWeights, runs: Sequence[Run], judge: Judge) -> tuple[Floats, str]:
+def _undone_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
     own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
     tables = [own.get(Path(file).resolve()) or read_colvar(file) for file in as_paths(asked.files)]
     pairings = pair_rows(runs, tables, asked.first_row, judge)
+    doubt_other_runs(runs, tables, pairings, judge)
     used: dict[int, Ints] = {}
     for owner, rows in pairings:
         used[owner] = np.union1d(used.get(owner, rows[:0]), rows[rows >= 0])

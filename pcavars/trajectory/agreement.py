@@ -4,7 +4,8 @@ A variable is a smooth function of the frame. So with the right rows its changes
 in those of the frame's main motions, and with rows that are one off they are not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,31 +13,56 @@ import numpy as np
 from pcavars.core.snapshots import Snapshots
 from pcavars.formats.colvar import Colvar
 from pcavars.geometry.circular import nearest
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.runs import Run
 
 _FEWEST_FRAMES, _MOST_FRAMES, _MOST_BYTES = 12, 300, 16 << 20
-_MOST_MOTIONS = 40
+_MOST_MOTIONS, _FEWEST_TO_DOUBT = 40, 100
 _CERTAIN = 5.0  # standard deviations of the difference that chance gives between two wrong ways
 _NEIGHBOURS = 1.5  # successive changes share a frame, which widens that chance by about this factor in variance
 
 
-def judge_by_values(
-    describe: Callable[[Snapshots], Floats], engine: Engine, run: Run, table: Colvar, ways: list[Ints]
-) -> int | None:
-    """A `Judge`, once the first two arguments are bound. `describe` turns frames into features (T, D)."""
-    usable = np.flatnonzero((np.array(ways) >= 0).all(axis=0))
-    usable = usable[: int(np.clip(_MOST_BYTES // run.frame_bytes, 4 * _FEWEST_FRAMES, _MOST_FRAMES))]
-    if len(usable) < _FEWEST_FRAMES or (run.reader is not None and not run.reader.rereadable):
-        return None
-    motions = engine.each(partial(_main_changes, describe), [run.subset(usable)])[0]
-    misses = np.array([_unexplained(motions, table, rows[usable]) for rows in ways])
+@dataclass(frozen=True)
+class ValueJudge:
+    """`describe` turns frames into features (T, D)."""
+
+    describe: Callable[[Snapshots], Floats]
+    engine: Engine
+
+    def best_way(self, run: Run, table: Colvar, ways: list[Ints]) -> int | None:
+        """Of several ways to give the run's frames rows of the table, the one that their values prove, if any."""
+        usable, motions = self._motions(run, np.min(ways, axis=0) >= 0)
+        if motions is None:
+            return None
+        misses = np.array([_unexplained(motions, table, rows[usable]) for rows in ways])
+        best, second = np.log(np.sort(misses, axis=0)[:2])
+        winners = set(misses.argmin(axis=0)[second - best > _margin(motions)].tolist())
+        return winners.pop() if len(winners) == 1 else None
+
+    def followers(self, run: Run, tables: Sequence[Colvar], rows: Ints) -> Iterator[bool]:
+        """For each table in turn, whether a column follows the frames on these rows; nothing if too few tell."""
+        usable, motions = self._motions(run, rows >= 0)
+        if motions is None or len(usable) < _FEWEST_TO_DOUBT:
+            return
+        chance = 1 - motions.shape[1] / len(motions)
+        for table in tables:
+            misses = _unexplained(motions, table, rows[usable]) if rows[usable].max() < len(table.values) else 1
+            yield bool(np.log(chance / np.min(misses)) > _margin(motions))
+
+    def _motions(self, run: Run, has_row: Mask) -> tuple[Ints, Floats | None]:
+        """The first frames that have a row, and their `_main_changes` if they can be read ahead."""
+        most = int(np.clip(_MOST_BYTES // run.frame_bytes, 4 * _FEWEST_FRAMES, _MOST_FRAMES))
+        usable = np.flatnonzero(has_row)[:most]
+        if len(usable) < _FEWEST_FRAMES or (run.reader is not None and not run.reader.rereadable):
+            return usable, None
+        return usable, self.engine.each(partial(_main_changes, self.describe), [run.subset(usable)])[0]
+
+
+def _margin(motions: Floats) -> float:
+    """By how much the logarithms of two unexplained shares must differ."""
     count, rank = motions.shape
-    margin = _CERTAIN * np.sqrt(4 * _NEIGHBOURS * max(rank, 4)) / (count - rank)
-    best, second = np.log(np.sort(misses, axis=0)[:2])
-    winners = set(misses.argmin(axis=0)[second - best > margin].tolist())
-    return winners.pop() if len(winners) == 1 else None
+    return float(_CERTAIN * np.sqrt(4 * _NEIGHBOURS * max(rank, 4)) / (count - rank))
 
 
 def _main_changes(describe: Callable[[Snapshots], Floats], run: Run) -> Floats:

@@ -4,12 +4,13 @@ Counts alone prove nothing: sander prints the steps 0 to N less a stride, and st
 Rows are paired with all frames of a source, so no choice of frames or of times can shift them.
 """
 
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import compress, groupby
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +18,10 @@ from pcavars.core.timeline import rounding, spacing, stretches
 from pcavars.formats.colvar import Colvar
 from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import PcavarsError, warn
+from pcavars.trajectory.agreement import ValueJudge
 from pcavars.trajectory.runs import Run
 
-# Of several ways to give a run's frames rows of a table, the one that their values prove, if any.
-Judge: TypeAlias = Callable[[Run, Colvar, list[Ints]], int | None]
+_SCORE = re.compile(r"\w*(pc|tic|ld)1")  # as our own inputs print
 
 
 class Pairing(NamedTuple):
@@ -31,7 +32,7 @@ class Pairing(NamedTuple):
 
 
 def pair_rows(
-    runs: Sequence[Run], tables: Sequence[Colvar], first_row: int | None = None, judge: Judge | None = None
+    runs: Sequence[Run], tables: Sequence[Colvar], first_row: int | None = None, judge: ValueJudge | None = None
 ) -> list[Pairing]:
     """There may be one table for all, one for each entry of the data, or one for each continuous run in them.
 
@@ -50,6 +51,27 @@ def pair_rows(
         Pairing(int(found[run.entry][0, run.frames[0]]), run.frames if own else found[run.entry][1, run.frames])
         for run, own in zip(runs, own_rows, strict=True)
     ]
+
+
+def doubt_other_runs(
+    runs: Sequence[Run], tables: Sequence[Colvar], pairings: Sequence[Pairing], judge: ValueJudge
+) -> None:
+    """Refuse tables that were given in another order than their runs, and warn of one that fits no run."""
+    for run, (owner, rows) in zip(runs, pairings, strict=True):
+        own, others = tables[owner], [table for table in tables if not _same_file(table, tables[owner])]
+        scores = [name for name in own.names if _SCORE.fullmatch(name)]
+        if _is_own_table(run, own) or not (others or scores):
+            continue
+        follows = judge.followers(run, [own, *others], rows)
+        if next(follows, True):
+            continue
+        for table in compress(others, follows):
+            raise PcavarsError(
+                f"the values of {table.file} follow the frames of {run.name}, and those of {own.file} do not. "
+                "Give the COLVAR files in the order of their trajectories"
+            )
+        if scores:
+            warn(f"{scores[0]} of {own.file} does not follow the frames of {run.name}. Are they of the same run?")
 
 
 class _Stretch(NamedTuple):
@@ -99,7 +121,7 @@ class _Sequence:
     rows: Ints
     runs: Sequence[Run]
 
-    def rows_by_part(self, first_row: int | None, judge: Judge | None) -> list[Ints]:
+    def rows_by_part(self, first_row: int | None, judge: ValueJudge | None) -> list[Ints]:
         if _is_own_table(self.parts[0].source, self.table) or not self.chosen.any():
             return [part.frames for part in self.parts]
         way = self._choose(judge) if first_row is None else self._by_count(first_row)
@@ -140,7 +162,7 @@ class _Sequence:
         fits_clocks = self.clock_ratio and abs(n_rows - self.clock_ratio * n_frames) <= self.clock_ratio
         return self.clock_ratio if fits_clocks else max(round(n_rows / n_frames), 1)
 
-    def _choose(self, judge: Judge | None) -> Ints:
+    def _choose(self, judge: ValueJudge | None) -> Ints:
         by_time, everything = self._by_time(), np.ones(len(self.chosen), bool)
         spans_all = abs(len(self.rows) - self.stride * len(self.chosen)) <= self.stride
         ways = [self._by_count(offset) for offset in (0, self.stride)] if spans_all else []
@@ -192,7 +214,7 @@ class _Sequence:
         has_row = (way >= 0) & (way < len(self.rows))
         return bool((has_row | ~frames)[1:-1].all() and (has_row & frames).any())
 
-    def _proven(self, ways: list[Ints], judge: Judge | None) -> Ints | None:
+    def _proven(self, ways: list[Ints], judge: ValueJudge | None) -> Ints | None:
         distinct: list[Ints] = []
         for way in ways:
             if not any(np.array_equal(way[1:-1], other[1:-1]) for other in distinct):
@@ -204,7 +226,7 @@ class _Sequence:
         ]
         n, run = max(entries, key=lambda entry: len(entry[1]))
         places = np.searchsorted(self.parts[n].frames, run.frames)
-        best = judge(run, self.table, [self._rows(way)[n][places] for way in distinct])
+        best = judge.best_way(run, self.table, [self._rows(way)[n][places] for way in distinct])
         return None if best is None else distinct[best]
 
     def _runs_of(self, part: _Stretch) -> list[Run]:

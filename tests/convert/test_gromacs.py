@@ -19,6 +19,7 @@ from helpers import (
     relative_error,
     saved,
     write_xtc,
+    written,
 )
 from MDAnalysisTests.datafiles import DCD, PSF, TPR, XTC
 
@@ -125,3 +126,20 @@ def test_overlaps_and_cosine_content_equal_gromacss(opening):
     gmx("analyze", "-f", "scores.xvg", "-n", 1, "-cc", "cc.xvg")
     # GROMACS sums where we integrate, which differs by about one part in the number of frames.
     assert pcavars.cosine_content(scores) == pytest.approx(read_xvg("cc.xvg")[0][:, 1], abs=2e-3)
+
+
+def test_a_complete_set_of_vectors_is_imported_without_a_warning():
+    atoms = MDAnalysis.Universe(PSF, DCD).select_atoms("name CA and resid 1:10")
+    files = written(atoms, "ca.pdb"), written(atoms, "ca.trr", frames="all")
+    values = covar(*files, "System", "System", "-nopbc")
+    assert not cli("convert", "eigenvec.trr", "--topology", "ca.pdb", "-o", "out").err
+    assert pcavars.load("out").eigenvalues[:24] == pytest.approx(values[:24], rel=1e-4)
+
+
+@pytest.mark.parametrize(("fit", "is_weighted"), [(BACKBONE, False), (CA, True), (BACKBONE, True)])
+def test_an_export_with_a_fit_group_warns_only_if_anaeig_differs(whole, fit, is_weighted):
+    choice = ["--index", "index.ndx", "--select", PART, "--fit", fit, "--target", TPR]
+    cli("build", TPR, XTC, *choice, *["--mass-weighted"] * is_weighted, "-o", "out")
+    said = cli("convert", "out", "-o", "ours.trr").err
+    error = relative_error(anaeig(TPR, "whole.xtc", "ours.trr", fit, PART), projected("out", XTC)[:, :2])
+    assert ("differ" in said) == (error > 1e-3) and "-s structure.pdb" not in said

@@ -1,0 +1,76 @@
+"""Short writes, late refusals, lost warnings and memory limits."""
+
+import resource
+import stat
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ALA2, HEAVY, RUNS, cli, process, refused, saved, write_xtc
+
+from pcavars import PCA
+from pcavars.trajectory import resources
+from pcavars.trajectory.readers import BinaryReader
+
+
+@pytest.mark.parametrize("name", ["a.xtc", "a.trr", "a.dcd", "a.nc", "a.pdb", "modes.trr"])
+def test_a_short_write_leaves_the_earlier_file(folder, name):
+    words = ["convert" if name.startswith("modes") else "animate", folder, "-o", name]
+    cli(*words)
+    before = Path(name).read_bytes()
+    limit = (len(before) // 2,) * 2
+    command = [sys.executable, "-m", "pcavars", *words, "--force"]
+    done = process(*command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit))
+    assert done.returncode == 1 and "Traceback" not in done.stderr
+    assert Path(name).read_bytes() == before and {path.name for path in Path().iterdir()} == {name, "model"}
+
+
+def test_replacing_a_file_keeps_its_permissions(folder):
+    saved("scores.dat", "old").chmod(0o640)
+    cli("project", folder, RUNS[0], "-o", "scores.dat", "--force")
+    assert stat.S_IMODE(Path("scores.dat").stat().st_mode) == 0o640
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["-o", "used"],
+        ["-o", "used/structure.pdb/below"],
+        ["-o", "out", "-n", 500],
+        ["-o", "out", "--method", "tica", "--lag", 5000],
+        ["-o", "out", "--target", "missing.pdb"],
+        ["-o", "out", "--reweight", "missing", "--temperature", 300],
+    ],
+    ids=lambda flags: " ".join(map(str, flags)),
+)
+def test_refusals_come_before_the_frames_are_read(monkeypatch, flags):
+    Path("used").mkdir()
+    saved("used/structure.pdb", "mine")
+    counts, read = [], BinaryReader.read
+    monkeypatch.setattr(BinaryReader, "read", lambda *given: counts.append(len(given[1])) or read(*given))
+    refused("build", ALA2, RUNS[0], "--select", HEAVY, *flags)
+    assert sum(counts) < 10
+
+
+def test_threads_lose_no_warning(rng):
+    frames = rng.uniform(0, 5, (600, 3)) + 0.01 * rng.normal(size=(900, 600, 3))
+    run, weights = write_xtc("run.xtc", frames, precision=1e6), np.where(np.arange(900) < 5, 1, 1e-9)
+    for _ in range(3):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            PCA(run, select=np.arange(600), weights=weights, fit=False, pbc=False).run(workers=4)
+        assert sum("effective frames" in str(entry.message) for entry in said) == 1
+
+
+def test_the_budget_heeds_slurms_memory_for_each_cpu(monkeypatch):
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "500")
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
+    assert resources.memory_budget(None) == 500 << 20
+
+
+def test_the_limit_of_an_outer_cgroup_counts():
+    Path("root/job/step").mkdir(parents=True)
+    saved("root/job/memory.max", "1000\n")
+    saved("root/job/step/memory.max", "max\n")
+    assert list(resources._cgroup_limits(saved("cgroup", "0::/job/step\n"), Path("root"))) == [1000]

@@ -56,7 +56,7 @@ class Variable(ABC):
 
         arguments: a COLVAR file or an array, for a reference that has both atoms and arguments.
         length_units: of XYZ files, Angstrom unless given.
-        match: how atoms are found in the data; see docs/build.md.
+        match: how atoms are found in the data; see docs/data.md.
         topology: a file or a Universe, for data of another system, whose atoms are then matched by name.
         format: of the files, where it is not found. keep_repeats: keep frames whose times a restart repeats.
         client: a dask.distributed Client whose workers read the files.

@@ -26,7 +26,7 @@ from pcavars.trajectory.topology import Topology
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """frames: of each entry. box: for arrays. length_units: of XYZ files. match and chain: see docs/build.md.
+    """frames: of each entry. box: for arrays. length_units: of XYZ files. match and chain: see docs/data.md.
 
     topology: of the system that the data come from, where that is not the variable's own.
     timestep: ps between stored frames, in place of the files' times. format: of the files, where it is not found.

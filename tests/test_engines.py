@@ -85,13 +85,14 @@ def test_sander_from_tleap_to_a_continued_run(action, bias, monkeypatch):
 
 @needs_amber
 @pytest.mark.parametrize("suffix", ["nc", "crd"])
-def test_sanders_frames_get_the_bias_of_their_own_step(suffix, monkeypatch):
+@pytest.mark.parametrize("continued", [True, False])
+def test_sanders_frames_get_the_bias_of_their_own_step(suffix, continued, monkeypatch):
     amber("tleap", "-f", saved("leap.in", LEAP))
     Path("job").mkdir()
     monkeypatch.chdir("job")
     sander("warm", "../start.rst7", continued=False)
     lines = "d: DISTANCE ATOMS=2,29\nr: RESTRAINT ARG=d AT=0.8 KAPPA=20\nPRINT ARG=d,r.bias STRIDE=100 FILE=COLVAR\n"
-    sander("run", "warm.rst7", saved("plumed.dat", lines).name)
+    sander("run", "warm.rst7", saved("plumed.dat", lines).name, continued)
     amber("cpptraj", "-p", "../top.prmtop", "-y", "run.nc", "-x", "run.crd")
     weights = pcavars.BiasWeights("COLVAR", 300)
     features = pcavars.Distances([[1, 28], [4, 20]])

@@ -220,9 +220,14 @@ def _without_repeats(table: Colvar) -> Colvar:
     return table._replace(values=table.values[kept])
 
 
-def _bound(word: str, path: PathLike, number: int) -> float:
+def parse_bound(word: str) -> float:
+    """A number, or a multiple of pi. Anything else raises a ValueError."""
     if multiple := _MULTIPLE_OF_PI.fullmatch(word):
         return float(multiple[1] + (multiple[2] or "1")) * math.pi
-    if not is_number(word):
-        raise error_at(path, number, f"expected a number or a multiple of pi as the bound, found {excerpt(word)}")
     return float(word)
+
+
+def _bound(word: str, path: PathLike, number: int) -> float:
+    if not is_number(word) and not _MULTIPLE_OF_PI.fullmatch(word):
+        raise error_at(path, number, f"expected a number or a multiple of pi as the bound, found {excerpt(word)}")
+    return parse_bound(word)

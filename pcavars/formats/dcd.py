@@ -17,6 +17,7 @@ from pcavars.support.units import ANGSTROM
 
 _AKMA = 0.04888821  # ps
 _CONTROL_BYTES, _CELL_BYTES, _MOST_TITLE_BYTES = 84, 48, 1 << 20
+_SHAPE_VERSION = 26  # of CHARMM; NAMD, VMD, OpenMM and LAMMPS all call themselves 24
 
 
 class DcdHeader:
@@ -40,6 +41,8 @@ class DcdHeader:
         self.size = len(start) + len(rest)
         self.has_cell = is_charmm and control[10] != 0
         self.is_plain = control[8] == 0 and not (is_charmm and (control[11] or control[12]))  # no fixed atoms, no 4D
+        self.version = control[19]
+        self.lists_lengths_first = self.version < 22 and b"Cpptraj" in rest[:title_bytes]  # a, b, c, then the angles
         first_step, stride = control[1:3]
         self.interval = delta * stride * _AKMA
         self.start = first_step * delta * _AKMA
@@ -77,7 +80,9 @@ class DcdFile:
         axes = (starts[:, None] + self.cell_bytes + 4 + self.axis_bytes * np.arange(3)).ravel()
         by_axis = read_atoms(self.path, axes, f"{order}f4", 1, atoms).reshape(len(frames), 3, len(atoms))
         positions = np.multiply(by_axis.swapaxes(1, 2), ANGSTROM, order="C")
-        return positions, ANGSTROM * _boxes(heads["cell"]["values"].astype(float)) if self.header.has_cell else None
+        return positions, ANGSTROM * _boxes(
+            heads["cell"]["values"].astype(float), self.header
+        ) if self.header.has_cell else None
 
 
 def _doubt(titles: str, delta: float, stride: int) -> str:
@@ -90,15 +95,16 @@ def _doubt(titles: str, delta: float, stride: int) -> str:
     return ""
 
 
-def _boxes(cells: Floats) -> Floats:
+def _boxes(cells: Floats, header: DcdHeader) -> Floats:
     """From a, gamma, b, beta, alpha, c, with the angles in degrees or as cosines; or from CHARMM's shape matrix."""
+    if header.lists_lengths_first:
+        return box_vectors(cells[:, :3], cells[:, 3:])
+    lengths, angles = cells[:, [0, 2, 5]], cells[:, [4, 3, 1]]
+    are_cosines = (np.abs(angles) <= 1).all(axis=1, keepdims=True)
+    are_degrees = ((angles > 0) & (angles < 180)).all(axis=1, keepdims=True)
+    # A shape matrix is symmetric, and its rows are the box's edges in the frame of the coordinates.
+    has_shape = (header.version >= _SHAPE_VERSION) & (angles != 90).all(axis=1, keepdims=True)
+    is_shape = ~are_cosines & (has_shape | ~are_degrees)
     with np.errstate(all="ignore"):  # of the readings that do not apply
-        lengths, angles = cells[:, [0, 2, 5]], cells[:, [4, 3, 1]]
-        are_cosines = (np.abs(angles) <= 1).all(axis=1, keepdims=True)
-        is_shape = ~are_cosines & np.hstack([cells < 0, angles > 180]).any(axis=1, keepdims=True)
-        edges = cells[:, [0, 1, 3, 1, 2, 4, 3, 4, 5]].reshape(-1, 3, 3)
-        norms = np.linalg.norm(edges, axis=2)
-        units = edges / norms[..., None]
-        cosines = np.where(is_shape, (units[:, [1, 0, 0]] * units[:, [2, 2, 1]]).sum(axis=2), angles)
-        degrees = np.where(are_cosines | is_shape, 90 - np.degrees(np.arcsin(cosines)), angles)
-        return box_vectors(np.where(is_shape, norms, lengths), degrees)
+        upright = box_vectors(lengths, np.where(are_cosines, 90 - np.degrees(np.arcsin(angles)), angles))
+    return np.where(np.reshape(is_shape, (-1, 1, 1)), cells[:, [0, 1, 3, 1, 2, 4, 3, 4, 5]].reshape(-1, 3, 3), upright)

@@ -68,7 +68,7 @@ def _searched_shifts(vectors: Floats, box: Floats) -> Floats:
 
 def _reduced(box: Floats) -> Floats:
     """The same lattice with its shortest vectors, so that the nearest image lies in a neighbouring cell."""
-    cell = box.copy()
+    cell = box.astype(float)
     while True:
         before = (cell**2).sum()
         for i, j, k in permutations(range(3)):

@@ -93,6 +93,8 @@ def by_name(wanted: Table, table: Table, name: str) -> Ints:
             found[slot] = [row for row in candidates if table["resname"][row] == wanted["resname"][slot]] or candidates
     found = _in_their_order(found)
     missing = [describe(atom) for atom, candidates in zip(wanted, found, strict=True) if not candidates]
+    if missing and (in_order := _by_sequence(wanted, table)) is not None:  # a .tpr numbers its chains on
+        return in_order
     if missing:
         raise PcavarsError(
             f"{name} lacks {len(missing)} of the {len(wanted)} atoms: {listing(missing)}. Model the missing atoms, "
@@ -119,6 +121,13 @@ def by_name(wanted: Table, table: Table, name: str) -> Ints:
             )
         warn(f"{name}: some residues differ from the variable's: {changes}")
     return matched
+
+
+def _by_sequence(wanted: Table, table: Table) -> Ints | None:
+    """The rows that have the names of `wanted`, if they are just these, in this order, whatever their numbers."""
+    ours, theirs = (np.strings.add(np.strings.add(_residue_names(t), " "), _atom_names(t)) for t in (wanted, table))
+    rows = np.flatnonzero(np.isin(theirs, ours))
+    return rows if np.array_equal(theirs[rows], ours) and not np.isin(wanted["resname"], _NO_RESIDUE).any() else None
 
 
 def _keys(table: Table) -> list[_Key]:

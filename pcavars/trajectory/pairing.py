@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress, groupby
+from itertools import compress, groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.agreement import ValueJudge
 from pcavars.trajectory.runs import Run
 
+_LONGEST_STRIDE, _MOST_WAYS, _MOST_CELLS = 100, 3000, 5_000_000
 _SCORE = re.compile(r"\w*(pc|tic|ld)1")  # as our own inputs print
 
 
@@ -124,7 +125,7 @@ class _Sequence:
     def rows_by_part(self, first_row: int | None, judge: ValueJudge | None) -> list[Ints]:
         if _is_own_table(self.parts[0].source, self.table) or not self.chosen.any():
             return [part.frames for part in self.parts]
-        way = self._choose(judge) if first_row is None else self._by_count(first_row)
+        way = self._choose(judge) if first_row is None else self._from_row(first_row, judge)
         if not self._covers(way, self.chosen):
             raise self._no_row(way)
         return self._rows(way)
@@ -170,9 +171,37 @@ class _Sequence:
             ways += [np.where(by_time >= 0, by_time + shift, -1) for shift in (0, -self.stride, self.stride)]
         if (proven := self._proven([way for way in ways if self._covers(way, self.chosen)], judge)) is not None:
             return proven
-        if by_time is not None and (self._covers(by_time, everything) or not spans_all):
+        if by_time is not None and self._covers(by_time, everything if spans_all else self.chosen):
             return by_time
-        return self._unproven(spans_all)
+        if not spans_all:  # perhaps a part of the run, or every n-th frame
+            every = (self._by_count(row, stride) for stride in self._strides for row in range(self._room(stride) + 1))
+            ways = list(islice(every, min(_MOST_WAYS, _MOST_CELLS // len(self.chosen))))
+            if (proven := self._proven(ways, judge)) is not None:
+                return proven
+        return self._unproven(spans_all) if by_time is None or spans_all else by_time
+
+    def _from_row(self, first_row: int, judge: ValueJudge | None) -> Ints:
+        ways = [self._by_count(first_row, stride) for stride in self._strides if self._room(stride) >= first_row]
+        if (proven := self._proven(ways, judge)) is not None:
+            return proven
+        if self.clock_ratio and self._room(self.clock_ratio) >= 0:
+            return self._by_count(first_row, self.clock_ratio)
+        if abs(len(self.rows) - first_row - self.stride * len(self.chosen)) > self.stride:
+            raise PcavarsError(
+                f"{self.table.file} has {len(self.rows)} rows and {self.parts[0].source.name} has {len(self.chosen)} "
+                "frames, and nothing shows how many rows go to a frame. Cut the file to the rows of these frames"
+            )
+        return self._by_count(first_row)
+
+    @cached_property
+    def _strides(self) -> list[int]:
+        """The rows to a frame that are possible, first by the clocks."""
+        most = min((len(self.rows) - 1) // max(len(self.chosen) - 2, 1), _LONGEST_STRIDE)
+        return [stride for stride in dict.fromkeys([self.clock_ratio, *range(most, 0, -1)]) if stride]
+
+    def _room(self, stride: int) -> int:
+        """The last row at which all frames but the very last can begin."""
+        return len(self.rows) - 1 - stride * (len(self.chosen) - 2)
 
     def _unproven(self, spans_all: bool) -> Ints:
         """What the counts and the engine allow, where neither values nor times pair the two."""
@@ -185,7 +214,7 @@ class _Sequence:
             if self.stamps is None and not starts_at_zero and Path(source.name).is_file():
                 warn(
                     f"nothing shows which row of {self.table.file} belongs to which frame of {source.name}, so they "
-                    "are paired in order. Amber and OpenMM store no frame for the first row: then pass --first-row 1"
+                    "are paired in order. Amber and OpenMM store no frame for step 0: then pass --first-row 1"
                 )
             return self._by_count(0)
         if self.stamps is None or self.times is None:
@@ -197,8 +226,8 @@ class _Sequence:
             "Say which row, from 0, belongs to the first frame with --first-row, and print at the trajectory's stride"
         )
 
-    def _by_count(self, offset: int) -> Ints:
-        return offset + self.stride * np.arange(len(self.chosen))
+    def _by_count(self, offset: int, stride: int = 0) -> Ints:
+        return offset + (stride or self.stride) * np.arange(len(self.chosen))
 
     def _by_time(self) -> Ints | None:
         stamps, times = self.stamps, self.times
@@ -215,10 +244,7 @@ class _Sequence:
         return bool((has_row | ~frames)[1:-1].all() and (has_row & frames).any())
 
     def _proven(self, ways: list[Ints], judge: ValueJudge | None) -> Ints | None:
-        distinct: list[Ints] = []
-        for way in ways:
-            if not any(np.array_equal(way[1:-1], other[1:-1]) for other in distinct):
-                distinct.append(way)
+        distinct = list({way[1:-1].tobytes(): way for way in reversed(ways)}.values())[::-1]
         if judge is None or len(distinct) < 2:
             return None
         entries = [

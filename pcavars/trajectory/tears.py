@@ -24,6 +24,10 @@ _MARGIN = 1.1  # a link that would take another image if it were this much longe
 _FEWEST_FRAMES = 8
 
 _WRAPPED = "Is the trajectory wrapped? Use one that has its box, without --nopbc, or make the molecules whole first"
+_WRONG_BOX = (
+    "The file's box does not join them. Either parts of the selection drift apart, or that is not the box that wrapped "
+    "them, as after a rotation or for an octahedron in Amber's text format: then use the run's own file"
+)
 _APART = (
     "Its image is then not sure, here or in PLUMED. Select only parts that stay together, or build from frames in "
     "which they are together, with --start"
@@ -67,23 +71,23 @@ class TearWatch:
         ends = np.vecdot(rows[:, :3], rows[:, :3]) + np.vecdot(rows[:, -3:], rows[:, -3:])
         strain = 2 * (np.vecdot(rows, rows) - np.vecdot(rows[:, 3:], rows[:, :-3])) - ends
         worst = int(strain.argmax())
-        if boxes is None:
-            found = _broken_bond(positions, worst, self._usual_links(positions, int(strain.argmin())))
-        else:
-            found = _doubtful_image(positions, boxes, worst)
+        found = None if boxes is None else _doubtful_image(positions, boxes, worst)
+        cure = _WRAPPED if boxes is None else _APART
+        if found is None:
+            found = _broken_bond(positions, worst, self._usual_links(positions, walk, int(strain.argmin())))
+            cure = _WRONG_BOX if found and boxes is not None else cure
         found = found or _sudden_change(positions, strain)
         if found is None:
             return ""
         frame, link, what = found
         first, second = (self._named(row) for row in walk[link : link + 2])
-        return (
-            f"in frame {numbers[frame]} (from 0) {first} and {second} {what}. {_WRAPPED if boxes is None else _APART}"
-        )
+        return f"in frame {numbers[frame]} (from 0) {first} and {second} {what}. {cure}"
 
-    def _usual_links(self, positions: Floats, calmest: int) -> Floats:
+    def _usual_links(self, positions: Floats, walk: Ints, calmest: int) -> Floats:
         space = self.space
         has_target = isinstance(space, Coordinates) and space.fit != "none" and space.target.any()
-        return _links(space.target if isinstance(space, Coordinates) and has_target else positions[calmest])
+        has_target = has_target and walk.max() < len(space.selection)
+        return _links(space.target[walk] if isinstance(space, Coordinates) and has_target else positions[calmest])
 
     def _named(self, row: int) -> str:
         selection = self.space.selection

@@ -11,8 +11,10 @@ from helpers import (
     ALA2,
     HEAVY,
     RUNS,
+    amber,
     cli,
     gmx,
+    needs_amber,
     needs_gromacs,
     projected,
     quietly_built,
@@ -48,7 +50,19 @@ def test_our_binary_readers_agree_with_mdanalysis(name):
         for n, step in enumerate(trajectory):
             assert np.allclose(10 * found.positions[n], step.positions[atoms], atol=1e-4)
             box = np.zeros((3, 3)) if found.boxes is None else 10 * found.boxes[n]
-            assert np.allclose(box, 0 if step.dimensions is None else step.triclinic_dimensions, atol=1e-3)
+            edges = np.zeros((3, 3)) if step.dimensions is None else step.triclinic_dimensions
+            assert np.allclose(box @ box.T, edges @ edges.T, atol=0.05)  # MDAnalysis turns CHARMM's cell upright
+
+
+@needs_amber
+@pytest.mark.parametrize(
+    "files", [(real.PRM7, real.NCDFtruncoct), (real.PRM_NCBOX, real.TRJ_NCBOX)], ids=["oct", "cube"]
+)
+@pytest.mark.parametrize("cell", ["", "ucell"])
+def test_cpptrajs_dcd_has_the_box_of_its_netcdf(files, cell):
+    amber("cpptraj", "-p", files[0], input=f"trajin {files[1]}\ntrajout run.dcd {cell}\nrun\n")
+    readers = open_file(Path("run.dcd"), "DCD"), open_file(Path(files[1]), "NCDF")
+    assert np.allclose(*(reader.read(np.arange(2), np.arange(3)).boxes for reader in readers), atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["DCD_TRICLINIC", "TRR_multi_frame", "PFncdf_Trj"])

@@ -127,7 +127,7 @@ def test_an_energy_in_two_columns_counts_once(lines, rng):
 def test_bookkeeping_columns_are_no_features(rng):
     x, y = rng.normal(size=(2, 500))
     offset = np.linspace(0, 40, 500)
-    fields = "time d1 d2 metad.bias metad.rbias metad.rct metad.work wall.force2"
+    fields = "time d1 d2 metad.bias metad.rbias metad.rct metad.work metad.acc"
     write_table("COLVAR", fields, np.arange(500), x, y, offset - x**2, -(x**2), offset, offset, y**2)
     assert quietly_built("COLVAR", "--reweight", "COLVAR", *AT_300).space.names == ("d1", "d2")
     assert quietly_built("COLVAR", "--columns", "d1,metad.bias").space.names == ("d1", "metad.bias")
@@ -156,3 +156,11 @@ def test_weights_follow_a_model_into_its_diagnostics(top, biased):
     pcavars.write_folder(pca, "model")
     for arguments in (["model"], [pcavars.load("model")], ["model", run], [Path("model/model.npz")]):
         assert (pcavars.diagnose(*arguments).rmsf ** 2).sum() == pytest.approx(pca.model.total_variance, rel=1e-3)
+
+
+@pytest.mark.parametrize("has_variable", [False, True])
+def test_every_nth_frame_of_a_part_of_the_run(top, biased, has_variable):
+    frames, bias, length = biased
+    write_table("COLVAR", "time d opes.bias", np.arange(401.0), length * has_variable, bias)
+    run = write_timed_xtc("run.xtc", frames[55:235:3], 1000.0 + 3 * np.arange(60))
+    assert_undoes(weights_of(run, "COLVAR", first_row=None if has_variable else 55), bias[55:235:3])

@@ -97,3 +97,10 @@ def test_a_transformation_sees_the_frames_in_order_once(rng):
     seen.clear()
     found = PCA(universe, fit=False, pbc=False).run().eigenvalues
     assert found == pytest.approx(PCA(frames, fit=False).run().eigenvalues, rel=1e-3) and seen == list(range(600))
+
+
+def test_a_box_that_is_not_the_one_that_wrapped_the_atoms(rng):
+    frames = wobbling(helix(12) + 1, 40, rng, 0.005)
+    frames[::2, 8:] -= [0, 2.0, 5.0]
+    top = saved("top.pdb", atom_lines(frames[1]))
+    assert "torn apart" in cli("build", top, write_xtc("run.xtc", frames, 5 * np.eye(3)), "-o", "out").err

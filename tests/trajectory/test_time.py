@@ -63,7 +63,7 @@ def test_real_lammps_files_are_not_given_ps(files):
     ids=["charmm", "charmm-triclinic"],
 )
 def test_a_dcd_that_knows_its_time_keeps_it(files):
-    assert quietly_built(*files, "--select", "index 0:8", "-n", 1).info["time_unit"] == "ps"
+    assert quietly_built(*files, "--select", "index 0:8", "--nopbc", "-n", 1).info["time_unit"] == "ps"
     expected = [step.time for step in MDAnalysis.Universe(*files).trajectory]
     assert times_of("out", files[1]) == pytest.approx(expected, rel=1e-5)
 

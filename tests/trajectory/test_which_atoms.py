@@ -130,3 +130,12 @@ def test_an_element_column_that_calls_c_alpha_calcium(frames):
     lines = "".join(f"{line:<76}CA\n" for line in atom_lines(frames[0]).splitlines())
     cli("build", saved("top.pdb", lines), write_xtc("run.xtc", frames), "--mass-weighted", "-o", "out")
     assert pcavars.load("out").masses == pytest.approx(12.011, rel=1e-3)
+
+
+def test_chains_that_are_numbered_on_match_those_numbered_from_one(frames):
+    saved("top.pdb", atom_lines(frames[0, :6], chain="A") + atom_lines(frames[0, 6:], chain="B", first_residue=7))
+    model = quietly_built("top.pdb", write_xtc("run.xtc", frames))
+    chains = [atom_lines(frames[1, part], chain=name) for name, part in (("A", slice(6)), ("B", slice(6, 12)))]
+    saved("other.pdb", atom_lines(frames[2, :1], name="N", chain="A") + "".join(chains))
+    found = projected("out", write_xtc("other.xtc", frames[:, [0, *range(12)]]), "--topology", "other.pdb")
+    assert np.allclose(found, model.project(frames), atol=1e-4)

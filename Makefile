@@ -25,6 +25,7 @@ benchmarks: .venv/core
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/python_cv.py
 	$(BIN)/python benchmarks/actions.py
+	$(BIN)/python benchmarks/free_energy.py
 
 clean:
 	rm -rf .venv demo sampling benchmarks/work build dist *.egg-info

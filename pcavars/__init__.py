@@ -25,6 +25,7 @@ _HOMES = {
     "diagnose": "analysis.diagnostics",
     "direction": "estimators.direction",
     "export_modes": "convert.exports",
+    "free_energy": "sampling.free_energy",
     "import_modes": "convert.imports",
     "load": "loading",
     "normal_modes": "estimators.normal_modes",
@@ -52,6 +53,7 @@ __all__ = [
     "diagnose",
     "direction",
     "export_modes",
+    "free_energy",
     "import_modes",
     "load",
     "normal_modes",
@@ -81,6 +83,7 @@ if TYPE_CHECKING:
     from pcavars.model.model import Model
     from pcavars.reference.check import check
     from pcavars.reference.reference import Reference
+    from pcavars.sampling.free_energy import free_energy
     from pcavars.sampling.reweight import BiasWeights
     from pcavars.support.errors import PcavarsError, PcavarsWarning
     from pcavars.verification.verify import verify

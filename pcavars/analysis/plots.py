@@ -4,11 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pcavars.analysis.canvas import WIDTH, matrix_figure, new_figure
 from pcavars.analysis.diagnostics import Diagnostics, mode_shares
+from pcavars.analysis.fes_plots import free_energy, free_energy_error, history, running_difference, window_overlap
 from pcavars.analysis.overlap import Comparison
+from pcavars.analysis.skeleton import bonds_of
 from pcavars.analysis.tables import variance_unit
 from pcavars.core.spaces import Coordinates
 from pcavars.estimators.tica import scanned_timescales
@@ -20,24 +24,28 @@ from pcavars.support.units import BOLTZMANN
 __all__ = [
     "correlation",
     "cosine",
+    "free_energy",
+    "free_energy_error",
+    "history",
     "landscape",
     "loadings",
     "overlap",
     "porcupine",
     "rmsf",
+    "running_difference",
     "scores",
     "spectrum",
     "timescales",
+    "window_overlap",
 ]
 
-_WIDTH = 5.0  # inches
 _MOST_CURVES = 4
 _MOST_NAMED_BARS = 24
 
 
 def spectrum(model: Model, most: int = 30) -> Figure:
     """The eigenvalues, with the kept ones marked, and the variance that they add up to."""
-    figure, axes = _figure()
+    figure, axes = new_figure()
     values = (model.spectrum if len(model.spectrum) else model.eigenvalues)[:most]
     numbers = np.arange(1, len(values) + 1)
     axes.bar(numbers, values, color=np.where(numbers <= model.n_components, "C0", "0.75").tolist())
@@ -60,7 +68,7 @@ def timescales(model: Model) -> Figure:
     scan = scanned_timescales(model)
     if not scan:
         raise PcavarsError("implied timescales need a model from tICA")
-    figure, axes = _figure()
+    figure, axes = new_figure()
     lags, unit = np.array(list(scan)) * model.info["lag_time"] / model.info["lag"], model.info["time_unit"]
     for label, curve in zip(model.labels[: 2 * _MOST_CURVES], np.array(list(scan.values())).T, strict=False):
         axes.plot(lags, curve, "o-", label=label)
@@ -76,7 +84,7 @@ def scores(
 ) -> Figure:
     """Scores (T, k) over time. `lengths` parts them into runs, one colour each."""
     count = min(model.n_components, _MOST_CURVES)
-    figure = Figure(figsize=(_WIDTH, 1 + 1.2 * count), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 1 + 1.2 * count), layout="constrained")
     panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
     for run, rows in enumerate(np.split(np.arange(len(values)), np.cumsum(lengths, dtype=int)[:-1])):
         for column, axes in enumerate(panels):
@@ -104,7 +112,7 @@ def landscape(
     columns = [_column(model, component) for component in components]
     bins = int(np.clip(1.2 * np.sqrt(len(values)), 10, 70))
     counts, *edges = np.histogram2d(values[:, columns[0]], values[:, columns[1]], bins=bins, weights=weights)
-    figure = Figure(figsize=(_WIDTH, 4.2), layout="constrained")
+    figure = Figure(figsize=(WIDTH, 4.2), layout="constrained")
     panels = figure.subplot_mosaic(
         [["top", ".", "."], ["map", "side", "key"]], width_ratios=[5, 1.2, 0.22], height_ratios=[1.2, 5]
     )
@@ -135,7 +143,7 @@ def loadings(model: Model) -> Figure:
     if isinstance(model.space, Coordinates):
         return _along_chain(model, shares, model.labels, "share of the mode (%)", average=False)
     largest = np.sort(np.argsort(-shares.max(axis=0))[:_MOST_NAMED_BARS])
-    figure, axes = _figure(height=1.5 + 0.12 * len(largest) * (1 + len(shares) / 2))
+    figure, axes = new_figure(height=1.5 + 0.12 * len(largest) * (1 + len(shares) / 2))
     for n, row in enumerate(shares):
         axes.barh(
             np.arange(len(largest)) + 0.8 * (n + 0.5) / len(shares) - 0.4,
@@ -156,24 +164,27 @@ def rmsf(model: Model, diagnostics: Diagnostics) -> Figure:
     return _along_chain(model, _needed(diagnostics.rmsf, "the RMSF")[None], (), "RMSF (nm)", average=True)
 
 
-def porcupine(model: Model, component: int = 1) -> Figure:
-    """The mean structure from two sides, with an arrow for each atom's motion along a mode."""
+def porcupine(model: Model, component: int = 1, frame: Floats | None = None) -> Figure:
+    """A structure from two sides, with an arrow for each atom's motion along a mode.
+
+    frame: (atoms, 3) fitted positions to draw in place of the mean, whose bonds a large motion distorts.
+    """
     space, column = coordinates_of(model, "a porcupine plot"), _column(model, component)
-    structure = model.origin.reshape(-1, 3) - model.origin.reshape(-1, 3).mean(axis=0)
-    frame = np.linalg.eigh(structure.T @ structure)[1][:, ::-1]
-    structure, arrows = structure @ frame, model.displacements[column].reshape(-1, 3) @ frame
+    structure = np.reshape(model.origin if frame is None else frame, (-1, 3))
+    structure = structure - structure.mean(axis=0)
+    view_axes = np.linalg.eigh(structure.T @ structure)[1][:, ::-1]
+    structure, arrows = structure @ view_axes, model.displacements[column].reshape(-1, 3) @ view_axes
     reach = 0.2 * max(np.ptp(structure[:, 0]), 0.1) / np.linalg.norm(arrows, axis=1).max()
     table = space.selection.table[space.analysed]
     alphas = table["name"] == "CA"
-    is_trace = bool(alphas.all() or alphas.sum() > 10)
-    if is_trace:
-        structure, arrows = structure[alphas], arrows[alphas]
+    if alphas.sum() > 10:
+        table, structure, arrows = table[alphas], structure[alphas], arrows[alphas]
+    bonds = structure[bonds_of(table, structure)]
     sizes, extents = np.linalg.norm(arrows, axis=1), np.ptp(np.vstack([structure, structure + reach * arrows]), axis=0)
     heights = np.maximum(extents[1:], 0.3 * extents.max())
-    figure = Figure(figsize=(_WIDTH, 1 + 0.85 * _WIDTH * min(heights.sum() / extents.max(), 1.4)), layout="compressed")
+    figure = Figure(figsize=(WIDTH, 1 + 0.85 * WIDTH * min(heights.sum() / extents.max(), 1.4)), layout="compressed")
     for axes, up in zip(figure.subplots(2, sharex=True, height_ratios=heights), (1, 2), strict=True):
-        for bond in _bonds(structure, is_trace):
-            axes.plot(*structure[bond][:, [0, up]].T, color="0.6", linewidth=1, zorder=1)
+        axes.add_collection(LineCollection(list(bonds[..., [0, up]]), color="0.6", linewidth=1, zorder=1))
         view, tips = structure[:, [0, up]], (structure + reach * arrows)[:, [0, up]]
         axes.scatter(*view.T, s=6, color="0.4")
         axes.quiver(
@@ -200,7 +211,7 @@ def porcupine(model: Model, component: int = 1) -> Figure:
 def overlap(comparison: Comparison, names: tuple[str, str] = ("first model", "second model")) -> Figure:
     """The absolute inner products of two sets of modes."""
     products = np.abs(comparison.inner_products[:20, :20])
-    figure, axes = _matrix(products, "|inner product| (dimensionless)", cmap="Blues", vmin=0, vmax=1)
+    figure, axes = matrix_figure(products, "|inner product| (dimensionless)", cmap="Blues", vmin=0, vmax=1)
     axes.set_ylabel(f"{names[0]} (component)", parse_math=False)
     axes.set_xlabel(f"{names[1]} (component)", parse_math=False)
     for (row, column), value in np.ndenumerate(products if products.size <= 100 else ()):
@@ -219,7 +230,7 @@ def overlap(comparison: Comparison, names: tuple[str, str] = ("first model", "se
 def correlation(diagnostics: Diagnostics) -> Figure:
     """The cross-correlation of the atoms' displacements."""
     values = _needed(diagnostics.cross_correlation, "the cross-correlation")
-    figure, axes = _matrix(values, "correlation (dimensionless)", cmap="RdBu_r", vmin=-1, vmax=1)
+    figure, axes = matrix_figure(values, "correlation (dimensionless)", cmap="RdBu_r", vmin=-1, vmax=1)
     axes.set(xlabel="atom (position in the selection)", ylabel="atom (position in the selection)")
     return figure
 
@@ -227,7 +238,7 @@ def correlation(diagnostics: Diagnostics) -> Figure:
 def cosine(diagnostics: Diagnostics) -> Figure:
     """Cosine content against the length of a slice, with its standard deviation, beside free diffusion."""
     curve = _needed(diagnostics.cosine_curve, "the cosine content of slices")
-    figure, axes = _figure()
+    figure, axes = new_figure()
     for n in range(curve.mean.shape[1]):
         axes.errorbar(
             curve.lengths,
@@ -247,28 +258,13 @@ def cosine(diagnostics: Diagnostics) -> Figure:
     return figure
 
 
-def _figure(height: float = 3.5) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-    return figure, figure.subplots()
-
-
-def _matrix(values: Floats, label: str, **colours: Any) -> tuple[Figure, Any]:
-    figure, axes = _figure(4.0)
-    figure.set_layout_engine("compressed")
-    image = axes.imshow(values, origin="lower", extent=(0.5, values.shape[1] + 0.5, 0.5, len(values) + 0.5), **colours)
-    figure.colorbar(image, label=label)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return figure, axes
-
-
 def _along_chain(model: Model, rows: Floats, labels: Sequence[str], quantity: str, average: bool) -> Figure:
     """Per-atom rows by residue; or by atom, for a molecule of a few residues."""
     space = coordinates_of(model, "this plot")
     table = space.selection.table[space.analysed]
     keys = table[["chain", "resid", "icode"]]
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
-    figure, axes = _figure()
+    figure, axes = new_figure()
     if len(starts) < 8 and len(table) <= 40:
         places = np.arange(len(table))
         axes.set_xticks(places, [f"{atom['name']} {atom['resid']}" for atom in table], rotation=90, parse_math=False)
@@ -284,17 +280,6 @@ def _along_chain(model: Model, rows: Floats, labels: Sequence[str], quantity: st
     if labels:
         axes.legend()
     return figure
-
-
-def _bonds(structure: Floats, is_trace: bool) -> list[Any]:
-    """Rows to join by a line: the unbroken stretches of a C-alpha trace, or the close pairs of a small molecule."""
-    if is_trace:
-        return np.split(
-            np.arange(len(structure)), np.flatnonzero(np.linalg.norm(np.diff(structure, axis=0), axis=1) > 0.45) + 1
-        )
-    if len(structure) > 300:
-        return []
-    return list(np.argwhere(np.triu(np.linalg.norm(structure[:, None] - structure, axis=2) < 0.17, 1)))
 
 
 def _unit(model: Model) -> str:

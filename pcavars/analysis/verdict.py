@@ -1,6 +1,6 @@
 """The diagnostics in plain words. The thresholds are rules of thumb, listed in docs/analysis.md."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -34,6 +34,22 @@ def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | Non
     return sentences
 
 
+def has_unjoined_states(evidence: Evidence) -> bool:
+    """Whether one of the first two scores has basins, or runs, that never meet."""
+    assert evidence.values is not None
+    return any(_parts_states(scores, evidence.lengths) for scores in evidence.values[:, :-1].T[:2])
+
+
+def _parts_states(scores: Floats, lengths: Sequence[int]) -> bool:
+    basins = split_basins(scores, max(0.05 * len(scores), _FEWEST_FRAMES / 2))
+    runs = np.split(scores, np.cumsum(lengths)[:-1])
+    cores = pairwise(np.median(basin) for basin in basins)
+    if any(not any(run.min() <= low and high <= run.max() for run in runs) for low, high in cores):
+        return True
+    spans = np.array(sorted((run.min(), run.max()) for run in runs if len(run) >= _FEWEST_FRAMES)).reshape(-1, 2)
+    return bool((spans[1:, 0] > np.maximum.accumulate(spans[:-1, 1])).any())
+
+
 def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Comparison | None) -> Iterator[str]:
     model, first = evidence.model, evidence.model.labels[0].upper()
     content = cosines[:, 0].mean()
@@ -48,10 +64,7 @@ def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Compar
         yield f"The two halves of the data give different modes (RMSIP {halves.rmsip:.2f}): they have not converged."
     if jumps := describe_jumps(scores[:, None], evidence.lengths):
         yield f"{jumps[0].upper()}{jumps[1:]}. That leaves PCA as it is, but not cosine content and timescales."
-    basins = split_basins(scores, max(0.05 * len(scores), _FEWEST_FRAMES / 2))
-    runs = np.split(scores, np.cumsum(evidence.lengths)[:-1])
-    cores = pairwise(np.median(basin) for basin in basins)
-    if any(not any(run.min() <= low and high <= run.max() for run in runs) for low, high in cores):
+    if _parts_states(scores, evidence.lengths):
         yield (
             f"{first} separates states between which no run crosses. That suits a bias, but their populations and "
             "the eigenvalue only reflect the lengths of the runs."

@@ -18,6 +18,7 @@ _COMMANDS = {
     "project": "the values that PLUMED gives on a trajectory, offline",
     "plumed": "a PLUMED input, with a bias, for a first run or a continued one",
     "verify": "check values and forces in your own PLUMED",
+    "fes": "a free energy with errors and a verdict, from COLVAR or HILLS files",
     "check": "what each PLUMED version does with a reference file",
     "convert": "repair a reference file; import or export modes",
     "report": "plots and a verdict as one HTML page",

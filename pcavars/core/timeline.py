@@ -20,7 +20,7 @@ def stretches(stamps: Floats, lookup: Lookup | None = None) -> list[Ints]:
     Where the clock goes back into the run, and the values go on from there, that is a restart from a checkpoint.
     Anywhere else another run begins; so it does everywhere without a `lookup`. Stamps that are no clock give one run.
     """
-    pieces: list[Ints] = np.split(np.arange(len(stamps)), _setbacks(stamps) + 1)
+    pieces: list[Ints] = np.split(np.arange(len(stamps)), setbacks(stamps) + 1)
     runs = pieces[:1]
     for piece in pieces[1:]:
         kept = runs[-1][stamps[runs[-1]] < stamps[piece[0]]]
@@ -62,9 +62,19 @@ def rounding(stamps: Floats) -> float:
     return 1e-5 + 3e-7 * float(np.abs(stamps).max(initial=0))
 
 
-def _setbacks(stamps: Floats) -> Ints:
+def setbacks(stamps: Floats) -> Ints:
     """The frames after which the clock does not advance."""
     steps = np.diff(stamps)
     # Late in a long run, single precision cannot tell neighbouring times apart.
-    setbacks = np.flatnonzero(steps < 0 if spacing(stamps) < rounding(stamps) else steps <= 0)
-    return setbacks if 3 * len(setbacks) <= len(stamps) else setbacks[:0]  # else shuffled, reversed or interleaved
+    if steps.min(initial=1) > 0:
+        return np.zeros(0, np.int64)
+    found = np.flatnonzero(steps < 0 if spacing(stamps) < rounding(stamps) else steps <= 0)
+    return found if 3 * len(found) <= len(stamps) else found[:0]  # else shuffled, reversed or interleaved
+
+
+def elapsed(stamps: Floats) -> Floats:
+    """The times of a clock that would have gone on wherever this one starts again."""
+    steps = np.diff(stamps)
+    if steps.min(initial=0) >= 0:
+        return stamps
+    return stamps[0] + np.append(0.0, np.cumsum(np.where(steps < 0, spacing(stamps), steps)))

@@ -3,13 +3,15 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from pcavars.core.timeline import interleaved_walkers, stretches
-from pcavars.formats.text import first_lines, format_suffix, is_number, parse_numbers, stream_lines
+from pcavars.formats import number_blocks
+from pcavars.formats.text import existing, first_lines, format_suffix, is_number, parse_numbers, stream_lines
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, error_at, excerpt, listing, warn
 from pcavars.support.output import Content
@@ -76,8 +78,24 @@ def is_colvar(path: PathLike) -> bool:
     )
 
 
+def table_fields(path: PathLike) -> tuple[str, ...]:
+    """The names on the first '#! FIELDS' line, without reading the rows; none if the file does not start with one."""
+    headers = (line[header.end() :].split() for line in first_lines(path) if (header := _FIELDS.match(line)))
+    return tuple(next(headers, ()))
+
+
 def read_colvar(path: PathLike, keep_repeats: bool = False) -> Colvar:
     """Read a table, through restarts. Rows that a restart computed again and a last line cut short are dropped."""
+    table = None
+    if existing(path).stat().st_size > number_blocks.LONG and table_fields(path):
+        with suppress(number_blocks.NotPlainError):
+            table = _table(path, number_blocks.lines_and_blocks(Path(path)))
+    table = table or _table(path, _table_lines(path))
+    return table if keep_repeats else _without_repeats(table)
+
+
+def _table(path: PathLike, entries: Iterator[str | Floats]) -> Colvar:
+    """From lines, and arrays that stand for as many lines as they have rows."""
     names: tuple[str, ...] = ()
     order: list[int] = []
     settings: dict[str, str] = {}
@@ -92,7 +110,16 @@ def read_colvar(path: PathLike, keep_repeats: bool = False) -> Colvar:
             blocks.append(_rows(pending, len(names), path)[:, order])
             pending.clear()
 
-    for number, line in enumerate(_table_lines(path), 1):
+    number = 0
+    for line in entries:
+        number += 1
+        if not isinstance(line, str):
+            flush(last=False)
+            if line.shape[1] != len(names):
+                raise error_at(path, number, f"expected {len(names)} columns, found {line.shape[1]}. Mend the file")
+            blocks.append(line.T[order].T)
+            number += len(line) - 1
+            continue
         if "#" in line:
             line, _, comment = line.partition("#")
             if header := _FIELDS.match("#" + comment):
@@ -124,8 +151,8 @@ def read_colvar(path: PathLike, keep_repeats: bool = False) -> Colvar:
     if not blocks:
         raise PcavarsError(f"{path}: expected a '#! FIELDS time ...' line and rows of numbers, found no rows")
     periods = [bounds.get(f"max_{name}", math.nan) - bounds.get(f"min_{name}", math.nan) for name in names]
-    table = Colvar(str(path), names, np.concatenate(blocks), np.abs(np.nan_to_num(periods)), settings)
-    return table if keep_repeats else _without_repeats(table)
+    values = np.empty((sum(map(len, blocks)), len(names)), order="F")  # most readers want whole columns
+    return Colvar(str(path), names, np.concatenate(blocks, out=values), np.abs(np.nan_to_num(periods)), settings)
 
 
 def format_colvar(names: Sequence[str], blocks: Iterable[Floats], csv: bool = False) -> Iterator[str]:
@@ -212,6 +239,8 @@ def _without_repeats(table: Colvar) -> Colvar:
     times = table.times
     if times is None or (np.diff(times) > 0).all() or len(table.walkers()) > 1:
         return table
+    if len(times) > 2 and times[0] == times[1] < times[2]:  # sander's first run computes step 0 twice
+        return _without_repeats(table._replace(values=table.values[1:]))
     others = [slot for slot, name in enumerate(table.names) if name != "time"]
     kept = np.concatenate(stretches(times, lambda rows: np.nan_to_num(table.values[rows[:, None], others])))
     if len(kept) == len(times):

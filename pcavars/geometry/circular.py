@@ -12,9 +12,11 @@ def nearest(offsets: Floats, periods: Floats) -> Floats:
     return offsets - periods * np.rint(offsets / np.where(periods > 0, periods, np.inf))
 
 
-def middle(values: Floats, periods: Floats) -> Floats:
+def middle(values: Floats, periods: Floats, weights: Floats | None = None) -> Floats:
     """(n,) the mean of values (T, n), taken around the circle for periodic ones."""
+    means = np.average(values, axis=0, weights=weights)
     if not np.any(periods):
-        return values.mean(axis=0)
+        return means
     rates = 2 * np.pi / np.where(periods > 0, periods, 1.0)
-    return np.where(periods > 0, np.angle(np.exp(1j * rates * values).mean(axis=0)) / rates, values.mean(axis=0))
+    turns = np.average(np.exp(1j * rates * values), axis=0, weights=weights)
+    return np.where(periods > 0, np.angle(turns) / rates, means)

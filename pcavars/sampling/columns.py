@@ -36,6 +36,12 @@ def bias_components(names: Sequence[str]) -> dict[str, dict[str, str]]:
     return {label: own for label, own in components.items() if any(map(_is_energy, own))}
 
 
+def labels_without_energy(names: Sequence[str]) -> list[str]:
+    """Biases that show in their other columns only."""
+    labels = [name.rpartition(".")[0] for name in names if name.rpartition(".")[2] in _OF_BIASES and "." in name]
+    return [label for label in dict.fromkeys(labels) if label not in bias_components(names)]
+
+
 def energy_columns(components: dict[str, str]) -> list[str]:
     """The columns that add up to one action's energy. BIASVALUE prints it twice: whole, and by argument."""
     if "bias" in components:

@@ -47,6 +47,17 @@ class Companions:
         }
         return found[0] if len(facts) == 1 else []
 
+    def hill_unit(self, hills: Colvar) -> float | None:
+        """The energy unit in kJ/mol, if the inputs beside these hills that write them agree on one."""
+        name, units = Path(hills.file).name, set()
+        for path, start in self._beside(hills).items():
+            statements = [] if _fields(start) else self._input(path)
+            for line in (line for line in statements if syntax.action_of(line) in ("METAD", "PBMETAD")):
+                files = [Path(file).name for file in (syntax.keyword(line, "FILE") or "HILLS").split(",")]
+                if name in files or _WALKER_SUFFIX.sub("", name) in files:
+                    units.add(syntax.units_of(statements).energy)
+        return units.pop() if len(units) == 1 else None
+
     def hills(self, table: Colvar) -> list[Hills]:
         """One entry for each bias that has them, with those of all its walkers."""
         named = [Path(path) for path in self.named]

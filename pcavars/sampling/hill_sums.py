@@ -1,31 +1,14 @@
 """Adding up hills: at points, and on a grid as `plumed sum_hills` does."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pcavars.formats.hills import Hills
+from pcavars.sampling.grid import Axis
 from pcavars.support.aliases import Floats
 
 _REACH = np.sqrt(12.5)  # widths, from a hill's centre to its cutoff
-
-
-class Axis(NamedTuple):
-    """`size` points from `low`, a `step` apart. A periodic one leaves out its upper end, which is its lower one."""
-
-    low: float
-    step: float
-    size: int
-    periodic: bool
-
-    @property
-    def points(self) -> Floats:
-        return self.low + self.step * np.arange(self.size)
-
-    @classmethod
-    def between(cls, low: float, high: float, bins: int, periodic: bool) -> "Axis":
-        return cls(float(low), float(high - low) / bins, bins + (not periodic), periodic)
 
 
 def covering_axes(hills: Hills, per_reach: float = 10.0, most: int = 1 << 30) -> list[Axis]:

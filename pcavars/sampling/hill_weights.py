@@ -7,7 +7,8 @@ import numpy as np
 from pcavars.core.timeline import rounding, stretches
 from pcavars.formats.colvar import Colvar
 from pcavars.formats.hills import Hills
-from pcavars.sampling.hill_sums import Axis, at_points, covering_axes, on_grid
+from pcavars.sampling.grid import Axis
+from pcavars.sampling.hill_sums import at_points, covering_axes, on_grid
 from pcavars.support.aliases import Floats
 
 _STAGES = 200  # at which c(t) is computed

@@ -14,13 +14,19 @@ from pcavars.formats.colvar import Colvar
 from pcavars.formats.hills import Hills
 from pcavars.formats.text import is_number
 from pcavars.sampling import hill_weights, shapes
-from pcavars.sampling.columns import OPES_COMPONENTS, bias_components, energy_columns, energy_unit
+from pcavars.sampling.columns import (
+    OPES_COMPONENTS,
+    bias_components,
+    energy_columns,
+    energy_unit,
+    labels_without_energy,
+)
 from pcavars.sampling.companions import Companions
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.units import BOLTZMANN
 
-_SAME_TEMPERATURE = 0.01
+_SAME_TEMPERATURE = 0.02  # hills on a grid give it to about 1%
 
 
 class Term(NamedTuple):
@@ -61,6 +67,8 @@ class RunBias:
             self.terms = [self._named(name, groups) for name in dict.fromkeys(request.columns)]
         else:
             self.terms = _each_once([self._term(label, components) for label, components in groups.items()], rows)
+            if request.companions.named and not self.is_adaptive:
+                self.terms.append(self._of_hills_alone())
             self._refuse_unprinted()
         self._refuse_other_temperature()
 
@@ -99,7 +107,7 @@ class RunBias:
 
     def _named(self, name: str, groups: dict[str, dict[str, str]]) -> Term:
         label, _, component = name.rpartition(".")
-        values, components = self._finite(name), groups.get(label, {})
+        values, components = self.finite(name), groups.get(label, {})
         if component == "rbias" or "rct" in components or self._is_opes(label, components, values):
             return Term(label, "adaptive", values, values, name)
         if shapes.is_growing(np.nan_to_num(values), self.thermal_energy):
@@ -109,18 +117,18 @@ class RunBias:
     def _term(self, label: str, components: dict[str, str]) -> Term:
         columns = energy_columns(components)
         if "rbias" in components:
-            weight, name = self._finite(components["rbias"]), components["rbias"]
+            weight, name = self.finite(components["rbias"]), components["rbias"]
             offset = self.table.column(components["rct"]) if "rct" in components else 0.0
             applied = self.table.column(columns[0]) if columns else weight + offset
             return Term(label, "adaptive", applied, weight, name, sharing=self._sharing(applied - weight))
-        name, applied = " + ".join(columns), sum(map(self._finite, columns[1:]), self._finite(columns[0]))
+        name, applied = " + ".join(columns), sum(map(self.finite, columns[1:]), self.finite(columns[0]))
         if self._is_opes(label, components, applied):
             tallies = [components[part] for part in ("rct", "zed", "neff", "nker") if part in components]
             return Term(
                 label, "adaptive", applied, applied, name, sharing=self._sharing(*map(self.table.column, tallies))
             )
         if "rct" in components:
-            offset = self._finite(components["rct"])
+            offset = self.finite(components["rct"])
             return Term(
                 label,
                 "adaptive",
@@ -133,7 +141,7 @@ class RunBias:
             np.nan_to_num(applied), self.thermal_energy
         )
         term = None if is_metad else self._fixed(label, components, applied, name)
-        if term is not None and (term.parabola or not applied.any() or applied.min() < 0):
+        if term is not None and (term.parabola or not applied.any() or shapes.is_ever_negative(applied)):
             return term
         if found := self._from_hills(label, applied, name):
             return found
@@ -175,12 +183,26 @@ class RunBias:
         last = hill_weights.last_bias(parts, self.table, self.thermal_energy)
         return Term(label, "adaptive", applied, last, f"the last {name}, from {source}", sharing=sharing)
 
+    def _of_hills_alone(self) -> Term:
+        """For hills that the user names, of a run that did not print its bias."""
+        parts = self.hills
+        if len(parts) > 1 and any(len(hills.names) > 1 for hills in parts):
+            raise PcavarsError(f"expected the hills of one bias for {self.table.file}, found {len(parts)}. Name fewer")
+        self._refuse_other_thermal_energy(hill_weights.implied_thermal_energy(parts), parts[0].files[0])
+        for name in (name for hills in parts for name in hills.names):
+            self.finite(name)
+        files, last = [file for hills in parts for file in hills.files], hill_weights.last_bias
+        bias, source = last(parts, self.table, self.thermal_energy), listing(Path(file).name for file in files)
+        return Term(
+            "", "adaptive", bias, bias, f"the last bias, from {source}", sharing=frozenset(map(_resolved, files))
+        )
+
     def _is_opes(self, label: str, components: dict[str, str], applied: Floats) -> bool:
         """Unlike that of metadynamics, its bias is negative at first, and its rct must stay out of the weights."""
         if action := self._action(label):
             return action.startswith("OPES")
         starts_low = applied[0] < 0 and applied[0] <= np.nanmin(applied) + 1e-3 * abs(applied[0])
-        is_negative = "rct" in components and np.nanmin(applied) < 0
+        is_negative = "rct" in components and shapes.is_ever_negative(np.nan_to_num(applied))
         return bool("opes" in label.lower() or set(components) & set(OPES_COMPONENTS) or is_negative or starts_low)
 
     def _sharing(self, *tallies: Floats) -> object:
@@ -201,7 +223,8 @@ class RunBias:
             (syntax.action_of(line) for line in self.statements if label and syntax.label_of(line) == label), ""
         )
 
-    def _finite(self, name: str) -> Floats:
+    def finite(self, name: str) -> Floats:
+        """A whole column, whose rows in use are numbers."""
         values = self.table.column(name)
         is_bad = ~np.isfinite(values[self.rows])
         if is_bad.any():
@@ -218,9 +241,12 @@ class RunBias:
         unprinted = [
             line for line in biases if syntax.label_of(line) not in printed and _exerts_force(line, self.statements)
         ]
-        has_lone_column = any("." not in term.rule for term in self.terms)  # which may be a sum of them
+        has_lone_column = any(
+            "." not in term.rule or not term.label for term in self.terms
+        )  # which may be a sum of them
         adaptive = [line for line in unprinted if "METAD" in syntax.action_of(line) or "OPES" in syntax.action_of(line)]
         found = [syntax.action_of(line) for line in (adaptive if self.terms else unprinted) if not has_lone_column]
+        found += labels_without_energy(self.table.names) if not has_lone_column else []
         if not self.terms and not found:
             found = [Path(file).name for hills in self.hills for file in hills.files] + [
                 Path(k[0].file).name for k in [self._kernels] if k
@@ -228,7 +254,8 @@ class RunBias:
         if found:
             raise PcavarsError(
                 f"{self.table.file} has no bias column for {listing(found)}, which belongs to its run. It has "
-                f"{listing(self.table.names, 20)}. Print the bias, or name its column with --bias-column"
+                f"{listing(self.table.names, 20)}. Print the bias, name its column with --bias-column, or name "
+                "the hills with --hills"
             )
         if unprinted and not has_lone_column:
             actions = listing(map(syntax.action_of, unprinted))
@@ -250,14 +277,18 @@ class RunBias:
                     self._refuse_other_thermal_energy(float(ratios[0]), kernels.file)
 
     def _refuse_other_thermal_energy(self, implied: float | None, source: str) -> None:
-        if implied is not None and abs(implied / self.thermal_energy - 1) > _SAME_TEMPERATURE:
-            kelvin = implied * self.unit / BOLTZMANN
-            given = self.request.temperature
-            raise PcavarsError(
-                f"{self.table.file}: by {source} the run's temperature was {kelvin:.0f} K, not {given:g} K. Pass that "
-                f"as --temperature; or, if its energies are in units of {given / kelvin * self.unit:.3g} kJ/mol, "
-                "name them with --units"
-            )
+        refuse_other_temperature(self.table.file, implied, source, self.request.temperature, self.unit)
+
+
+def refuse_other_temperature(file: str, implied: float | None, source: str, given: float, unit: float) -> None:
+    """`implied` is kT by that source, in the file's energy `unit`."""
+    kelvin = given if implied is None else implied * unit / BOLTZMANN
+    if abs(kelvin / given - 1) > _SAME_TEMPERATURE:
+        raise PcavarsError(
+            f"{file}: by {source} the run's temperature was {kelvin:.0f} K, not {given:g} K. Pass that as "
+            f"--temperature; or, if its energies are in units of {given / kelvin * unit:.3g} kJ/mol, name them with "
+            "--units"
+        )
 
 
 def _each_once(terms: list[Term], rows: Ints) -> list[Term]:

@@ -81,9 +81,14 @@ def is_one_curve(tables: list[Colvar], rows: list[Ints], biases: list[Floats]) -
     return False
 
 
+def is_ever_negative(bias: Floats) -> bool:
+    """By more than the splines of a grid of hills can be."""
+    return bool(bias.min() < -0.01 * bias.max())
+
+
 def is_growing(bias: Floats, thermal_energy: float) -> bool:
     """Whether, over the whole run, it starts from nothing and keeps rising, as that of metadynamics does."""
-    if len(bias) < 20 or bias.min() < 0 or bias[0] > 1e-6:
+    if len(bias) < 20 or is_ever_negative(bias) or bias[0] > 1e-6:
         return False
     levels = [np.median(part) for part in np.array_split(bias, 4)]
     return bool(levels[3] > max(levels[1], levels[0] + thermal_energy / 2) and levels[2] > levels[0] and levels[1] > 0)

@@ -127,7 +127,7 @@ def test_every_plot_has_units_on_its_axes():
         "correlation": plots.correlation(found),
         "cosine": plots.cosine(found),
     }
-    assert sorted(figures) == plots.__all__
+    assert sorted(figures) == [name for name in plots.__all__ if getattr(plots, name).__module__ == plots.__name__]
     for name, figure in figures.items():
         for labels in ([axes.get_xlabel() for axes in figure.axes], [axes.get_ylabel() for axes in figure.axes]):
             assert any(label.endswith(")") for label in labels), name
@@ -163,3 +163,16 @@ def test_changed_trajectories_are_not_passed_off_as_the_models(frames):
     write_xtc("run.xtc", frames[::-1])
     outcome = cli("diagnose", "out")
     assert "have changed" in outcome.err and "First half" not in outcome.out
+
+
+def test_the_report_draws_no_free_energy_from_runs_that_never_meet(folder):
+    cli("report", folder)
+    cli("build", ALA2, RUNS[0], "--select", HEAVY, "-o", "one")
+    cli("report", "one")
+    assert ["<b>Free energy." in (path / "report.html").read_text() for path in (folder, Path("one"))] == [False, True]
+
+
+def test_the_porcupine_draws_the_molecules_own_bonds():
+    pca = pcavars.PCA(RUNS, topology=ALA2, select="all", n_components="all").run()
+    figure = plots.porcupine(pca.model, frame=pca.model.reconstruct(pca.projections[:1]))
+    assert len(figure.axes[0].collections[0].get_segments()) == 21

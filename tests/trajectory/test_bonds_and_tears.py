@@ -101,6 +101,6 @@ def test_a_transformation_sees_the_frames_in_order_once(rng):
 
 def test_a_box_that_is_not_the_one_that_wrapped_the_atoms(rng):
     frames = wobbling(helix(12) + 1, 40, rng, 0.005)
-    frames[::2, 8:] -= [0, 2.0, 5.0]
-    top = saved("top.pdb", atom_lines(frames[1]))
+    frames[1::2, 8:] -= [0, 2.0, 5.0]
+    top = saved("top.pdb", atom_lines(frames[0]))
     assert "torn apart" in cli("build", top, write_xtc("run.xtc", frames, 5 * np.eye(3)), "-o", "out").err

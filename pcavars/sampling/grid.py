@@ -1,0 +1,75 @@
+"""Regular grids as PLUMED lays them out, and free energies on them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.support.aliases import Floats, Ints
+
+
+class Axis(NamedTuple):
+    """`size` points from `low`, a `step` apart. A periodic one leaves out its upper end, which is its lower one."""
+
+    low: float
+    step: float
+    size: int
+    periodic: bool
+
+    @property
+    def points(self) -> Floats:
+        return self.low + self.step * np.arange(self.size)
+
+    @property
+    def high(self) -> float:
+        return self.low + self.step * (self.size - (not self.periodic))
+
+    @classmethod
+    def between(cls, low: float, high: float, bins: int, periodic: bool) -> "Axis":
+        return cls(float(low), float(high - low) / bins, bins + (not periodic), periodic)
+
+    @classmethod
+    def of_bins(cls, low: float, high: float, bins: int) -> "Axis":
+        """The middles of bins that hold all values from `low` to `high`."""
+        step = float(high - low) * (1 + 1e-9) / bins
+        return cls(float(low + high - step * (bins - 1)) / 2, step, bins, False)
+
+
+def cells_of(axes: Sequence[Axis], columns: Sequence[Floats]) -> Ints:
+    """For each row of the columns, the flat index of the nearest point; the number of points for one off the grid."""
+    cells, is_off = np.zeros(len(columns[0]), np.int64), np.zeros(len(columns[0]), bool)
+    for axis, values in zip(axes, columns, strict=True):
+        places = np.rint((values - axis.low) / axis.step).astype(np.int64)
+        if axis.periodic:
+            places %= axis.size
+        else:
+            is_off |= (places < 0) | (places >= axis.size)
+        cells *= axis.size
+        cells += places
+    cells[is_off] = np.prod([axis.size for axis in axes])
+    return cells
+
+
+class Surface(NamedTuple):
+    """`free` and its `error` in kJ/mol, with one dimension for each of the `names`; NaN where they are unknown."""
+
+    names: tuple[str, ...]
+    axes: tuple[Axis, ...]
+    free: Floats
+    error: Floats
+
+    def lines(self) -> Iterator[str]:
+        """As PLUMED writes a grid: the first variable runs fastest, and a blank line follows each of its sweeps."""
+        yield f"#! FIELDS {' '.join(self.names)} free error\n"
+        for name, axis in zip(self.names, self.axes, strict=True):
+            yield f"#! SET min_{name} {_bound(axis.low)}\n#! SET max_{name} {_bound(axis.high)}\n"
+            yield f"#! SET nbins_{name} {axis.size}\n#! SET periodic_{name} {str(axis.periodic).lower()}\n"
+        columns = [*np.meshgrid(*(axis.points for axis in self.axes), indexing="ij"), self.free, self.error]
+        sweep = self.axes[0].size
+        template = ("%.9g " * len(self.axes) + "%.6f %.6f\n") * sweep + "\n" * (len(self.axes) > 1)
+        for rows in np.column_stack([column.ravel(order="F") for column in columns]).reshape(-1, sweep * len(columns)):
+            yield template % tuple(rows.tolist())
+
+
+def _bound(value: float) -> str:
+    return ("-pi" if value < 0 else "pi") if abs(abs(value) - np.pi) < 1e-12 else f"{value:.12g}"

@@ -1,0 +1,146 @@
+"""Langevin dynamics through the real kernel, under each bias that we write, gives the exact free energy."""
+
+from pathlib import Path
+
+import langevin
+import numpy as np
+import pytest
+from helpers import PLUMED, cli, needs_kernel, process, refused, saved, write_colvar
+from langevin import KT, simulate
+
+import pcavars
+
+pytestmark = needs_kernel
+DEFINITIONS = {
+    "double_well": "d: DISTANCE ATOMS=1,2 COMPONENTS NOPBC\nx: COMBINE ARG=d.x PARAMETERS=5 PERIODIC=NO\n"
+    "y: COMBINE ARG=d.y PERIODIC=NO\n",
+    "periodic": "x: TORSION ATOMS=3,4,1,2 NOPBC\n",
+}
+STATES = {"left": {"x": (None, 0)}, "right": {"x": (0, None)}}
+
+
+def biased_input(potential, bias, **flags):
+    """Our inputs for a model of the coordinates. They also print x."""
+    rng = np.random.default_rng(0)
+    x = np.repeat([-1.0, 1.0], 500) + 0.16 * rng.normal(size=1000)
+    if potential == "periodic":
+        write_colvar("train", ["x"], (x + np.sign(x) * 0.57) * 1.0, "\n#! SET min_x -pi\n#! SET max_x pi")
+    else:
+        write_colvar("train", ["x", "y"], np.column_stack([np.tile(x, 2), np.repeat([0.35, -0.35], 1000)]))
+    cli("build", "train", "-o", "model")
+    own = saved("own.dat", DEFINITIONS[potential])
+    pcavars.plumed_input("model", "run/plumed.dat", action="stock", bias=bias, include=own, stride=5, **flags)
+    inputs = sorted(Path("run").glob("plumed*.dat"), key=lambda path: (len(path.name), path.name))
+    for path in inputs:
+        path.write_text(path.read_text().replace("PRINT ARG=", "PRINT ARG=x,"))
+    return inputs
+
+
+def assert_exact(result, potential):
+    """The profile and the difference, within their stated errors."""
+    (points,), exact = result.points, getattr(langevin, potential)
+    inside = points[:, None] + (points[1] - points[0]) * np.linspace(-0.475, 0.475, 20)
+    expected = -KT * np.log(np.exp(-exact(inside) / KT).mean(axis=1))
+    seen = np.isfinite(result.free) & (expected < expected.min() + 7 * KT)
+    level = np.log(np.exp(-result.free[seen] / KT).sum() / np.exp(-expected[seen] / KT).sum())
+    misses = (result.free + KT * level - expected)[seen] / result.error[seen]
+    assert seen.sum() > 20 and np.sqrt(np.mean(misses**2)) < 2 and np.median(result.error[seen]) < 0.3 * KT
+    x = np.linspace(0, np.pi, 2000)
+    difference = -KT * np.log(np.exp(-exact(x) / KT).sum() / np.exp(-exact(-x) / KT).sum())
+    assert abs(result.states[1].free_energy - difference) < 3 * result.states[1].error < 1.5 * KT
+    assert result.converged, result.verdict
+
+
+@pytest.mark.parametrize("potential", DEFINITIONS)
+@pytest.mark.parametrize("bias", ["metad", "pbmetad", "opes"])
+def test_an_adaptive_bias(potential, bias):
+    flags = {"barrier": 20} if bias == "opes" else {"bias_factor": 5}
+    simulate(biased_input(potential, bias, pace=50, sigma=[0.15, 0.15], **flags), potential, 40_000, seed=1)
+    result = pcavars.free_energy("run/COLVAR", "x", 300, states=STATES)
+    assert_exact(result, potential)
+    assert "Dropped the first 20%" in result.verdict and f"{bias}." in result.method
+    assert len(pcavars.free_energy("run/COLVAR", "x", 300).states) == 2
+    assert " K, not 350 K" in refused("fes", "run/COLVAR", "--on", "x", "--temperature", 350, "-o", "fes.dat")
+    if bias == "metad":
+        assert_other_columns_do(potential)
+
+
+def assert_other_columns_do(potential):
+    """Without rbias, and then without any bias, the hills step in."""
+    Path("run/plumed.dat").unlink()
+    header, rows = Path("run/COLVAR").read_text().partition("\n")[::2]
+    saved("run/COLVAR", header.replace("metad.rbias", "other") + "\n" + rows)
+    result = pcavars.free_energy("run/COLVAR", "x", 300, states=STATES)
+    assert_exact(result, potential)
+    assert "c(t) from HILLS" in result.method
+    saved("run/COLVAR", header.replace(".", "-") + "\n" + rows)
+    assert "--hills" in refused("fes", "run/COLVAR", "--on", "x", "--temperature", 300)
+    assert_exact(pcavars.free_energy(["run/COLVAR", "run/HILLS"], "x", 300, states=STATES), potential)
+
+
+@pytest.mark.parametrize("potential", DEFINITIONS)
+def test_umbrella_windows(potential):
+    reach = 1.6 if potential == "double_well" else 1.2
+    inputs = biased_input(potential, "umbrella", range=(-reach, reach), windows=13, kappa=120)
+    if potential == "periodic":  # pc1 is the sine, which leaves two branches: restrain the angle itself
+        for path, centre in zip(inputs, np.linspace(-np.pi, np.pi, 13, endpoint=False), strict=True):
+            lines = [line for line in path.read_text().splitlines(True) if not line.startswith("umbrella:")]
+            path.write_text("".join([*lines[:-1], f"umbrella: RESTRAINT ARG=x AT={centre} KAPPA=50\n", lines[-1]]))
+    reach = np.pi if potential == "periodic" else 1.3
+    simulate(inputs, potential, 5000, seed=1, starts=np.linspace(-reach, reach, 13, endpoint=potential != "periodic"))
+    result = pcavars.free_energy(sorted(Path("run").glob("COLVAR.*")), "x", 300, states=STATES)
+    assert_exact(result, potential)
+    assert [window.kappa for window in result.windows[:1]] in ([{"x": pytest.approx(k, rel=1e-4)}] for k in (50, 120))
+
+
+def test_a_wall_comes_off_a_variable_that_it_holds():
+    lines = DEFINITIONS["double_well"] + "w: UPPER_WALLS ARG=y AT=0 KAPPA=10\nPRINT ARG=y,w.bias STRIDE=5 FILE=HELD\n"
+    simulate([saved("held.dat", lines)], "double_well", 30_000, seed=1)
+    state = pcavars.free_energy("HELD", "y", 300, states=["low:y=:0", "high:y=0:"]).states[1]
+    assert abs(state.free_energy) < 3 * state.error < 0.3 * KT
+
+
+def test_steering_is_refused():
+    simulate(biased_input("double_well", "steer", range=(-1, 1), steps=2000), "double_well", 2000, seed=1)
+    assert "steering" in refused("fes", "run/COLVAR", "--on", "x", "--temperature", 300, "-o", "fes.dat")
+    assert not Path("fes.dat").exists()
+
+
+METAD = "m: METAD ARG={} HEIGHT=1 PACE=10 BIASFACTOR=6 TEMP=300 {}\n"
+
+
+@pytest.mark.parametrize(
+    ("potential", "line", "flags"),
+    [
+        ("double_well", METAD.format("x,y", "SIGMA=0.15,0.2"), []),
+        ("double_well", METAD.format("x,y", "SIGMA=0.15,0.2"), ["--on", "y"]),
+        ("double_well", METAD.format("x,y", "SIGMA=20 ADAPTIVE=DIFF SIGMA_MIN=0.05,0.05"), []),
+        ("double_well", "m: METAD ARG=x HEIGHT=0.3 PACE=10 SIGMA=0.15\n", []),
+        ("periodic", METAD.format("x", "SIGMA=0.3"), []),
+    ],
+    ids=["two", "projected", "tilted", "untempered", "periodic"],
+)
+def test_hills_equal_sum_hills(potential, line, flags):
+    simulate([saved("plumed.dat", DEFINITIONS[potential] + line)], potential, 3001, seed=2)
+    cli("fes", "HILLS", "-o", "whole.dat", "--stages", 3)
+    cli("fes", "HILLS", "-o", "ours.dat", *flags)
+    settings = [line.split()[2:] for line in Path("whole.dat").read_text().splitlines() if line.startswith("#! SET")]
+    lows, highs, sizes, _ = (",".join(value for _, value in settings[n::4]) for n in range(4))
+    bins = ",".join(str(int(size) - (potential != "periodic")) for size in sizes.split(","))
+    words = [PLUMED, "sum_hills", "--hills", "HILLS", "--mintozero", "--min", lows, "--max", highs, "--bin", bins]
+    assert not process(*words, *["--idw", "y", "--kt", KT] * bool(flags), "--outfile", "theirs.dat").returncode
+    assert not process(*words, "--stride", 100, "--outfile", "stage").returncode
+    for first, second in (("ours.dat", "theirs.dat"), ("whole.1.dat", "stage0.dat")):
+        ours, theirs = np.loadtxt(first)[:, :-1], np.loadtxt(second)
+        assert np.abs(ours - theirs[:, : ours.shape[1]]).max() < 0.01
+
+
+def test_the_hills_of_repeats_are_averaged_and_not_added():
+    for seed in (1, 2, 3):
+        Path(str(seed)).mkdir()
+        path = saved(f"{seed}/plumed.dat", DEFINITIONS["periodic"] + METAD.format("x", "SIGMA=0.3"))
+        simulate([path], "periodic", 15_000, seed)
+    result = pcavars.free_energy(["1/HILLS", "2/HILLS", "3/HILLS"], states=STATES)
+    assert "3 independent repeats" in result.method and "300 K" in result.method and result.states[1].error > 0
+    assert np.ptp(result.free - langevin.periodic(result.points[0])) < KT
+    assert "300 K, not 400 K" in refused("fes", "1/HILLS", "--temperature", 400)

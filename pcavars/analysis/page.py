@@ -23,6 +23,7 @@ h1 { font-size: 1.6rem; overflow-wrap: anywhere; } h2 { font-size: 1.2rem; margi
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .8rem; border-bottom: 1px solid #d8dee4; text-align: right; }
 .about th, .about td { text-align: left; overflow-wrap: anywhere; max-width: 30rem; vertical-align: top; }
+.about th { white-space: nowrap; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(100%, 22rem), 1fr)); gap: 2rem; }
 figure { margin: 0; } img { width: 100%; } figcaption { font-size: .9rem; color: #4a535e; margin-bottom: .4rem; }
 """

@@ -80,7 +80,7 @@ def run(options: Options) -> None:
     from pcavars.inputs.job import Request, Source, write_job
     from pcavars.loading import source_file
     from pcavars.model.model import Model
-    from pcavars.model.variable import projector_of
+    from pcavars.model.variable import projector_of, scalar_names
 
     file, output = source_file(options.source), options.output
     variable = shared.read_source(file, options)
@@ -106,4 +106,10 @@ def run(options: Options) -> None:
         remarks.append(f"Before the run, make the folder {bias.walkers_dir}")
     if projector_of(variable).argument_names and options.include is None:
         remarks.append("It does not define its arguments yet: --include adds the input that does")
+    if bias.main not in (None, "", "steer"):
+        colvars = "COLVAR.*" if len(job.paths) > 1 or bias.walkers else "COLVAR"
+        on = options.prefix + (bias.on or scalar_names(variable))[0]
+        remarks.append(
+            f"After the run: pcavars fes {colvars} --on {on} --temperature {bias.temperature:g} --html fes.html"
+        )
     shared.say(". ".join(remarks))

@@ -42,6 +42,8 @@ def _goes_on(recent: Floats, following: Floats) -> bool:
 
 def interleaved_walkers(stamps: Floats) -> list[Ints]:
     """The rows of each walker, where each time stands in the same number of consecutive rows; else one entry."""
+    if len(stamps) < 2 or stamps[0] != stamps[1]:
+        return [np.arange(len(stamps))]
     starts = np.flatnonzero(np.diff(stamps, prepend=np.nan) != 0)
     counts = np.diff(starts)
     is_regular = (

@@ -37,8 +37,6 @@ def _pieces(path: Path) -> Iterator[bytes]:
     """Whole lines. Those with a '#', and those before one or before the end, which may be cut, come in short pieces."""
     with path.open("rb") as file:
         while block := file.read(_BLOCK) + file.readline(_BLOCK):
-            if not block.isascii() or any(mark in block for mark in (b"\0", b"\x1a", b"\r")):
-                raise NotPlainError
             start, is_last = 0, not file.peek(1)
             while start < len(block):
                 mark = block.find(b"#", start)
@@ -49,6 +47,8 @@ def _pieces(path: Path) -> Iterator[bytes]:
 
 
 def _parsed(piece: bytes) -> list[str] | list[Floats]:
+    if not piece.isascii() or any(mark in piece for mark in (b"\0", b"\x1a", b"\r")):
+        raise NotPlainError
     if len(piece) > 2 * _TAIL and b"#" not in piece:
         import pandas
 

@@ -1,7 +1,7 @@
 """Counting passages between states. A run that hovers on their border has not crossed."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +57,8 @@ def count_crossings(paths: Sequence[Path], periods: Floats, count: int) -> Ints:
     counts = np.zeros((len(paths), count, count), np.int64)
     for n, path in enumerate(paths):
         cores = path.labels.copy()
-        for own, other in touching:
-            rows = np.flatnonzero(cores == own)
+        for start, (own, other) in product(range(0, len(cores), _SAMPLE), touching):  # in pieces that fit the cache
+            rows = start + np.flatnonzero(cores[start : start + _SAMPLE] == own)
             cores[rows[progress(path.values[rows], own, other) > _CORE]] = -1
         for part in np.split(cores, path.breaks):
             visited = part[part >= 0]

@@ -201,9 +201,11 @@ class RunBias:
         """Unlike that of metadynamics, its bias is negative at first, and its rct must stay out of the weights."""
         if action := self._action(label):
             return action.startswith("OPES")
+        if "opes" in label.lower() or set(components) & set(OPES_COMPONENTS):
+            return True
         starts_low = applied[0] < 0 and applied[0] <= np.nanmin(applied) + 1e-3 * abs(applied[0])
-        is_negative = "rct" in components and shapes.is_ever_negative(np.nan_to_num(applied))
-        return bool("opes" in label.lower() or set(components) & set(OPES_COMPONENTS) or is_negative or starts_low)
+        is_negative = "rct" in components and shapes.is_ever_negative(applied[self.rows])
+        return bool(is_negative or starts_low)
 
     def _sharing(self, *tallies: Floats) -> object:
         """The same for walkers: the files of their bias, or else the start of what it prints about itself."""
@@ -226,7 +228,7 @@ class RunBias:
     def finite(self, name: str) -> Floats:
         """A whole column, whose rows in use are numbers."""
         values = self.table.column(name)
-        is_bad = ~np.isfinite(values[self.rows])
+        is_bad = ~np.isfinite(values)[self.rows]
         if is_bad.any():
             raise PcavarsError(
                 f"{self.table.file}: {name} is NaN or infinite in row {self.rows[is_bad.argmax()]} (from 0). "

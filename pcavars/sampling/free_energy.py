@@ -1,6 +1,7 @@
 """`free_energy`: from PLUMED's output to a surface, the differences between states, and a verdict."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,10 @@ from pcavars.sampling.sampled import weigh_tables
 from pcavars.sampling.states import as_ranges
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive
+from pcavars.support.units import BOLTZMANN
 
 _MOST_POINTS = 4_000_000
+_COLD = 150  # K: a lower temperature more likely means another energy unit
 
 
 def free_energy(
@@ -57,9 +60,16 @@ def free_energy(
         tables = _hills_on([read_colvar(file, keep_repeats=True) for file in hill_files], names)
         parts = [as_hills(table) for table in tables]
         names = names or parts[0].names
-        unit = named_units(as_words(units)).energy if units else Companions().hill_unit(tables[0]) or 1.0
-        grid = _bins(bins, names), _spans(range, names)
-        return HillSurface(parts, names, temperature, unit, *grid, ranges, walkers).result(stages)
+        unit = named_units(as_words(units)).energy if units else Companions().hill_unit(tables[0])
+        counts, spans = _bins(bins, names), _spans(range, names)
+        hill_sum = HillSurface(parts, names, temperature, unit or 1.0, counts, spans, ranges, walkers)
+        if unit is None and temperature is None and hill_sum.thermal_energy < BOLTZMANN * _COLD:
+            raise PcavarsError(
+                f"in kJ/mol, {hill_files[0]} would be of a run at {hill_sum.thermal_energy / BOLTZMANN:.0f} K. Name "
+                "the unit of its energies, as in --units kcal/mol; or pass that as --temperature"
+            )
+        shown = hill_sum.result(stages)
+        return _cropped(replace(hill_sum, bins=None, spans=None).result(0), shown) if spans else shown
 
     if stages:
         raise PcavarsError("--stages goes with HILLS alone. For COLVAR files, see the difference against time")
@@ -68,11 +78,19 @@ def free_energy(
         raise PcavarsError(f"expected one or two variables, found {len(names)}. Choose with --on, among {offered}")
     if temperature is None:
         raise PcavarsError("weights need the run's temperature, which a COLVAR does not hold. Pass --temperature")
-    grid = _bins(bins, names), _spans(range, names)
+    counts, spans = _bins(bins, names), _spans(range, names)
     request = bias_request(temperature, bias_columns, [*hill_files, *as_paths(hills)], units)
     columns = tuple(dict.fromkeys([*names, *(ranges.columns if ranges else ())]))
     sampled = weigh_tables([read_colvar(file) for file in colvars], columns, request, start, walkers)
-    return Reweighted(sampled, names, histogram_axes(sampled, names, *grid), ranges).result()
+    shown = Reweighted(sampled, names, histogram_axes(sampled, names, counts, spans), ranges).result()
+    if spans is None or ranges is not None:
+        return shown
+    return _cropped(Reweighted(sampled, names, histogram_axes(sampled, names, None, None), None).result(), shown)
+
+
+def _cropped(whole: FreeEnergy, shown: FreeEnergy) -> FreeEnergy:
+    """A range chooses what is shown, and must not cut the states."""
+    return replace(whole, surface=shown.surface, stages=shown.stages)
 
 
 def _sorted_files(files: Sequence[PathLike]) -> tuple[list[PathLike], list[PathLike]]:
@@ -91,7 +109,10 @@ def _sorted_files(files: Sequence[PathLike]) -> tuple[list[PathLike], list[PathL
 
 def _hills_on(tables: list[Colvar], names: Sequence[str]) -> list[Colvar]:
     """PBMETAD has a file for each variable, of which --on chooses."""
-    return [table for table in tables if set(names) <= set(hill_variables(table.names))] or tables
+    chosen = [table for table in tables if set(names) <= set(hill_variables(table.names))] or tables
+    if len(kinds := dict.fromkeys(",".join(hill_variables(table.names)) for table in chosen)) > 1:
+        raise PcavarsError(f"the files have hills on different variables: {' and '.join(kinds)}. Choose with --on")
+    return chosen
 
 
 def _require_whole(**values: Any) -> None:

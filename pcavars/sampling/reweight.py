@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.formats.colvar import read_colvar
+from pcavars.formats.colvar import Colvar, read_colvar
 from pcavars.formats.plumed_input import named_units
 from pcavars.sampling.companions import Companions
 from pcavars.sampling.overlap import describe_gaps
@@ -17,7 +17,7 @@ from pcavars.sampling.weighing import weigh
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 from pcavars.trajectory.agreement import ValueJudge
-from pcavars.trajectory.pairing import doubt_other_runs, pair_rows
+from pcavars.trajectory.pairing import Pairing, doubt_other_runs, pair_rows
 from pcavars.trajectory.runs import Run
 
 _FEW_EFFECTIVE_FRAMES = 30
@@ -81,6 +81,19 @@ def frame_weights(weights: Any, runs: Sequence[Run], judge: ValueJudge) -> Frame
     return FrameWeights(values, rule)
 
 
+def paired_tables(
+    files: Sequence[PathLike | Colvar], runs: Sequence[Run], first_row: int | None, judge: ValueJudge
+) -> tuple[list[Colvar], list[Pairing]]:
+    """The tables, of which those that the runs hold already are not read again; and each run's rows."""
+    own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
+    tables = [
+        file if isinstance(file, Colvar) else own.get(Path(file).resolve()) or read_colvar(file) for file in files
+    ]
+    pairings = pair_rows(runs, tables, first_row, judge)
+    doubt_other_runs(runs, tables, pairings, judge)
+    return tables, pairings
+
+
 def _given_weights(weights: Any, runs: Sequence[Run]) -> Floats:
     is_one_list_a_run = isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1
     values = np.asarray(np.concatenate(weights) if is_one_list_a_run else weights, dtype=float)
@@ -105,10 +118,7 @@ def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
 
 
 def _undone_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
-    own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
-    tables = [own.get(Path(file).resolve()) or read_colvar(file) for file in as_paths(asked.files)]
-    pairings = pair_rows(runs, tables, asked.first_row, judge)
-    doubt_other_runs(runs, tables, pairings, judge)
+    tables, pairings = paired_tables(as_paths(asked.files), runs, asked.first_row, judge)
     used: dict[int, Ints] = {}
     for owner, rows in pairings:
         used[owner] = np.union1d(used.get(owner, rows[:0]), rows[rows >= 0])

@@ -59,8 +59,9 @@ class RunBias:
 
     def __init__(self, table: Colvar, rows: Ints, request: BiasRequest) -> None:
         self.table, self.rows, self.request = table, rows, request
-        self.statements = request.companions.statements(table)
-        self.unit = self._unit()
+        self.statements = _with_printed_labels(request.companions.statements(table), table.names)
+        self.stated_unit = self._unit()
+        self.unit = self.stated_unit or 1.0
         self.thermal_energy = BOLTZMANN * request.temperature / self.unit
         groups = bias_components(table.names)
         if request.columns:
@@ -79,6 +80,7 @@ class RunBias:
     @property
     def rule(self) -> str:
         unit = "" if self.unit == 1 else f", in units of {self.unit:g} kJ/mol"
+        unit = ", taken to be in kJ/mol" if self.stated_unit is None else unit
         return " + ".join(term.rule for term in self.terms) + unit
 
     def total(self, rows: Ints, terms: Sequence[Term] | None = None) -> Floats:
@@ -90,7 +92,7 @@ class RunBias:
     def hills(self) -> list[Hills]:
         return self.request.companions.hills(self.table)
 
-    def _unit(self) -> float:
+    def _unit(self) -> float | None:
         of_input = syntax.units_of(self.statements).energy if self.statements else None
         claims = {
             "--units": self.request.energy_unit,
@@ -103,7 +105,7 @@ class RunBias:
             raise PcavarsError(
                 f"{self.table.file}: its energy unit is {said}. Leave --units out, or move that input away"
             )
-        return next(iter(known.values()), 1.0)
+        return next(iter(known.values()), None)
 
     def _named(self, name: str, groups: dict[str, dict[str, str]]) -> Term:
         label, _, component = name.rpartition(".")
@@ -286,11 +288,22 @@ def refuse_other_temperature(file: str, implied: float | None, source: str, give
     """`implied` is kT by that source, in the file's energy `unit`."""
     kelvin = given if implied is None else implied * unit / BOLTZMANN
     if abs(kelvin / given - 1) > _SAME_TEMPERATURE:
+        other_unit = f"; or, if its energies are in units of {given / kelvin * unit:.3g} kJ/mol, name them with --units"
         raise PcavarsError(
             f"{file}: by {source} the run's temperature was {kelvin:.0f} K, not {given:g} K. Pass that as "
-            f"--temperature; or, if its energies are in units of {given / kelvin * unit:.3g} kJ/mol, name them with "
-            "--units"
+            f"--temperature{other_unit if given > 2 * kelvin else ''}"
         )
+
+
+def _with_printed_labels(statements: list[str], names: Sequence[str]) -> list[str]:
+    """PLUMED calls biases without a label @2, @3, ..., in their order."""
+    labels = sorted(
+        (label for label in bias_components(names) if label[:1] == "@" and label[1:].isdigit()),
+        key=lambda label: int(label[1:]),
+    )
+    bare = [n for n, line in enumerate(statements) if syntax.is_bias(line) and not syntax.label_of(line)]
+    given = dict(zip(bare, labels, strict=True)) if len(bare) == len(labels) else {}
+    return [f"{given[n]}: {line}" if n in given else line for n, line in enumerate(statements)]
 
 
 def _each_once(terms: list[Term], rows: Ints) -> list[Term]:

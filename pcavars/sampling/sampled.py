@@ -59,6 +59,7 @@ def weigh_tables(
     tables: Sequence[Colvar], columns: Sequence[str], request: BiasRequest, start: int | None, are_walkers: bool
 ) -> Sampled:
     domains = _domains(tables, columns)
+    _refuse_copies(tables)
     runs = _joined([RunBias(table, _rows_from(table, start or 0), request) for table in tables], start or 0)
     rows = [_settled(run) if start is None and run.is_adaptive else run.rows for run in runs]
     values = [{name: run.finite(name) for name in columns} for run in runs]
@@ -86,6 +87,15 @@ def _domains(tables: Sequence[Colvar], columns: Sequence[str]) -> Domains:
                 f"'#! SET min_{name}' and 'max_{name}' lines"
             )
     return first
+
+
+def _refuse_copies(tables: Sequence[Colvar]) -> None:
+    """A copy would pass for a repeat, and shrink the errors."""
+    seen: dict[tuple[int, bytes], Colvar] = {}
+    for table in tables:
+        first = seen.setdefault((len(table.values), table.values[-1].tobytes()), table)
+        if first is not table and np.array_equal(first.values, table.values):
+            raise PcavarsError(f"{table.file} is a copy of {first.file}, and would count twice. Leave one out")
 
 
 def _rows_from(table: Colvar, start: int) -> Ints:

@@ -217,3 +217,9 @@ def test_the_fast_path_for_long_tables_reads_as_the_plain_one(rng, monkeypatch, 
         monkeypatch.setattr(number_blocks, "LONG", 0)
         monkeypatch.setattr(number_blocks, "_BLOCK", 50_000)
         assert outcome() == expected
+
+
+def test_a_range_does_not_cut_the_states_and_a_copy_is_no_repeat(rng):
+    x = switching(5000, (30, 30), rng)
+    assert answer(table("COLVAR", x), *ALONG_X, "--range", -2, 0.9)["states"] == answer("COLVAR", *ALONG_X)["states"]
+    assert "a copy" in refused("fes", "COLVAR", table("again", x), *ALONG_X)

@@ -144,3 +144,12 @@ def test_the_hills_of_repeats_are_averaged_and_not_added():
     assert "3 independent repeats" in result.method and "300 K" in result.method and result.states[1].error > 0
     assert np.ptp(result.free - langevin.periodic(result.points[0])) < KT
     assert "300 K, not 400 K" in refused("fes", "1/HILLS", "--temperature", 400)
+
+
+def test_a_bias_without_a_label_and_hills_in_other_units():
+    lines = "UNITS ENERGY=kcal/mol\n" + DEFINITIONS["periodic"] + METAD.format("x", "SIGMA=0.3")[3:]
+    simulate([saved("plumed.dat", lines + "PRINT ARG=* STRIDE=5 FILE=COLVAR\n")], "periodic", 3000, seed=1)
+    assert "c(t) from HILLS, in units of 4.184" in pcavars.free_energy("COLVAR", "x", 300).method
+    assert "at 300 K" in pcavars.free_energy("HILLS").method
+    Path("plumed.dat").unlink()
+    assert "--units kcal/mol" in refused("fes", "HILLS")

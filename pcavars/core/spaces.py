@@ -1,13 +1,15 @@
 """The spaces that a linear variable lives in: how frames become D features, and how gradients find their way back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from pcavars.core.atoms import NO_ATOMS, Selection, describe, describe_residue
+from pcavars.core.contacts import ContactSums
 from pcavars.core.snapshots import Snapshots
+from pcavars.core.torsion_names import TORSION_OF_ATOMS
 from pcavars.geometry.circular import nearest
 from pcavars.geometry.internal import dihedral_slopes, dihedrals, distance_slopes
 from pcavars.geometry.periodic import made_whole, minimum_image
@@ -16,7 +18,6 @@ from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import PcavarsError
 
 Fit: TypeAlias = Literal["optimal", "simple", "none"]
-_BACKBONE_ANGLES = {"C-N-CA-C": "phi", "N-CA-C-N": "psi"}
 
 
 class _Walked:
@@ -120,7 +121,7 @@ class Coordinates(_Walked):
 
 @dataclass(frozen=True, eq=False)
 class Internal(_Walked):
-    """Distances in nm, then the sine and the cosine of each dihedral.
+    """Distances in nm, then the sine and the cosine of each dihedral, then the `contacts`.
 
     pairs (P, 2) and quadruples (Q, 4) are rows of the selection.
     whole_pairs: the rows of `pairs` inside one molecule, which is made whole along the `walk` first. Any other
@@ -133,10 +134,26 @@ class Internal(_Walked):
     periodic: bool
     whole_pairs: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     walk: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    contacts: ContactSums = field(default_factory=ContactSums)
 
     @property
     def size(self) -> int:
-        return len(self.pairs) + 2 * len(self.quadruples)
+        return len(self.pairs) + 2 * len(self.quadruples) + len(self.contacts)
+
+    @cached_property
+    def sources(self) -> Ints:
+        """The distance, dihedral or contact behind each feature, numbered in that order."""
+        counts = np.repeat([1, 2, 1], [len(self.pairs), len(self.quadruples), len(self.contacts)])
+        return np.repeat(np.arange(len(counts)), counts)
+
+    def subset(self, sources: Ints) -> "Internal":
+        """With only these rising `sources`. The atoms stay, since the walk may need them."""
+        ends = np.cumsum([len(self.pairs), len(self.quadruples)])
+        pairs, angles, contacts = np.split(sources, np.searchsorted(sources, ends))
+        whole_pairs = np.flatnonzero(np.isin(pairs, self.whole_pairs))
+        walk = self.walk if len(whole_pairs) else self.walk[:0]
+        quadruples, sums = self.quadruples[angles - ends[0]], self.contacts.subset(contacts - ends[1])
+        return Internal(self.selection, self.pairs[pairs], quadruples, self.periodic, whole_pairs, walk, sums)
 
     @property
     def descriptions(self) -> list[str]:
@@ -144,10 +161,15 @@ class Internal(_Walked):
         distances = [" to ".join(describe(atom) for atom in table[pair]) for pair in self.pairs]
         paths = ["-".join(table["name"][row]) for row in self.quadruples]
         angles = [
-            f"{_BACKBONE_ANGLES.get(path, path)} of {describe_residue(table[row[1]])}"
+            f"{TORSION_OF_ATOMS.get(path, path)} of {describe_residue(table[row[1]])}"
             for path, row in zip(paths, self.quadruples, strict=True)
         ]
-        return distances + [f"{function} {angle}" for angle in angles for function in ("sin", "cos")]
+        groups = [
+            [describe(table[g[0]]) + f" and {len(g) - 1} more" * (len(g) > 1) for g in two]
+            for two in self.contacts.groups()
+        ]
+        contacts = ["contact of {} with {}".format(*two) for two in groups]
+        return distances + [f"{function} {angle}" for angle in angles for function in ("sin", "cos")] + contacts
 
     def unit_scales(self, length: float) -> Floats:
         """(D,) what turns features into ours where their lengths come in units of `length` nm."""
@@ -157,20 +179,24 @@ class Internal(_Walked):
         spans, bonds = self._bonds(frames)
         angles = dihedrals(bonds)
         circle = np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(spans), -1)
-        return np.concatenate([np.linalg.norm(spans, axis=-1), circle], axis=1)
+        contacts = self.contacts.values(frames.positions, frames.boxes if self.periodic else None)
+        return np.concatenate([np.linalg.norm(spans, axis=-1), circle, contacts], axis=1)
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
         """Gradients (T, K, N, 3) and box derivatives (T, K, 3, 3), from gradients by the features (T, K, D)."""
         spans, bonds = self._bonds(frames)
         angles, count = dihedrals(bonds)[:, None], len(self.pairs)
-        by_angle = slopes[..., count::2] * np.cos(angles) - slopes[..., count + 1 :: 2] * np.sin(angles)
+        end = self.size - len(self.contacts)
+        by_angle = slopes[..., count:end:2] * np.cos(angles) - slopes[..., count + 1 : end : 2] * np.sin(angles)
+        gaps, by_gap = self.contacts.gradients(frames.positions, frames.boxes if self.periodic else None)
+        by_contact = slopes[..., end + self.contacts.owners, None] * by_gap[:, None]
         by_span = slopes[..., :count, None] * distance_slopes(spans)[:, None]
         by_bond = by_angle[..., None, None] * dihedral_slopes(bonds)[:, None]
-        by_vector = np.concatenate([by_span, by_bond.reshape(*slopes.shape[:2], -1, 3)], axis=2)
+        by_vector = np.concatenate([by_span, by_bond.reshape(*slopes.shape[:2], -1, 3), by_contact], axis=2)
         gradients = np.zeros((*slopes.shape[:2], len(self.selection), 3))
-        for atoms, sign in zip(self._ends, (-1, 1), strict=True):
+        for atoms, sign in zip(np.hstack([self._ends, self.contacts.pairs.T]), (-1, 1), strict=True):
             np.add.at(np.moveaxis(gradients, 2, 0), atoms, sign * np.moveaxis(by_vector, 2, 0))
-        vectors = np.concatenate([spans, bonds.reshape(len(spans), -1, 3)], axis=1)
+        vectors = np.concatenate([spans, bonds.reshape(len(spans), -1, 3), gaps], axis=1)
         return gradients, -vectors.swapaxes(1, 2)[:, None] @ by_vector
 
     @cached_property
@@ -222,6 +248,10 @@ class Arguments:
     def sources(self) -> Ints:
         """The argument behind each feature."""
         return np.repeat(np.arange(len(self.names)), np.where(self.periods > 0, 2, 1))
+
+    def subset(self, sources: Ints) -> "Arguments":
+        """With only these arguments."""
+        return replace(self, names=tuple(self.names[n] for n in sources), periods=self.periods[sources])
 
     @property
     def descriptions(self) -> list[str]:

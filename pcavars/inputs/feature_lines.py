@@ -14,7 +14,7 @@ from pcavars.support.errors import listing
 
 # Labels that our own lines use, and the words that a REMARK reserves.
 _OURS = re.compile(
-    r"((pc|tic|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv(_idle)?|(pb)?metad|opes|umbrella"
+    r"((pc|tic|ld|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv(_idle)?|(pb)?metad|opes|umbrella"
     r"|steer(_\w+)?|wall|grid_(low|high)|energy_unit|TYPE|ARG)(\..*)?"
 )
 
@@ -73,6 +73,14 @@ def _internal(script: Script, space: Internal) -> tuple[str, ...]:
         note = notes[len(labels)].removeprefix("sin ")
         angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, atoms))}{flag}", note)
         labels += [script.custom(f"{f}{n + 1}", [angle], f"{f}(x)") for f in ("sin", "cos")]
+    contacts = space.contacts
+    for n, (groups, radius, (nn, mm)) in enumerate(
+        zip(contacts.groups(), contacts.radii, contacts.powers, strict=True)
+    ):
+        first, second = (serials(numbers[group] - 1) for group in groups)
+        switch = f"RATIONAL R_0={number(radius / script.units.length)} NN={nn} MM={mm}"  # unlike R_0 alone, no cutoff
+        line = f"COORDINATION GROUPA={first} GROUPB={second} SWITCH={{{switch}}}{flag}"
+        labels.append(script.action(f"contact{n + 1}", line, notes[len(labels)]))
     return tuple(labels)
 
 

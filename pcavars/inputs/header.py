@@ -12,6 +12,8 @@ from pcavars.reference.reference import Reference
 
 _METHOD_NAMES = {
     "pca": "principal component",
+    "lda": "linear discriminant",
+    "hlda": "harmonic linear discriminant",
     "tica": "tICA component",
     "modes": "normal mode",
     "direction": "direction",

@@ -17,22 +17,24 @@ from pcavars.support.aliases import Data, Floats, PathLike
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
 
+_UNITLESS = {"tica": "tic", "lda": "ld", "hlda": "ld"}  # methods whose scores are pure numbers, and their labels
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Model(Variable):
     """k vectors in a space of D features. Scores are ``components @ (sqrt(masses) * (features - origin))``.
 
-    Models come from `PCA`, `TICA`, `normal_modes`, `direction`, `import_modes` and `load`; the constructor and
+    Models come from `PCA`, `TICA`, `LDA`, `normal_modes`, `direction`, `import_modes` and `load`; the constructor and
     `space` are not public.
 
-    method: "pca", "tica", "modes" (normal modes), "direction", or "imported" for vectors without eigenvalues.
+    method: "pca", "tica", "lda", "hlda", "modes" (normal modes), "direction", or "imported" without eigenvalues.
     origin: (D,) the mean. Coordinates are in nm, atom by atom, in the frame of the fit target.
     components: (k, D).
     eigenvalues: (k,) variances of the scores, or for tICA autocorrelations at the lag; NaN where unknown.
     masses: (D,) in u, ones unless mass-weighted.
     spectrum: all eigenvalues that were computed, also beyond k.
     feature_variances: (D,) without masses; empty where unknown.
-    patterns: (k, D) for tICA, the mean displacement that goes with a unit of each score; else empty.
+    patterns: (k, D) for skew vectors, the mean displacement that goes with a unit of each score; else empty.
     info: how it was made, as plain JSON values.
     """
 
@@ -84,8 +86,8 @@ class Model(Variable):
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """pc1, pc2, ..., or tic1, tic2, ... for tICA."""
-        return tuple(f"{'tic' if self.method == 'tica' else 'pc'}{n + 1}" for n in range(self.n_components))
+        """pc1, pc2, ...; or tic1, ... for tICA, and ld1, ... for discriminants."""
+        return tuple(f"{_UNITLESS.get(self.method, 'pc')}{n + 1}" for n in range(self.n_components))
 
     @property
     def mass_weighted(self) -> bool:
@@ -94,17 +96,19 @@ class Model(Variable):
     @property
     def unit(self) -> str:
         """The unit of the scores; empty for pure numbers and for mixed or unknown units."""
-        return "" if self.method == "tica" else self.residual_unit
+        return "" if is_unitless(self) else self.residual_unit
 
     @property
     def residual_unit(self) -> str:
         if isinstance(self.space, Coordinates):
             return "nm u^1/2" if self.mass_weighted else "nm"
-        return "nm" if isinstance(self.space, Internal) and not len(self.space.quadruples) else ""
+        return "nm" if isinstance(self.space, Internal) and len(self.space.pairs) == self.space.size else ""
 
     @property
     def score_variances(self) -> Floats:
         """(k,) the variance of each score in the data behind the model; NaN where unknown."""
+        if "score_variances" in self.info:
+            return np.array(self.info["score_variances"][: self.n_components])
         if self.method == "tica":
             return np.full(self.n_components, 1.0 if self.feature_variances.size else np.nan)
         return self.eigenvalues
@@ -112,12 +116,14 @@ class Model(Variable):
     @property
     def total_variance(self) -> float:
         """The trace of the covariance; NaN where unknown."""
+        if "total_variance" in self.info:  # of all features, before some were chosen
+            return float(self.info["total_variance"])
         return float(self.masses @ self.feature_variances) if self.feature_variances.size else float("nan")
 
     @property
     def explained_variance(self) -> Floats:
-        """(k,) each component's share of the whole trace; NaN for tICA and where the trace is unknown."""
-        return self.eigenvalues / (np.nan if self.method == "tica" else self.total_variance)
+        """(k,) each component's share of the whole trace; NaN for tICA and LDA, and where the trace is unknown."""
+        return self.eigenvalues / (np.nan if is_unitless(self) else self.total_variance)
 
     @property
     def timescales(self) -> Floats:
@@ -164,6 +170,11 @@ class Model(Variable):
         atomic, arguments = (None, self.space) if isinstance(self.space, Arguments) else (self.space, None)
         coefficients = self.components * np.sqrt(self.masses)
         return Projector(atomic, arguments, self.origin, coefficients, self.masses, gram, self.labels)
+
+
+def is_unitless(model: Model) -> bool:
+    """Whether its scores are pure numbers, and its eigenvalues no variances."""
+    return model.method in _UNITLESS
 
 
 def model_bytes(model: Model) -> bytes:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pcavars.core.atoms import ATOM, Selection
+from pcavars.core.contacts import ContactSums
 from pcavars.core.spaces import Arguments, Coordinates, Internal, Space
 from pcavars.formats.text import existing
 from pcavars.support.aliases import PathLike
@@ -18,14 +19,16 @@ from pcavars.support.errors import PcavarsError, third_party
 Built = TypeVar("Built")
 
 ARRAY_FIELDS = ("origin", "components", "eigenvalues", "masses", "spectrum", "feature_variances", "patterns")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_CONTACT_FIELDS = ("pairs", "owners", "radii", "powers")
 MAX_BYTES = 8 << 30
-_METHODS = ("pca", "tica", "modes", "direction", "imported")
+_METHODS = ("pca", "tica", "modes", "direction", "imported", "lda", "hlda")
 
 
 def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[str, Any]) -> bytes:
     """The file's content; `fields` are the ARRAY_FIELDS. The same values always give the same bytes."""
-    header: dict[str, Any] = {"format": "pcavars model", "version": 1, "method": method}
+    version = _lowest_version(method, space, info)
+    header: dict[str, Any] = {"format": "pcavars model", "version": version, "method": method}
     arrays: dict[str, Any] = dict(fields)
     if isinstance(space, Arguments):
         header |= {"space": "arguments", "names": space.names}
@@ -40,9 +43,10 @@ def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[s
         else:
             header |= {"space": "internal", "periodic": space.periodic}
             arrays |= {"pairs": space.pairs, "quadruples": space.quadruples}
-            if len(space.walk):  # a file gets the lowest version that holds it, so that more releases open it
-                header["version"] = 2
+            if version >= 2:
                 arrays |= {"whole_pairs": space.whole_pairs, "walk": space.walk}
+            if version >= 3:
+                arrays |= {f"contact_{name}": getattr(space.contacts, name) for name in _CONTACT_FIELDS}
     arrays["header"] = np.array(json.dumps(header | {"info": dict(info)}))
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
@@ -52,6 +56,13 @@ def encode(method: str, space: Space, fields: Mapping[str, Any], info: Mapping[s
             with archive.open(entry, "w", force_zip64=array.nbytes > 1 << 30) as member:
                 np.lib.format.write_array(member, np.ascontiguousarray(array).reshape(array.shape), allow_pickle=False)
     return stream.getvalue()
+
+
+def _lowest_version(method: str, space: Space, info: Mapping[str, Any]) -> int:
+    """The first that holds this model, so that more releases open it."""
+    if method in ("lda", "hlda") or "total_variance" in info or (isinstance(space, Internal) and len(space.contacts)):
+        return 3
+    return 2 if isinstance(space, Internal) and len(space.walk) else 1
 
 
 def decode(path: PathLike, build: Callable[..., Built]) -> Built:
@@ -125,7 +136,17 @@ def _space(header: dict[str, Any], arrays: dict[str, Any]) -> Space:
             return Internal(selection, pairs, quadruples, bool(header["periodic"]))
         whole_pairs, walk = take("whole_pairs", "i", -1, below=len(pairs)), take("walk", "i", -1, below=inputs)
         _require(np.isin(pairs[whole_pairs], walk).all(), "walk")
-        return Internal(selection, pairs, quadruples, bool(header["periodic"]), whole_pairs, walk)
+        contacts = ContactSums()
+        if header["version"] >= 3:
+            radii, touching = take("contact_radii", "f", -1), take("contact_pairs", "i", -1, 2, below=count)
+            owners, powers = (
+                take("contact_owners", "i", len(touching)),
+                take("contact_powers", "i", len(radii), 2, below=100),
+            )
+            is_ordered = (np.diff(owners) >= 0).all() and np.array_equal(np.unique(owners), np.arange(len(radii)))
+            _require(is_ordered and (radii > 0).all() and (powers > 0).all(), "contacts")
+            contacts = ContactSums(touching, owners, radii, powers)
+        return Internal(selection, pairs, quadruples, bool(header["periodic"]), whole_pairs, walk, contacts)
     _require(header["space"] == "coordinates" and header["fit"] in ("optimal", "simple", "none"), "space")
     weights, walk = take("fit_weights", "f", count), take("walk", "i", -1, below=inputs)
     _require(weights.sum() > 0, "fit_weights")

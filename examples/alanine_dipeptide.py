@@ -105,7 +105,7 @@ class PlumedBias:
 
 
 def simulate(
-    basin: str,
+    basin: str | tuple[app.Topology, Array],
     frames: int,
     stride: int,
     seed: int,
@@ -113,8 +113,11 @@ def simulate(
     thermostat: bool = True,
     timestep: float = TIMESTEP,
 ) -> Iterator[openmm.State]:
-    """A state with positions and energies every `stride` steps, after 20 ps of unbiased equilibration."""
-    topology, positions = molecule(basin)
+    """A state with positions and energies every `stride` steps, after 20 ps of unbiased equilibration.
+
+    basin: one of the BASINS, or another molecule and its positions in nm.
+    """
+    topology, positions = molecule(basin) if isinstance(basin, str) else basin
     system = app.ForceField("amber99sb.xml").createSystem(topology, constraints=app.HBonds)
     platform = openmm.Platform.getPlatformByName("Reference")  # the fastest for 22 atoms
 

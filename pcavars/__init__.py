@@ -11,8 +11,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "BiasWeights": "sampling.reweight",
     "Columns": "estimators.features",
+    "Contacts": "estimators.features",
     "Dihedrals": "estimators.features",
     "Distances": "estimators.features",
+    "LDA": "estimators.lda",
     "Model": "model.model",
     "PCA": "estimators.pca",
     "PcavarsError": "support.errors",
@@ -37,10 +39,12 @@ _HOMES = {
 }
 
 __all__ = [
+    "LDA",
     "PCA",
     "TICA",
     "BiasWeights",
     "Columns",
+    "Contacts",
     "Dihedrals",
     "Distances",
     "Model",
@@ -73,7 +77,8 @@ if TYPE_CHECKING:
     from pcavars.convert.exports import export_modes
     from pcavars.convert.imports import import_modes
     from pcavars.estimators.direction import direction
-    from pcavars.estimators.features import Columns, Dihedrals, Distances
+    from pcavars.estimators.features import Columns, Contacts, Dihedrals, Distances
+    from pcavars.estimators.lda import LDA
     from pcavars.estimators.normal_modes import normal_modes
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA

@@ -11,7 +11,7 @@ from pcavars.estimators.base import Estimator, Results
 from pcavars.formats.colvar import format_colvar
 from pcavars.inputs.compose import InputSettings, write_inputs
 from pcavars.loading import INPUT_FILE, MODEL_FILE, PROJECTION_FILE
-from pcavars.model.model import Model, implied_timescales, model_bytes
+from pcavars.model.model import Model, implied_timescales, is_unitless, model_bytes
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -102,6 +102,8 @@ def eigenvalue_table(model: Model) -> tuple[tuple[str, ...], Floats]:
         timescales = implied_timescales(values, model.info.get("lag_time", np.nan))
         timescales[: model.n_components] = model.timescales
         return ("component", "eigenvalue", "timescale"), np.column_stack([numbers, values, timescales])
+    if is_unitless(model):
+        return ("component", "eigenvalue"), np.column_stack([numbers, values])
     shares = values / model.total_variance
     return ("component", "eigenvalue", "explained", "cumulative"), np.column_stack(
         [numbers, values, shares, shares.cumsum()]

@@ -16,7 +16,7 @@ from pcavars.analysis.skeleton import bonds_of
 from pcavars.analysis.tables import variance_unit
 from pcavars.core.spaces import Coordinates
 from pcavars.estimators.tica import scanned_timescales
-from pcavars.model.model import Model, coordinates_of
+from pcavars.model.model import Model, coordinates_of, is_unitless
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, require_positive
 from pcavars.support.units import BOLTZMANN
@@ -34,6 +34,7 @@ __all__ = [
     "rmsf",
     "running_difference",
     "scores",
+    "separation",
     "spectrum",
     "timescales",
     "window_overlap",
@@ -52,7 +53,7 @@ def spectrum(model: Model, most: int = 30) -> Figure:
     unit = variance_unit(model).replace("^2", "²") or _unit(model)
     axes.set(
         xlabel="component (number)",
-        ylabel="eigenvalue (dimensionless)" if model.method == "tica" else f"variance ({unit})",
+        ylabel="eigenvalue (dimensionless)" if is_unitless(model) else f"variance ({unit})",
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     if np.isfinite(model.explained_variance).all():
@@ -134,6 +135,20 @@ def landscape(
     panels["side"].plot(shown(counts.sum(axis=0)), centres[1], ".-", markersize=2)
     panels["top"].set(xlim=edges[0][[0, -1]], xticklabels=[], ylabel=unit)
     panels["side"].set(ylim=edges[1][[0, -1]], yticklabels=[], xlabel=unit)
+    return figure
+
+
+def separation(model: Model, values: Floats) -> Figure:
+    """The histogram of a discriminant's first score in `values` (T, k), with the states' means."""
+    if "states" not in model.info:
+        raise PcavarsError("a plot of the states needs a model from LDA")
+    figure, axes = new_figure()
+    axes.hist(values[:, 0], bins=100, color="0.6")
+    for n, (name, means) in enumerate(zip(model.info["states"], model.info["state_means"], strict=True)):
+        axes.axvline(means[0], color=f"C{n % 10}", label=f"state {name}")
+    for text in axes.legend().get_texts():
+        text.set_parse_math(False)
+    axes.set(xlabel=_axis(model, 0), ylabel="frames (number)")
     return figure
 
 
@@ -285,7 +300,7 @@ def _along_chain(model: Model, rows: Floats, labels: Sequence[str], quantity: st
 def _unit(model: Model) -> str:
     if model.unit:
         return model.unit.replace("^1/2", "½")
-    return "the columns' units" if model.method != "tica" and not len(model.space.selection) else "dimensionless"
+    return "the columns' units" if not is_unitless(model) and not len(model.space.selection) else "dimensionless"
 
 
 def _axis(model: Model, column: int) -> str:

@@ -101,7 +101,9 @@ def _sampling(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
     if values is not None:
         figure = plots.scores(model, values, evidence.times, evidence.lengths, evidence.time_unit)
         yield "Scores", "A well-sampled score crosses its range many times.", figure
-        if model.n_components > 1 and has_unjoined_states(evidence):
+        if "states" in model.info:
+            yield "States", "The lines are the states' means. Peaks should be apart.", plots.separation(model, values)
+        if model.n_components > 1 and has_unjoined_states(values[:, :-1], evidence.lengths):
             text = "No run crosses between these states, so their shares are no free energy. Bias first."
             yield "Where the frames are", text, plots.landscape(model, values, (1, 2), evidence.weights)
         elif model.n_components > 1:

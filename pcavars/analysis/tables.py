@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pcavars.estimators.lda import describe_separation
 from pcavars.model.model import Model
 from pcavars.support.aliases import Floats
+from pcavars.support.errors import listing
 
 
 def component_table(labels: Sequence[str], columns: Mapping[str, tuple[Floats | None, str]]) -> list[list[str]]:
@@ -40,3 +42,15 @@ def eigenvalue_columns(model: Model) -> dict[str, tuple[Floats | None, str]]:
         "cumulative": (model.explained_variance.cumsum(), ".1%"),
         f"timescale ({model.info.get('time_unit', 'ps')})": (model.timescales, ".5g"),
     }
+
+
+def method_lines(model: Model) -> list[str]:
+    """What choosing features has cost, and how well a discriminant separates; the closest states first."""
+    lines = []
+    if "kept_shares" in model.info:
+        shares = zip(model.labels, model.info["kept_shares"], strict=False)
+        lost = listing(f"{1 - share:.2%} of the variance of {label}" for label, share in shares)
+        lines.append(f"Kept {model.space.size} of {model.info['features_before']:,} features, which loses {lost}")
+    pairs = sorted(model.info.get("separations", ()), key=lambda pair: pair["left_out"])
+    lines += map(describe_separation, pairs[:6])
+    return lines + [f"The shrinkage is {model.info.get('shrinkage', 0):.2g}"] * bool(pairs)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pcavars.analysis.evidence import Evidence
 from pcavars.analysis.overlap import Comparison
+from pcavars.analysis.tables import method_lines
 from pcavars.sampling.basins import split_basins
 from pcavars.sampling.jumps import describe_jumps
 from pcavars.support.aliases import Floats
@@ -14,10 +15,13 @@ from pcavars.support.aliases import Floats
 _DIFFUSIVE, _DRIFTING = 0.7, 0.4  # cosine content
 _ALIKE = 0.7  # RMSIP of the halves
 _FEWEST_FRAMES = 20
+TRY_A_DISCRIMINANT = "A discriminant usually crosses between them more often: build with --method hlda"
 
 
 def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | None) -> list[str]:
     model, first = evidence.model, evidence.model.labels[0].upper()
+    if "separations" in model.info:  # its runs are meant to stay apart, and its halves say nothing about it
+        return [f"{line}." for line in method_lines(model)]
     if evidence.values is None or cosines is None or len(evidence.values) < _FEWEST_FRAMES:
         sentences = [f"Convergence was not tested: that needs a trajectory of {_FEWEST_FRAMES} frames or more."]
     else:
@@ -29,15 +33,15 @@ def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | Non
             sentences.append("Pass the trajectories to compare the two halves and to test shorter slices too.")
     if np.isfinite(explained := model.explained_variance.sum()):
         sentences.append(f"The {model.n_components} component(s) explain {explained:.0%} of the variance.")
+    sentences += [f"{line}." for line in method_lines(model)]
     if evidence.weights is not None:
         sentences.append("The frames come from a biased run. Cosine content describes that run; all else is weighted.")
     return sentences
 
 
-def has_unjoined_states(evidence: Evidence) -> bool:
-    """Whether one of the first two scores has basins, or runs, that never meet."""
-    assert evidence.values is not None
-    return any(_parts_states(scores, evidence.lengths) for scores in evidence.values[:, :-1].T[:2])
+def has_unjoined_states(scores: Floats, lengths: Sequence[int]) -> bool:
+    """Whether one of the first two scores (T, k) has basins, or runs, that never meet."""
+    return len(lengths) > 1 and any(_parts_states(column, lengths) for column in scores.T[:2])
 
 
 def _parts_states(scores: Floats, lengths: Sequence[int]) -> bool:
@@ -67,7 +71,7 @@ def _worries(evidence: Evidence, scores: Floats, cosines: Floats, halves: Compar
     if _parts_states(scores, evidence.lengths):
         yield (
             f"{first} separates states between which no run crosses. That suits a bias, but their populations and "
-            "the eigenvalue only reflect the lengths of the runs."
+            f"the eigenvalue only reflect the lengths of the runs. {TRY_A_DISCRIMINANT}."
         )
     if model.method == "tica" and "lag" in model.info:
         frames = model.timescales[0] / model.info["lag_time"] * model.info["lag"]

@@ -14,7 +14,7 @@ from pcavars import __version__
 from pcavars.support.errors import PcavarsError, PcavarsWarning
 
 _COMMANDS = {
-    "build": "PCA or tICA of trajectories: a model, reference.pdb and plumed.dat",
+    "build": "PCA, tICA or a discriminant of trajectories: a model, reference.pdb and plumed.dat",
     "project": "the values that PLUMED gives on a trajectory, offline",
     "plumed": "a PLUMED input, with a bias, for a first run or a continued one",
     "verify": "check values and forces in your own PLUMED",

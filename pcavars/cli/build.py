@@ -1,3 +1,4 @@
+import argparse
 from typing import Any
 
 from pcavars.cli import options as shared
@@ -6,6 +7,7 @@ from pcavars.cli.options import Options, Parser
 _ONLY_FOR = {
     "pca": ("variance", "solver"),
     "tica": ("lag", "scan", "nonreversible", "regularization", "zscore"),
+    "lda or hlda": ("states", "state", "colvar", "shrinkage"),
 }
 
 
@@ -17,10 +19,16 @@ def configure(parser: Parser) -> None:
     shared.add_output(parser, "DIR", "the model folder to write")
     size = parser.add_mutually_exclusive_group()
     size.add_argument(
-        "-n", "--n-components", type=shared.count_or_all, metavar="K", help="how many, or 'all' (default: 2)"
+        "-n",
+        "--n-components",
+        type=shared.count_or_all,
+        metavar="K",
+        help="how many, or 'all' (default: 2; all discriminants)",
     )
     size.add_argument("--variance", type=float, metavar="SHARE", help="keep enough to explain this share, such as 0.9")
-    parser.add_argument("--method", choices=("pca", "tica"), default="pca")
+    parser.add_argument(
+        "--method", choices=("pca", "tica", "lda", "hlda"), default="pca", help="lda and hlda tell states apart"
+    )
     shared.add_action(parser)
     shared.add_version(parser)
     atoms = shared.add_atoms(parser)
@@ -29,12 +37,45 @@ def configure(parser: Parser) -> None:
     shared.add_frames(parser, other_topology=False)
 
     group = parser.add_argument_group("features in place of coordinates (atoms count from 1, as in PLUMED)")
-    groups: dict[str, Any] = {"nargs": "*", "action": "extend", "type": shared.positives}
-    group.add_argument("--dihedrals", **groups, metavar="I,J,K,L", help="these, or else phi and psi")
-    group.add_argument("--distances", **groups, metavar="I,J", help="these, or else all pairs of the selection")
+    groups: dict[str, Any] = {"nargs": "*", "action": "extend"}
+    group.add_argument(
+        "--dihedrals",
+        **groups,
+        type=_torsion,
+        metavar="I,J,K,L",
+        help="these, or names such as chi1 or alpha (default: phi psi)",
+    )
+    group.add_argument(
+        "--distances", **groups, type=shared.positives, metavar="I,J", help="these, or else all pairs of the selection"
+    )
     group.add_argument(
         "--columns", type=shared.names, metavar="A,B", help="of COLVAR files (default: all but time and biases)"
     )
+    group.add_argument(
+        "--contacts", **groups, type=shared.positives, metavar="I,J", help="these, or else all pairs of the selection"
+    )
+    group.add_argument(
+        "--coordination", nargs=2, action="append", metavar="SEL", help="one feature: all contacts between two groups"
+    )
+    group.add_argument(
+        "--switch",
+        type=_switch,
+        metavar="R0[,NN[,MM]]",
+        help="of contacts, in nm (default: 0.45, or 0.8 for C-alpha; 6; 12)",
+    )
+    group.add_argument(
+        "--max-features", type=shared.positive, metavar="K", help="keep those that best carry the components"
+    )
+    group = parser.add_argument_group("discriminants")
+    states = group.add_mutually_exclusive_group()
+    states.add_argument("--states", metavar="A,B,A", help="of each trajectory (default: each its own)")
+    states.add_argument(
+        "--state", action="append", metavar="NAME:COLUMN=LOW:HIGH[,...]", help="once for each state, as for fes"
+    )
+    group.add_argument(
+        "--colvar", nargs="+", metavar="FILE", help="with the columns of --state (default: --reweight's)"
+    )
+    group.add_argument("--shrinkage", type=float, metavar="0..1", help="of the covariances (default: by the data)")
     group = parser.add_argument_group("tICA")
     group.add_argument("--lag", type=shared.positive, metavar="FRAMES", help="counted after --step")
     group.add_argument("--scan", type=shared.positives, metavar="L1,L2", help="also give the timescales at these lags")
@@ -64,16 +105,26 @@ def run(options: Options) -> None:
     _refuse_contradictions(options)
 
     from pcavars.cli.summary import print_summary
+    from pcavars.estimators.lda import LDA
     from pcavars.estimators.pca import PCA
     from pcavars.estimators.tica import TICA
     from pcavars.folder import write_folder
 
     settings = _settings(options)
     shared.claim_folder(options, [options.topology, *options.trajectories, options.target], not settings["features"])
-    estimator: PCA | TICA
+    estimator: PCA | TICA | LDA
     if options.method == "pca":
         estimator = PCA(
             **settings, n_components=options.n_components, variance=options.variance, solver=options.solver or "auto"
+        )
+    elif options.method != "tica":
+        estimator = LDA(
+            **settings,
+            states=options.state or options.states,
+            colvar=options.colvar,
+            harmonic=options.method == "hlda",
+            shrinkage=options.shrinkage,
+            n_components=options.n_components or "all",
         )
     else:
         estimator = TICA(
@@ -91,13 +142,14 @@ def run(options: Options) -> None:
     write_folder(
         estimator, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
     )
-    print_summary(estimator.model, options.output, (options.trajectories or [options.topology])[0])
+    scores = estimator.results.projections
+    print_summary(estimator.model, options.output, (options.trajectories or [options.topology])[0], scores)
 
 
 def _refuse_contradictions(options: Options) -> None:
     for method, flags in _ONLY_FOR.items():
         for flag in flags:
-            if method != options.method and getattr(options, flag) is not None:
+            if options.method not in method.split() and getattr(options, flag) is not None:
                 options.usage_error(f"--{flag} goes with --method {method}")
     if options.method == "tica" and options.lag is None:
         options.usage_error("--method tica needs --lag FRAMES")
@@ -108,26 +160,28 @@ def _refuse_contradictions(options: Options) -> None:
     for flag in ("bias_column", "hills", "walkers", "units", "first_row"):
         if getattr(options, flag) and not options.reweight:
             options.usage_error(f"--{flag.replace('_', '-')} needs --reweight and --temperature")
-    for flag, size in (("dihedrals", 4), ("distances", 2)):
-        if any(len(group) != size for group in getattr(options, flag) or ()):
+    if options.colvar and not options.state:
+        options.usage_error("--colvar goes with --state")
+    if options.switch and options.contacts is None and not options.coordination:
+        options.usage_error("--switch goes with --contacts or --coordination")
+    for flag, size in (("dihedrals", 4), ("distances", 2), ("contacts", 2)):
+        if any(not isinstance(group, str) and len(group) != size for group in getattr(options, flag) or ()):
             options.usage_error(f"--{flag} takes groups of {size} atoms, joined by commas")
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    from pcavars.estimators.features import Columns, Dihedrals, Distances
+    from pcavars.estimators.features import Columns
     from pcavars.formats.colvar import is_colvar
     from pcavars.sampling.reweight import BiasWeights
     from pcavars.support.errors import PcavarsError
 
-    features: Any = [
-        kind([[serial - 1 for serial in group] for group in groups] or None)
-        for kind, groups in ((Distances, options.distances), (Dihedrals, options.dihedrals))
-        if groups is not None
-    ]
+    features: Any = _internal_features(options)
     data, topology = options.trajectories or [options.topology], options.topology
     if options.columns is not None or is_colvar(options.topology):
         if features:
-            raise PcavarsError("--dihedrals and --distances need a topology and trajectories, not COLVAR files")
+            raise PcavarsError(
+                "--dihedrals, --distances and --contacts need a topology and trajectories, not COLVAR files"
+            )
         features, topology = Columns(options.columns or ()), None
         # A topology before the COLVAR files is harmless, so it may stay.
         data = [options.topology, *options.trajectories] if is_colvar(options.topology) else data
@@ -151,4 +205,33 @@ def _settings(options: Options) -> dict[str, Any]:
         "timestep": options.timestep,
         "format": options.format,
         "keep_repeats": options.keep_repeats,
+        "max_features": options.max_features,
     }
+
+
+def _internal_features(options: Options) -> list[Any]:
+    from pcavars.estimators.features import Contacts, Dihedrals, Distances
+
+    def from_zero(groups: list[Any]) -> list[list[int]] | None:
+        return [[serial - 1 for serial in group] for group in groups if not isinstance(group, str)] or None
+
+    features: list[Any] = [] if options.distances is None else [Distances(from_zero(options.distances))]
+    names = [group for group in options.dihedrals or () if isinstance(group, str)]
+    if options.dihedrals is not None and (from_zero(options.dihedrals) or not names):
+        features.append(Dihedrals(from_zero(options.dihedrals)))
+    features += [Dihedrals(",".join(names))] if names else []
+    switch = options.switch or {}
+    features += [] if options.contacts is None else [Contacts(from_zero(options.contacts), **switch)]
+    return features + [Contacts(groups=tuple(groups), **switch) for groups in options.coordination or ()]
+
+
+def _torsion(text: str) -> str | list[int]:
+    return text if text[:1].isalpha() and not set(text) & set("./") else shared.positives(text)
+
+
+def _switch(text: str) -> dict[str, float]:
+    radius, *powers = shared.names(text) or [""]
+    try:
+        return dict(zip(("r0", "nn", "mm")[: 1 + len(powers)], [float(radius), *map(int, powers)], strict=True))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected R0[,NN[,MM]], such as 0.45,6,12; found {text!r}") from None

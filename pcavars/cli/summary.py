@@ -5,16 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.analysis.tables import component_table, eigenvalue_columns, table_lines
+from pcavars.analysis.tables import component_table, eigenvalue_columns, method_lines, table_lines
+from pcavars.analysis.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
 from pcavars.core.spaces import Arguments
 from pcavars.estimators.tica import scanned_timescales
 from pcavars.model.model import Model
+from pcavars.support.aliases import Floats
 from pcavars.support.errors import listing
 
 _MOST_ROWS = 12
 
 
-def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") -> None:
+def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY", scores: Floats | None = None) -> None:
     for line in table_lines(component_table(model.labels, eigenvalue_columns(model)), _MOST_ROWS):
         print(line)
     if len(scan := scanned_timescales(model)) > 1:
@@ -27,6 +29,10 @@ def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY") ->
         print(f"\nColumns: {listing(model.space.names, 20)}")
     if "weighing" in model.info:
         print(f"\nWeights: {model.info['weighing']}")
+    for line in method_lines(model):
+        print(f"\n{line}.")
+    if scores is not None and "states" not in model.info and has_unjoined_states(scores, model.info["run_lengths"]):
+        print(f"\nThe runs never meet. {TRY_A_DISCRIMINANT}.")
     name = shlex.quote(str(folder))
     has_columns = isinstance(model.space, Arguments)
     include, frames = (" --include YOUR.dat", "TRAJECTORY") if has_columns else ("", shlex.quote(trajectory))

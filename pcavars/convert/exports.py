@@ -14,7 +14,7 @@ from pcavars.formats.reference_pdb import Frame, format_frames
 from pcavars.inputs.export import Export, argument_frames, rotationally_fitted
 from pcavars.inputs.feature_lines import feature_labels
 from pcavars.inputs.script import Script
-from pcavars.model.model import Model, coordinates_of, model_bytes
+from pcavars.model.model import Model, coordinates_of, is_unitless, model_bytes
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
@@ -134,7 +134,7 @@ def _gromacs(model: Model) -> Eigenvectors:
 
 def _nmd(model: Model, name: str) -> Nmd:
     space = coordinates_of(model, "an NMD file")
-    if model.mass_weighted or model.method == "tica":
+    if model.mass_weighted or model.patterns.size or is_unitless(model):
         warn("an NMD file shows how the atoms move along each mode. Imported again, it will not give these scores")
     lengths = np.linalg.norm(model.displacements, axis=1)
     scales = lengths * np.sqrt(np.abs(model.score_variances)) / ANGSTROM

@@ -1,19 +1,18 @@
-"""What PCA and tICA share: from the user's data to centred features, and from a Model to results."""
+"""What the methods share: from the user's data to centred features, and from a Model to results."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Space
+from pcavars.estimators.choosing import MOST_SOLVED, choose_features, main_motions
 from pcavars.estimators.coordinates import fit_frames, read_structure, settled
-from pcavars.estimators.moments import centre
+from pcavars.estimators.moments import centre, covariance_with
 from pcavars.estimators.settings import DataSettings
 from pcavars.estimators.setup import Setup, set_up
 from pcavars.geometry.internal import typical_step
@@ -22,8 +21,7 @@ from pcavars.model.variable import projector_of
 from pcavars.sampling.jumps import describe_jumps
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
-from pcavars.support.errors import PcavarsError, warn
-from pcavars.trajectory.agreement import ValueJudge
+from pcavars.support.errors import PcavarsError, collected_warnings, warn
 from pcavars.trajectory.engine import Dataset, Engine
 from pcavars.trajectory.execution import choose_engine
 from pcavars.trajectory.items import as_list
@@ -93,7 +91,10 @@ class Estimator(DataSettings, ABC):
             raise PcavarsError("give either frames, or start, stop and step")
         engine = choose_engine(client, workers, memory, scratch, progress)
         with self._prepared(slice(start, stop, step) if frames is None else frames, engine) as prepared:
-            model = settled(self._estimate(prepared, engine))
+            if self.max_features is None or self.max_features >= prepared.space.size:
+                model = settled(self._estimate(prepared, engine))
+            else:
+                prepared, model = self._with_fewer_features(prepared, engine, self.max_features)
             shift, projector = prepared.mean - model.origin, projector_of(model)
             values = prepared.data.stack(lambda rows: projector.values_at(rows + shift))
             weights = None if self.weights is None else prepared.data.weights
@@ -138,12 +139,49 @@ class Estimator(DataSettings, ABC):
     def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
         """Refuse what cannot work. Returns the bytes needed beside the frames, and the longest lag."""
 
+    def _with_fewer_features(self, prepared: Prepared, engine: Engine, most: int) -> tuple[Prepared, Model]:
+        space, data, varies = prepared.space, prepared.data, ~prepared.is_constant(prepared.variances)
+        assert not isinstance(space, Coordinates)
+        with collected_warnings():  # the method runs again, and warns then
+            full, coefficients = self._of_all_features(prepared, engine, varies)
+        choice = choose_features(data, coefficients, prepared.variances * varies, space.sources, most)
+        carried, kept = covariance_with(data, coefficients)[:, choice.features], choice.features
+        data.replace(lambda rows: rows[:, kept], len(kept))
+        info = prepared.info | {"features_before": space.size, "kept_shares": choice.shares.tolist()}
+        info |= {name: full.info[name] for name in ("separations",) if name in full.info}
+        arrays = {name: getattr(prepared, name)[kept] for name in ("mean", "variances", "masses")}
+        prepared = prepared._replace(space=space.subset(choice.sources), info=info, **arrays)
+        return prepared, self._on_chosen_features(prepared, engine, full, carried)
+
+    def _of_all_features(self, prepared: Prepared, engine: Engine, varies: Mask) -> tuple[Model, Floats]:
+        """A model, and the coefficients (k, D) of its scores. Too many features are first cut to their main motions."""
+        data = prepared.data
+        if data.width <= MOST_SOLVED:
+            model = self._estimate(prepared, engine)
+            return model, model.components
+        basis = main_motions(data, prepared.variances, varies)
+        runs = np.split(data.stack(lambda rows: rows @ basis.T), np.cumsum(data.lengths)[:-1])
+        bare: dict[str, Any] = vars(DataSettings(runs, weights=data.weights)) | self._pilot_settings()
+        model = replace(self, **bare).run().model
+        return model, model.components @ basis
+
+    def _on_chosen_features(self, prepared: Prepared, engine: Engine, full: Model, carried: Floats) -> Model:
+        """`carried` (k, K) is the covariance of the `full` model's scores with the features that are left."""
+        return self._estimate(prepared, engine)
+
+    def _pilot_settings(self) -> dict[str, Any]:
+        """What a run of the same method on bare arrays of these frames needs."""
+        return {}
+
     @contextmanager
     def _prepared(self, frames: slice | Sequence[int], engine: Engine) -> Iterator[Prepared]:
         shared = {name: getattr(self, name) for name in ("box", *RECORDED_OPTIONS) if name != "by_walker"}
         options = ReadOptions(frames, by_walker=self._needs_continuity, **shared)
         setup = set_up(self, options, engine)
         space, runs = setup.space, setup.runs
+        if self.max_features is not None:
+            _require_features(self.max_features, space)
+            setup = setup._replace(most_solved=max(MOST_SOLVED, self.max_features))
         if setup.n_frames < 2:
             raise PcavarsError(
                 f"{runs[0].name} gives 1 frame, and a variance needs 2. For one structure, see 'pcavars modes'"
@@ -155,8 +193,7 @@ class Estimator(DataSettings, ABC):
                 f"of memory even with the frames on disk, and the budget is {size_text(engine.budget)}. "
                 "Raise --memory, or ask for fewer atoms or components"
             )
-        judge = ValueJudge(partial(_rough_features, space), engine)
-        weighing = None if self.weights is None else frame_weights(self.weights, runs, judge)
+        weighing = None if self.weights is None else frame_weights(self.weights, runs, setup.judge(engine))
         if isinstance(space, Coordinates):
             whole, width = space.whole, 3 * len(space.selection)
             given = None if self.target is None else read_structure(self.target, space, options)
@@ -203,11 +240,13 @@ class Estimator(DataSettings, ABC):
         return info
 
 
-def _rough_features(space: Space, frames: Snapshots) -> Floats:
-    """Features before there is a fit target: the first of these frames stands in."""
+def _require_features(most: object, space: Space) -> None:
     if isinstance(space, Coordinates):
-        space = replace(space, target=space.whole(frames.take([0]))[0])
-    return space.features(frames)
+        raise PcavarsError(
+            "--max-features chooses among distances, dihedrals, contacts or columns. For atoms, use --select"
+        )
+    if not isinstance(most, int | np.integer) or most < 1:
+        raise PcavarsError(f"expected a whole number of features from 1, found {most!r}")
 
 
 def require_count(n_components: object) -> None:

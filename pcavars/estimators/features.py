@@ -1,26 +1,29 @@
 """Features other than coordinates, as the user asks for them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from pcavars.core.snapshots import Snapshots
+from pcavars.core.contacts import ContactSums
 from pcavars.core.spaces import Arguments, Internal
+from pcavars.estimators.torsions import FirstFrame, named_torsions
 from pcavars.formats.colvar import Colvar
 from pcavars.sampling.columns import variable_columns
+from pcavars.sampling.reweight import as_words
 from pcavars.support.aliases import Ints
-from pcavars.support.errors import PcavarsError, listing
-from pcavars.trajectory.bonds import backbone_atoms, peptide_bonds
+from pcavars.support.errors import PcavarsError, listing, require_positive
 from pcavars.trajectory.topology import Topology
 
-_MOST_PAIRS = 2_000_000
+_MOST_PAIRS, _HIGHEST_POWER = 2_000_000, 48
+_RADIUS, _TRACE_RADIUS = 0.45, 0.8  # nm
 
 
 @dataclass(frozen=True)
 class Dihedrals:
-    """The sine and cosine of dihedrals: `atoms` (Q, 4), from 0, or by default phi and psi of the selected residues."""
+    """The sine and cosine of dihedrals: `atoms` (Q, 4), from 0; or names, such as "chi1,chi2", for the selected
+    residues. By default phi and psi."""
 
     atoms: Any = None
 
@@ -33,6 +36,23 @@ class Distances:
 
 
 @dataclass(frozen=True)
+class Contacts:
+    """PLUMED's rational switching function, ``(1 - (r/r0)^nn) / (1 - (r/r0)^mm)``.
+
+    atoms: (P, 2), from 0, for one feature each; by default all pairs of the selected atoms.
+    groups: in place of those, two selections, for one feature: the sum over all pairs between them.
+    r0: in nm; by default 0.8 between C-alpha atoms, else 0.45. mm: by default twice nn.
+    """
+
+    atoms: Any = None
+    _: KW_ONLY
+    groups: tuple[Any, Any] | None = None
+    r0: float | None = None
+    nn: int = 6
+    mm: int | None = None
+
+
+@dataclass(frozen=True)
 class Columns:
     """Columns of COLVAR files, by default all but the time, biases and the like.
 
@@ -42,9 +62,7 @@ class Columns:
     names: Sequence[str] = ()
 
 
-# The first frame of the data, for these ascending atoms.
-FirstFrame: TypeAlias = Callable[[Ints], Snapshots]
-Features: TypeAlias = Dihedrals | Distances | Columns | Sequence[Dihedrals | Distances]
+Features: TypeAlias = Dihedrals | Distances | Contacts | Columns | Sequence[Dihedrals | Distances | Contacts]
 
 
 def argument_space(request: Columns, table: Colvar) -> Arguments:
@@ -60,21 +78,59 @@ def internal_space(
     """`selected` gives the indices of the selection when called, which only the defaults need."""
     pairs: list[Ints] = [np.zeros((0, 2), np.int64)]
     quadruples: list[Ints] = [np.zeros((0, 4), np.int64)]
+    contacts = ContactSums()
     for request in requests:
         if isinstance(request, Distances):
             pairs.append(_all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology))
+        elif isinstance(request, Dihedrals) and (names := _torsion_names(request.atoms)):
+            quadruples.append(named_torsions(names, topology, selected(), first_frame))
         elif isinstance(request, Dihedrals):
-            quadruples.append(
-                _backbone(topology, selected(), first_frame)
-                if request.atoms is None
-                else _rows(request.atoms, 4, topology)
-            )
+            quadruples.append(_rows(request.atoms, 4, topology))
+        elif isinstance(request, Contacts):
+            contacts = contacts.joined(_contacts(request, topology, selected))
         else:
-            raise PcavarsError(f"expected Columns alone, or any of Dihedrals and Distances; found {request!r}")
-    groups = np.concatenate(pairs), np.concatenate(quadruples)
-    indices = np.union1d(*groups)
-    pair_rows, quadruple_rows = (np.searchsorted(indices, group) for group in groups)
-    return Internal(topology.selection(indices), pair_rows, quadruple_rows, periodic)
+            raise PcavarsError(
+                f"expected Columns alone, or any of Dihedrals, Distances and Contacts; found {request!r}"
+            )
+    groups = np.concatenate(pairs), np.concatenate(quadruples), contacts.pairs
+    indices = np.unique(np.concatenate([group.ravel() for group in groups]))
+    pair_rows, quadruple_rows, contact_rows = (np.searchsorted(indices, group) for group in groups)
+    contacts = replace(contacts, pairs=contact_rows)
+    return Internal(topology.selection(indices), pair_rows, quadruple_rows, periodic, contacts=contacts)
+
+
+def _torsion_names(atoms: Any) -> list[str]:
+    """None of them if `atoms` are numbers."""
+    if atoms is None:
+        return ["phi", "psi"]
+    is_text = isinstance(atoms, str) or (isinstance(atoms, list | tuple) and all(isinstance(a, str) for a in atoms))
+    return [name.lower() for name in as_words(atoms)] if is_text else []
+
+
+def _contacts(request: Contacts, topology: Topology, selected: Any) -> ContactSums:
+    """With atoms of the system in place of rows."""
+    powers = request.nn, 2 * request.nn if request.mm is None else request.mm
+    if (
+        not all(isinstance(power, int | np.integer) for power in powers)
+        or not 0 < powers[0] < powers[1] <= _HIGHEST_POWER
+    ):
+        raise PcavarsError(f"expected whole powers with 0 < nn < mm <= {_HIGHEST_POWER}, found {listing(powers)}")
+    require_positive(r0=request.r0)
+    if request.groups is None:
+        pairs = _all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology)
+        owners = np.arange(len(pairs))
+    else:
+        if request.atoms is not None or isinstance(request.groups, str) or len(request.groups) != 2:
+            raise PcavarsError("expected either pairs of atoms, or two groups")
+        first, second = (np.unique(topology.select(group)) for group in request.groups)
+        if len(first) * len(second) > _MOST_PAIRS or len(np.union1d(first, second)) < 2:
+            raise PcavarsError(f"groups of {len(first)} and {len(second)} atoms: expected 1 to {_MOST_PAIRS:,} pairs")
+        pairs = np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
+        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        owners = np.zeros(len(pairs), np.int64)
+    is_trace = (topology.table(np.unique(pairs))["name"] == "CA").all()
+    radius, count = request.r0 or (_TRACE_RADIUS if is_trace else _RADIUS), owners[-1] + 1
+    return ContactSums(pairs, owners, np.full(count, float(radius)), np.tile(powers, (count, 1)))
 
 
 def _rows(atoms: Any, width: int, topology: Topology) -> Ints:
@@ -93,29 +149,5 @@ def _rows(atoms: Any, width: int, topology: Topology) -> Ints:
 def _all_pairs(indices: Ints) -> Ints:
     count = len(indices) * (len(indices) - 1) // 2
     if not 0 < count <= _MOST_PAIRS:
-        raise PcavarsError(
-            f"{len(indices)} atoms give {count:,} distances, expected 1 to {_MOST_PAIRS:,}. Change --select"
-        )
+        raise PcavarsError(f"{len(indices)} atoms give {count:,} pairs, expected 1 to {_MOST_PAIRS:,}. Change --select")
     return indices[np.column_stack(np.triu_indices(len(indices), 1))]
-
-
-def _backbone(topology: Topology, indices: Ints, first_frame: FirstFrame) -> Ints:
-    """Phi and psi of the residues of these atoms, wherever a peptide bond gives them their fourth atom."""
-    found = []
-    backbone = backbone_atoms(topology.universe) if topology.has_names else np.full((1, 3), -1)
-    present = np.unique(backbone[backbone >= 0])
-    if len(present):
-        frame = first_frame(present)
-        positions = frame.positions[0][np.searchsorted(present, backbone)]
-        links = peptide_bonds(topology.universe, backbone, positions, None if frame.boxes is None else frame.boxes[0])
-        before, after = ({pair[side]: pair[1 - side] for pair in links.tolist()} for side in (1, 0))
-        for residue in np.unique(topology.atoms.resindices[indices]).tolist():
-            own = backbone[residue].tolist()
-            found += [[backbone[before[residue], 2], *own]] if residue in before and min(own) >= 0 else []
-            found += [[*own, backbone[after[residue], 0]]] if residue in after and min(own) >= 0 else []
-    if not found:
-        raise PcavarsError(
-            f"found no backbone dihedral (bonded atoms N, CA, C) in the selection of {topology.name}. "
-            "List the atoms of each one, as in --dihedrals 5,7,9,15"
-        )
-    return np.array(found)

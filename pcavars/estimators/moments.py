@@ -1,5 +1,7 @@
 """Weighted moments of a dataset. Each is a sum over chunks, so it merges across threads and workers by addition."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -33,9 +35,29 @@ def centre(data: Dataset) -> tuple[Floats, Floats]:
 
 def covariance(data: Dataset) -> Floats:
     """(D, D) of centred rows."""
-    total = data.total(lambda chunk: _products(chunk.frames(), chunk.weights), _ROWS_FOR_PRODUCTS)
+    total = products(data)
     total *= unbiased(data)
     return total
+
+
+def products(data: Dataset) -> Floats:
+    """(D, D) the weighted sum of each row's outer product."""
+    return data.total(lambda chunk: _products(chunk.frames(), chunk.weights), _ROWS_FOR_PRODUCTS)
+
+
+def covariance_with(data: Dataset, vectors: Floats) -> Floats:
+    """(k, D) of centred rows with their scores along `vectors` (k, D)."""
+    return unbiased(data) * data.total(lambda chunk: (vectors @ chunk.frames().T * chunk.weights) @ chunk.frames())
+
+
+@contextmanager
+def weighted_as(data: Dataset, weights: Floats) -> Iterator[Floats]:
+    """Other weights for a while, which need not sum to one."""
+    own, data.weights = data.weights, weights
+    try:
+        yield weights
+    finally:
+        data.weights = own
 
 
 def lagged_moments(data: Dataset, lag: int, reversible: bool) -> LaggedMoments:
@@ -59,5 +81,7 @@ def lagged_moments(data: Dataset, lag: int, reversible: bool) -> LaggedMoments:
 
 
 def _products(rows: Floats, weights: Floats) -> Floats:
+    if not weights.all():
+        rows, weights = rows[weights > 0], weights[weights > 0]
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled

@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 from pcavars.estimators.base import Estimator, Prepared, require_components, require_count, require_possible
+from pcavars.estimators.moments import covariance
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
 from pcavars.model.model import Model
-from pcavars.support.aliases import Floats
+from pcavars.support.aliases import Floats, Mask
 from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.engine import Engine
 
@@ -62,6 +63,31 @@ class PCA(Estimator):
         count = min(self._count(frames, features) or _FIRST_GUESS, frames, features)
         solver = self._solver(frames, features, engine)
         return working_bytes(solver, frames, features, count, engine.copies()) + 32 * frames * (count + 3), 0
+
+    def _of_all_features(self, prepared: Prepared, engine: Engine, varies: Mask) -> tuple[Model, Floats]:
+        model = self._estimate(prepared, engine)  # it needs no matrix of all features
+        return model, model.components
+
+    def _on_chosen_features(self, prepared: Prepared, engine: Engine, full: Model, carried: Floats) -> Model:
+        """The best fit to the full scores: a PCA of the chosen features alone would find other motions."""
+        matrix = covariance(prepared.data)
+        if self.n_components != "all":
+            require_components(len(carried), len(matrix), len(prepared.data), len(matrix))
+        spreads = np.sqrt(np.diag(matrix)) + 1e-300
+        inverse = np.linalg.pinv(matrix / spreads / spreads[:, None], rcond=1e-10, hermitian=True)
+        vectors = (carried / spreads @ inverse / spreads)[: len(matrix)]
+        covariances = vectors @ matrix
+        return Model(
+            method="pca",
+            space=prepared.space,
+            origin=prepared.mean,
+            components=vectors,
+            eigenvalues=(covariances * vectors).sum(axis=1),
+            masses=prepared.masses,
+            feature_variances=prepared.variances,
+            patterns=np.linalg.pinv(covariances @ vectors.T, hermitian=True) @ covariances,
+            info=prepared.info | {"total_variance": full.total_variance},
+        )
 
     def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
         data, scales = prepared.data, np.sqrt(prepared.masses)

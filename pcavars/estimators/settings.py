@@ -9,7 +9,7 @@ from pcavars.support.aliases import Data, PathLike
 
 @dataclass(eq=False)
 class DataSettings:
-    """Settings common to `PCA` and `TICA`.
+    """Settings common to `PCA`, `TICA` and `LDA`.
 
     data: a Universe, an AtomGroup, a path, an array, or a list of these with one entry a run. Arrays hold positions
         (T, atoms, 3) in nm, or features (T, m). A Universe's files count as separate runs.
@@ -20,12 +20,13 @@ class DataSettings:
     target: a structure to fit to, in place of the iterated mean.
     masses: one for each atom of the system, in u, in place of the topology's.
     pbc: whether to make molecules whole. box: for arrays, (3,), (3, 3) or (T, 3, 3).
-    features: `Dihedrals`, `Distances`, a list of these, or `Columns`, in place of coordinates.
+    features: `Dihedrals`, `Distances`, `Contacts`, a list of these, or `Columns`, in place of coordinates.
     weights: one number a frame, or `BiasWeights`.
     length_units: of XYZ files, Angstrom unless given.
     match: "position" to accept a trajectory whose atom count differs from the topology's.
     timestep: ps between stored frames, in place of the files' times.
     format: of the trajectory files, where it is not found. keep_repeats: keep frames whose times a restart repeats.
+    max_features: keep only so many `features`, those that best carry the components.
     """
 
     data: Data = field(repr=False)
@@ -46,3 +47,4 @@ class DataSettings:
     timestep: float | None = None
     format: str | None = None
     keep_repeats: bool = False
+    max_features: int | None = None

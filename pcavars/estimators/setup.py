@@ -1,6 +1,7 @@
 """From an estimator's settings to a space and open runs."""
 
 import os
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from pcavars.estimators.wholeness import with_walk, with_whole_pairs
 from pcavars.formats.colvar import is_colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, collected_warnings
+from pcavars.trajectory.agreement import ValueJudge
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.items import as_list, is_mdanalysis, numeric_array
 from pcavars.trajectory.opening import open_runs, open_table, warn_if_rescaled, watched
@@ -28,15 +30,26 @@ _SHORTEST_BOND = 0.1  # nm
 
 
 class Setup(NamedTuple):
-    """`masses` (D,) weight the features. A space of coordinates has no target yet."""
+    """`masses` (D,) weight the features. A space of coordinates has no target yet.
+
+    most_solved: if not zero, the method sees at most this many features at once.
+    """
 
     space: Space
     runs: list[Run]
     masses: Floats
+    most_solved: int = 0
 
     @property
     def n_frames(self) -> int:
         return sum(map(len, self.runs))
+
+    @property
+    def solved_size(self) -> int:
+        return min(self.space.size, self.most_solved or self.space.size)
+
+    def judge(self, engine: Engine) -> ValueJudge:
+        return ValueJudge(partial(_rough_features, self.space), engine)
 
 
 def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setup:
@@ -130,5 +143,12 @@ def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:
     for name, is_given in given.items():
         if is_given:
             raise PcavarsError(
-                f"{name} applies to coordinates, not to {'columns' if is_table else 'distances and dihedrals'}"
+                f"{name} applies to coordinates, not to {'columns' if is_table else 'distances, angles and contacts'}"
             )
+
+
+def _rough_features(space: Space, frames: Snapshots) -> Floats:
+    """Features before there is a fit target: the first of these frames stands in."""
+    if isinstance(space, Coordinates):
+        space = replace(space, target=space.whole(frames.take([0]))[0])
+    return space.features(frames)

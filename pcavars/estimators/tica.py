@@ -74,7 +74,7 @@ class TICA(Estimator):
             warn(f"{listing(short)}: not longer than the lag of {self.lag} frames, so no pair comes from there")
         count = setup.space.size if self.n_components == "all" else min(self.n_components, setup.space.size)
         matrices = max(2 * engine.copies() + 2 * (engine.copies() - 2), 12)
-        return 8 * matrices * setup.space.size**2 + 32 * setup.n_frames * (count + 3), max((self.lag, *self.scan))
+        return 8 * matrices * setup.solved_size**2 + 32 * setup.n_frames * (count + 3), max((self.lag, *self.scan))
 
     def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
         data = prepared.data

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates, Internal
-from pcavars.estimators.features import FirstFrame
+from pcavars.estimators.torsions import FirstFrame
 from pcavars.geometry.walk import close_pieces, plan_walk
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError

@@ -126,6 +126,7 @@ def test_every_plot_has_units_on_its_axes():
         "overlap": plots.overlap(found.halves),
         "correlation": plots.correlation(found),
         "cosine": plots.cosine(found),
+        "separation": plots.separation(pcavars.LDA(RUNS, topology=ALA2, select=HEAVY).run().model, tica.projections),
     }
     assert sorted(figures) == [name for name in plots.__all__ if getattr(plots, name).__module__ == plots.__name__]
     for name, figure in figures.items():

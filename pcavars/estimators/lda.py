@@ -1,0 +1,160 @@
+"""Linear discriminant analysis, plain or harmonic."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any, Literal
+
+import numpy as np
+
+from pcavars.core.spaces import Coordinates
+from pcavars.estimators.base import Estimator, Prepared, require_count
+from pcavars.estimators.discriminants import (
+    Moments,
+    Recipe,
+    automatic_shrinkage,
+    discriminants,
+    pair_tallies,
+    separations,
+)
+from pcavars.estimators.labelling import Labels, label_frames
+from pcavars.estimators.moments import covariance_with, products, weighted_as
+from pcavars.estimators.setup import Setup
+from pcavars.model.model import Model
+from pcavars.support.aliases import Floats, Mask, PathLike
+from pcavars.support.errors import PcavarsError, warn
+from pcavars.trajectory.engine import Dataset, Engine
+
+_BLOCKS = 4  # of each state, which are left out in turn
+SEPARATED = 2.0  # standard deviations
+
+
+@dataclass(eq=False, kw_only=True)
+class LDA(Estimator):
+    """What tells states apart: ``LDA(["a.xtc", "b.xtc"], topology="top.pdb").run().model``. K states give K - 1 scores.
+
+    states: a name for each entry of the data, by default each its own. Or ranges of columns as for `free_energy`,
+        which are those of the `colvar` files, else of the data or of the `BiasWeights`.
+    harmonic: True for HLDA, which favours what is stiff in any one state.
+    shrinkage: from 0 to 1, of the covariances towards their diagonal; by default as the amount of data asks.
+
+    Scores have a mean variance of 1 inside the states. The other settings are listed in docs/python.md.
+    """
+
+    states: Sequence[Any] | Mapping[str, Any] | str | None = field(default=None, repr=False)
+    colvar: PathLike | Sequence[PathLike] | None = None
+    harmonic: bool = False
+    shrinkage: float | None = None
+    n_components: int | Literal["all"] = "all"
+    _labels: Labels | None = field(default=None, init=False, repr=False)
+
+    @property
+    def separation(self) -> float:
+        """Between the two closest states, in standard deviations, on blocks of frames that were left out."""
+        return float(min(pair["left_out"] for pair in self.model.info["separations"]))
+
+    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+        require_count(self.n_components)
+        if self.shrinkage is not None and not 0 <= self.shrinkage <= 1:
+            raise PcavarsError(f"expected a shrinkage from 0 to 1, found {self.shrinkage}")
+        self._labels = label_frames(self.states, self.colvar, self.weights, setup.runs, setup.judge(engine))
+        count = len(self._labels.names)
+        if self.n_components != "all" and self.n_components >= count:
+            raise PcavarsError(f"{count} states give {count - 1} discriminant(s), not {self.n_components}. Lower -n")
+        return 8 * (5 * count + 6 + engine.copies()) * setup.solved_size**2 + 32 * setup.n_frames * (count + 3), 0
+
+    def _pilot_settings(self) -> dict[str, Any]:
+        return {"states": self._labels, "colvar": None}
+
+    def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
+        assert self._labels is not None
+        data, (names, numbers) = prepared.data, self._labels
+        blocks = [_blocks(numbers == n, data.weights, name) for n, name in enumerate(names)]
+        states = [_moments(data, own >= 0) for own in blocks]
+        varies, shrinkage = ~prepared.is_constant(prepared.variances), self.shrinkage
+        if shrinkage is None:
+            means = [np.array([_mean(data, own == block) for block in range(_BLOCKS)]) for own in blocks]
+            shrinkage = automatic_shrinkage(states, means, varies)
+        recipe = Recipe(self.harmonic, shrinkage, varies, 3 if isinstance(prepared.space, Coordinates) else 1)
+        values, vectors = discriminants(states, recipe)
+        if not len(values):
+            raise PcavarsError("the states have the same mean. Are they the same frames?")
+        count = len(values) if self.n_components == "all" else min(self.n_components, len(values))
+        vectors = vectors[:count]
+        pairs = _separations(data, blocks, states, recipe, vectors, names)
+        if "separations" in prepared.info:  # features that were chosen on all frames flatter those left out
+            for pair, before in zip(pairs, prepared.info["separations"], strict=True):
+                pair["left_out"] = min(pair["left_out"], before["left_out"])
+        for pair in (pair for pair in pairs if pair["left_out"] < SEPARATED):
+            warn(describe_separation(pair))
+        covariances = covariance_with(data, vectors)
+        info = {"states": list(names), "shrinkage": float(shrinkage), "separations": pairs}
+        info["state_means"] = [(vectors @ state.mean).tolist() for state in states]
+        info["score_variances"] = (covariances * vectors).sum(axis=1).tolist()
+        return Model(
+            method="hlda" if self.harmonic else "lda",
+            space=prepared.space,
+            origin=prepared.mean,
+            components=vectors / np.sqrt(prepared.masses),
+            eigenvalues=values[:count],
+            masses=prepared.masses,
+            spectrum=values,
+            feature_variances=prepared.variances,
+            patterns=np.linalg.solve(covariances @ vectors.T, covariances),
+            info=prepared.info | info,
+        )
+
+
+def describe_separation(pair: Mapping[str, Any]) -> str:
+    """For an entry of a model's ``info["separations"]``."""
+    figures = "{left_out:.1f} standard deviations apart on left-out blocks ({fitted:.1f} as fitted)".format(**pair)
+    states = "The states {} and {}".format(*pair["states"])
+    if pair["left_out"] >= SEPARATED:
+        return f"{states} lie {figures}"
+    return (
+        f"{states} are not separated: they lie {figures}, so the discriminant may be only noise. If they are one "
+        "state, give them one name with --states; else use longer runs or other features"
+    )
+
+
+def _blocks(is_member: Mask, weights: Floats, name: str) -> Any:
+    """(T,) the block of each of a state's frames, in their order; -1 for other frames."""
+    rows = np.flatnonzero(is_member & (weights > 1e-12 * weights[is_member].max()))
+    if len(rows) < 2 * _BLOCKS:
+        raise PcavarsError(f"only {len(rows)} frame(s) of the state {name} have any weight. Run longer")
+    blocks = np.full(len(weights), -1)
+    blocks[rows] = np.arange(len(rows)) * _BLOCKS // len(rows)
+    return blocks
+
+
+def _mean(data: Dataset, chosen: Mask) -> Floats:
+    with weighted_as(data, data.weights * chosen) as weights:
+        return data.total(lambda chunk: chunk.weights @ chunk.frames()) / weights.sum()
+
+
+def _moments(data: Dataset, chosen: Mask) -> Moments:
+    mean = _mean(data, chosen)
+    with weighted_as(data, data.weights * chosen) as weights:
+        return Moments(weights.sum(), float(weights @ weights), weights.sum() * mean, products(data))
+
+
+def _separations(
+    data: Dataset,
+    blocks: Sequence[Any],
+    states: Sequence[Moments],
+    recipe: Recipe,
+    vectors: Floats,
+    names: Sequence[str],
+) -> list[dict[str, Any]]:
+    tallies, recipe = [], recipe._replace(shrinkage=max(recipe.shrinkage, 1e-8))
+    for block in range(_BLOCKS):
+        left_out = [_moments(data, own == block) for own in blocks]
+        trained = [state.without(part) for state, part in zip(states, left_out, strict=True)]
+        tallies.append(pair_tallies(trained, left_out, discriminants(trained, recipe)[1][: len(vectors)]))
+    rows = zip(
+        combinations(names, 2),
+        separations(np.mean(tallies, axis=0)),
+        separations(pair_tallies(states, states, vectors)),
+        strict=True,
+    )
+    return [{"states": list(pair), "left_out": float(held), "fitted": float(fit)} for pair, held, fit in rows]

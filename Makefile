@@ -22,10 +22,12 @@ lint: .venv/test
 benchmarks: .venv/core
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/formats.py
 	$(BIN)/python benchmarks/scale.py
 	$(BIN)/python benchmarks/python_cv.py
 	$(BIN)/python benchmarks/actions.py
 	$(BIN)/python benchmarks/free_energy.py
+	$(BIN)/python benchmarks/sampling.py
 
 clean:
 	rm -rf .venv demo sampling benchmarks/work build dist *.egg-info

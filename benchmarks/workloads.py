@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 
 warnings.filterwarnings("ignore", module="MDAnalysis")
 WORK = Path(os.environ.get("PCAVARS_BENCHMARK_DIR", Path(__file__).resolve().parent / "work"))
+CPPTRAJ = Path(sys.executable).with_name("cpptraj")
 PCAVARS = [str(Path(sys.executable).with_name("pcavars"))]
 
 
@@ -110,3 +111,12 @@ def measure(command: Iterable[object], answers: str = "", environment: dict[str,
         if done.returncode:
             sys.exit(f"{' '.join(words[5:])} failed:\n{done.stderr[-2000:]}")
         return Measurement(*map(float, result.read().split()))
+
+
+def converted(workload: Workload, suffix: str, frames: int | None = None) -> Workload:
+    """The same in another format, as cpptraj writes it; perhaps only its first frames."""
+    path = workload.trajectory.with_name(f"{workload.trajectory.stem}{'-part' * bool(frames)}.{suffix}")
+    if not path.exists():
+        script = f"trajin {workload.trajectory} 1 {frames or 'last'}\ntrajout {path}\nrun\n"
+        measure([CPPTRAJ, "-p", workload.topology], script)
+    return workload._replace(trajectory=path)

@@ -90,6 +90,7 @@ class LDA(Estimator):
         covariances = covariance_with(data, vectors)
         info = {"states": list(names), "shrinkage": float(shrinkage), "separations": pairs}
         info["state_means"] = [(vectors @ state.mean).tolist() for state in states]
+        info["state_variances"] = [((vectors @ state.covariance) * vectors).sum(axis=1).tolist() for state in states]
         info["score_variances"] = (covariances * vectors).sum(axis=1).tolist()
         return Model(
             method="hlda" if self.harmonic else "lda",

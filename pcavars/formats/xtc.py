@@ -5,14 +5,16 @@ floats. More are packed: precision, the smallest and largest integer coordinates
 a byte count, and that many bytes padded to a multiple of four.
 """
 
+import ctypes
 import struct
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
+from pcavars.support.native import native_address
 
 _MAGIC = 1995
 _MAGIC_LARGE = 2023  # 64-bit byte counts, for systems of over 300 million atoms
@@ -31,6 +33,8 @@ _HEADER = np.dtype(
 )
 _MOST_BYTES_AN_ATOM = 13  # three 32-bit numbers and six bits of flags
 _LONGEST_RUN = 11  # atoms packed together
+_DECODER = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, *[ctypes.c_int64] * 3)
+_DAMAGED, _UNKNOWN = 1, 2  # its status of a frame
 
 
 class XtcIndex(NamedTuple):
@@ -102,16 +106,23 @@ def _decoded(index: XtcIndex, frames: Ints, wanted: Ints) -> tuple[Table, Floats
         floats = buffer[starts[:-1, None] + _PLAIN_HEADER + np.arange(12 * index.n_atoms)].view(">f4")
         return headers, floats.reshape(len(frames), -1, 3)[:, wanted].astype(float), frames[:0]
 
-    from pcavars.formats.xtc_decode import DAMAGED, UNKNOWN, decode_frames
-
     packing = headers["packing"].astype(np.int64)
     packing[:, 7] = np.minimum(packing[:, 7], sizes - _PACKED_HEADER)
     positions = np.empty((len(frames), len(wanted), 3))
     bodies, precisions = starts[:-1] + _PACKED_HEADER, headers["precision"].astype(float)
-    status = decode_frames(buffer, bodies, packing, precisions, index.n_atoms, wanted, positions)
-    for frame in frames[status == DAMAGED]:
+    status = np.empty(len(frames), np.int64)
+    arrays = buffer, bodies.astype(np.int64), np.ascontiguousarray(packing), precisions, wanted, positions, status
+    decode = _DECODER(native_address(Path(__file__).with_name("xtc_decode.py"), _compile_decoder))
+    decode(*(array.ctypes.data for array in arrays), len(frames), index.n_atoms, len(wanted))
+    for frame in frames[status == _DAMAGED]:
         raise PcavarsError(f"{index.path}: the coordinates of frame {frame} are damaged. {_cure(frame)}")
-    return headers, positions, np.flatnonzero(status == UNKNOWN)
+    return headers, positions, np.flatnonzero(status == _UNKNOWN)
+
+
+def _compile_decoder() -> Any:
+    from pcavars.formats.xtc_decode import compile_decoder  # loads Numba
+
+    return compile_decoder()
 
 
 def _read_spans(path: Path, offsets: Ints, starts: Ints) -> np.ndarray[tuple[int], np.dtype[np.uint8]]:

@@ -6,13 +6,14 @@ in this and later groups, and a change of the step size. Each small step is one 
 before. Since the flags stand apart from the coordinates, a group without a wanted atom is skipped undecoded.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
-from numpy.typing import NDArray
 
-from pcavars.support.aliases import Floats, Ints
-from pcavars.support.jit import compiled, inlined, leaf
+from pcavars.support.jit import inlined
 
-DECODED, DAMAGED, UNKNOWN = 0, 1, 2
+DECODED, DAMAGED, UNKNOWN = 0, 1, 2  # as xtc.py reads them
 
 # Entry n is the radix of a small step that takes n bits: about the cube root of 2^n. The format fixes the table.
 _FIRST_STEP = 9
@@ -29,7 +30,7 @@ _MOST_RADIX = 0xFFFFFF  # above it the format packs x, y and z apart
 
 
 @inlined
-def _word(data: NDArray[np.uint8], position: int) -> np.uint64:
+def _word(data: Any, position: int) -> np.uint64:
     """The 64 bits from a bit position on. The compiler turns the loop into one load."""
     first, word = np.uint64(position >> 3), np.uint64(0)
     for byte in range(8):
@@ -47,7 +48,7 @@ def _bit_length(number: int) -> int:
 
 
 @inlined
-def _digits(data: NDArray[np.uint8], position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
+def _digits(data: Any, position: int, count: int, radix_y: int, radix_z: int) -> tuple[int, int, int]:
     """The digits of a packed integer of `count` bits, whose bytes come least significant first."""
     word, swapped = _word(data, position), np.uint64(0)
     for byte in range(8):
@@ -60,12 +61,22 @@ def _digits(data: NDArray[np.uint8], position: int, count: int, radix_y: int, ra
     return x, rest - x * radix_y, number - rest * radix_z  # type: ignore[return-value]
 
 
-@leaf
+@inlined
 def _decode(
-    data: NDArray[np.uint8], start: int, packing: Ints, precision: float, n_atoms: int, wanted: Ints, out: Floats
+    data: Any,
+    start: int,
+    packing: Any,
+    precision: float,
+    n_atoms: int,
+    wanted: Any,
+    n_wanted: int,
+    out: Any,
+    frame: int,
 ) -> int:
-    size_x, size_y, size_z = packing[3] - packing[0] + 1, packing[4] - packing[1] + 1, packing[5] - packing[2] + 1
-    if size_x < 1 or size_y < 1 or size_z < 1 or packing[7] < 0 or not 0 < precision < np.inf:
+    head, first_row = 8 * frame, n_wanted * frame
+    low_x, low_y, low_z, n_bytes = packing[head], packing[head + 1], packing[head + 2], packing[head + 7]
+    size_x, size_y, size_z = packing[head + 3] - low_x + 1, packing[head + 4] - low_y + 1, packing[head + 5] - low_z + 1
+    if size_x < 1 or size_y < 1 or size_z < 1 or n_bytes < 0 or not 0 < precision < np.inf:
         return DAMAGED
     if (size_x | size_y | size_z) > _MOST_RADIX:
         full_bits, known = _bit_length(size_x) + _bit_length(size_y) + _bit_length(size_z), False
@@ -74,11 +85,11 @@ def _decode(
         high = (area >> 24) * size_z + ((area & 0xFFFFFF) * size_z >> 24)
         full_bits = 24 + _bit_length(high) if high else _bit_length(area * size_z)
         known = full_bits <= _MOST_BITS
-    position, end = 8 * start, 8 * (start + packing[7])
-    step_bits = packing[6]
+    position, end = 8 * start, 8 * (start + n_bytes)
+    step_bits = packing[head + 6]
     scale = 1 / precision
     atom = slot = steps = 0
-    while slot < len(wanted):
+    while slot < n_wanted:
         if not _FIRST_STEP <= step_bits <= _LAST_STEP:
             return DAMAGED
         known = known and step_bits <= _MOST_BITS
@@ -105,13 +116,13 @@ def _decode(
                 # The first two atoms of a group are stored swapped, which suits water.
                 index = atom + (1 - member if steps and member < 2 else member)
                 row = slot
-                while row < len(wanted) - 1 and wanted[row] < index:
+                while row < n_wanted - 1 and wanted[row] < index:
                     row += 1
                 if wanted[row] == index:
-                    out[row, 0] = (x + packing[0]) * scale
-                    out[row, 1] = (y + packing[1]) * scale
-                    out[row, 2] = (z + packing[2]) * scale
-        while slot < len(wanted) and wanted[slot] <= atom + steps:
+                    out[3 * (first_row + row)] = (x + low_x) * scale
+                    out[3 * (first_row + row) + 1] = (y + low_y) * scale
+                    out[3 * (first_row + row) + 2] = (z + low_z) * scale
+        while slot < n_wanted and wanted[slot] <= atom + steps:
             slot += 1
         position += steps * step_bits
         atom += steps + 1
@@ -119,16 +130,20 @@ def _decode(
     return DECODED if known else UNKNOWN
 
 
-@compiled
-def decode_frames(
-    data: NDArray[np.uint8], starts: Ints, packing: Ints, precisions: Floats, n_atoms: int, wanted: Ints, out: Floats
-) -> Ints:
-    """Fill `out` (T, n, 3) with the ascending atoms `wanted`. Returns each frame's status.
+def _decode_frames(
+    data: Any, starts: Any, packing: Any, precisions: Any, wanted: Any, out: Any, status: Any,
+    n_frames: int, n_atoms: int, n_wanted: int,
+) -> None:  # fmt: skip
+    """From pointers. Fills `out` (T, n, 3) with the ascending atoms `wanted`, and `status` (T,).
 
     Frame t's bytes begin at `starts[t]`, and `packing[t]` holds the eight integers of its header. No read passes
     the last of those, the byte count, by more than nine bytes; `data` must be that much longer.
     """
-    status = np.empty(len(starts), np.int64)
-    for frame in range(len(starts)):
-        status[frame] = _decode(data, starts[frame], packing[frame], precisions[frame], n_atoms, wanted, out[frame])
-    return status
+    for n in range(n_frames):
+        status[n] = _decode(data, starts[n], packing, precisions[n], n_atoms, wanted, n_wanted, out, n)
+
+
+def compile_decoder() -> Any:
+    kinds = (numba.uint8, numba.int64, numba.int64, numba.float64, numba.int64, numba.float64, numba.int64)
+    signature = numba.void(*map(numba.types.CPointer, kinds), *[numba.int64] * 3)
+    return numba.cfunc(signature, error_model="numpy", _nrt=False)(_decode_frames)

@@ -46,4 +46,11 @@ def spreads_in(table: Colvar, variable: Variable) -> dict[str, Spread]:
     columns = table.values[:, table.slots(labels if labels[0] in table.names else variable.columns)].T
     if not np.isfinite(columns[:-1]).all():
         raise PcavarsError(f"{table.file}: expected finite scores, found NaN or infinity")
-    return {label: spread_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0}
+    spreads = {label: spread_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0}
+    # A discriminant knows its states, also where its frames come from a biased run that blurs them.
+    narrowest = np.min(variable.info.get("state_variances", [[]]), axis=0) if isinstance(variable, Model) else ()
+    for label, variance in zip(labels[:-1], narrowest, strict=False):
+        if spread := spreads.get(label):
+            least = (spread.high - spread.low) / 1000
+            spreads[label] = spread._replace(basin=min(spread.basin, max(float(np.sqrt(max(variance, 0))), least)))
+    return spreads

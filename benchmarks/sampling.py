@@ -1,49 +1,124 @@
-"""How well variables sample alanine dipeptide: python benchmarks/sampling.py [first|refined|blind]...
+"""How well variables sample two dipeptides: python benchmarks/sampling.py [first|refined|blind|valine]...
 
-Runs that exist in benchmarks/work/sampling are not repeated. An optimised PLUMED_KERNEL makes it three times as fast.
+Runs that exist in benchmarks/work/sampling are not repeated. An optimised PLUMED_KERNEL makes it much faster.
 """
 
 import contextlib
 import statistics
+import subprocess
 import sys
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from openmm import app, unit
 from workloads import WORK, write_xtc
 
 import pcavars
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 sys.path.append(str(EXAMPLES))
-HOME, SEEDS = WORK / "sampling", range(1, 6)
-RUNS = [EXAMPLES / "data/c7eq.xtc", EXAMPLES / "data/c7ax.xtc"]
-HEAVY = {"topology": EXAMPLES / "data/ala2.pdb", "select": "not name H*"}
+HOME = WORK / "sampling"
 STATES = {"C7eq": {"phi": (np.radians(130), 0)}, "C7ax": {"phi": (0, np.radians(130))}}
-PHI = "phi: TORSION ATOMS=5,7,9,15\n"
-REFERENCE = f"""{PHI}psi: TORSION ATOMS=7,9,15,17
-opes: OPES_METAD ARG=phi,psi SIGMA=0.2,0.2 BARRIER=50 PACE=500 TEMP=300
-PRINT ARG=phi,psi,opes.bias STRIDE=100 FILE=COLVAR
+LEAP = """source leaprc.protein.ff14SB
+m = sequence {{ACE VAL NME}}
+impose m {{1 2 3}} {{ {{C N CA C {}}} {{N CA C N {}}} }}
+saveamberparm m top.prmtop start.rst7
+quit
 """
 
 
-def run(name: str, model: pcavars.Model | pcavars.LDA | None, nanoseconds: float, seed: int, **flags: object) -> Path:
-    """OPES from C7eq on a variable, or else on phi and psi. Leaves COLVAR and run.xtc in the folder that it returns."""
+class Molecule(NamedTuple):
+    """`start` as for `simulate`, the `runs` in each state, and the `angles` as PLUMED's lines."""
+
+    name: str
+    start: Any
+    topology: Path
+    runs: list[Path]
+    angles: str
+
+    @property
+    def heavy(self) -> dict[str, Any]:
+        return {"topology": self.topology, "select": "not name H*"}
+
+
+ALANINE = Molecule(
+    "alanine",
+    "c7eq",
+    EXAMPLES / "data/ala2.pdb",
+    [EXAMPLES / "data/c7eq.xtc", EXAMPLES / "data/c7ax.xtc"],
+    "phi: TORSION ATOMS=5,7,9,15\npsi: TORSION ATOMS=7,9,15,17\n",
+)
+
+
+def run(molecule: Molecule, name: str, nanoseconds: float, seed: int, variable: Any = None, **flags: Any) -> Path:
+    """OPES on a variable, or on "angles", or no bias. Leaves COLVAR and run.xtc in the folder that it returns."""
     from alanine_dipeptide import simulate
 
-    folder = HOME / name
+    folder = HOME / molecule.name / name
     if not (folder / "run.xtc").exists():
         folder.mkdir(parents=True, exist_ok=True)
         with contextlib.chdir(folder):
-            text = REFERENCE
-            if model is not None:
-                ours = pcavars.plumed_input(model, action="stock", bias="opes", force=True, **flags)
-                text = PHI + str(ours).replace("PRINT ARG=", "PRINT ARG=phi,")
-            states = simulate("c7eq", round(1000 * nanoseconds), 500, seed, text)
+            text = ""
+            if variable == "angles":
+                text = "opes: OPES_METAD ARG=phi,psi SIGMA=0.2,0.2 BARRIER=50 PACE=500 TEMP=300\n"
+                text += "PRINT ARG=psi,opes.bias STRIDE=100 FILE=COLVAR\n"
+            elif variable is not None:
+                text = str(pcavars.plumed_input(variable, action="stock", bias="opes", force=True, **flags))
+            text = text and molecule.angles + text.replace("PRINT ARG=", "PRINT ARG=phi,")
+            states = simulate(molecule.start, round(1000 * nanoseconds), 500, seed, text)
             frames = [(np.asarray(state.getPositions(asNumpy=True)), np.zeros((3, 3))) for state in states]
         write_xtc(folder / "run.xtc", [frames[0], *frames])  # so that frame n has the time n ps
     return folder
+
+
+def valine() -> Molecule:
+    """Valine dipeptide, with 1 ns in each state, to check on a second system what was chosen on the first."""
+    angles = "phi: TORSION ATOMS=5,7,9,21\npsi: TORSION ATOMS=7,9,21,23\n"
+    runs = []
+    for name, start in (("c7ax", (62, -45)), ("c7eq", (-80, 75))):
+        folder = HOME / "valine" / name
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "leap.in").write_text(LEAP.format(*start))
+        tleap = Path(sys.executable).with_name("tleap")
+        subprocess.run([tleap, "-f", "leap.in"], cwd=folder, check=True, capture_output=True)
+        positions = app.AmberInpcrdFile(str(folder / "start.rst7")).getPositions(True).value_in_unit(unit.nanometer)
+        system = app.AmberPrmtopFile(str(folder / "top.prmtop")).topology, positions
+        molecule = Molecule("valine", system, folder / "top.prmtop", runs, angles)
+        runs.insert(0, run(molecule, name, 1, 1) / "run.xtc")
+    return molecule
+
+
+def first(molecule: Molecule, seed: int) -> Path:
+    """One HLDA of the heavy atoms' positions, 2 ns."""
+    return run(molecule, f"first-{seed}", 2, seed, pcavars.LDA(molecule.runs, **molecule.heavy, harmonic=True).run())
+
+
+def refined(molecule: Molecule, seed: int) -> Path:
+    """The same from the reweighted frames of that run, parted by phi, 2 ns."""
+    before = first(molecule, seed)
+    weights = pcavars.BiasWeights(before / "COLVAR", 300)
+    hlda = pcavars.LDA(before / "run.xtc", **molecule.heavy, harmonic=True, states=STATES, weights=weights)
+    return run(molecule, f"refined-{seed}", 2, seed, hlda.run(start=400))
+
+
+def blind(molecule: Molecule, seed: int) -> Path:
+    """From C7eq alone, the third of three rounds of 1 ns on three PCs of all frames so far, unweighted."""
+    files = molecule.runs[:1]
+    for number in (1, 2, 3):
+        pca = pcavars.PCA(files, **molecule.heavy, n_components=3).run()
+        folder = run(molecule, f"blind-{seed}-{number}", 1, seed, pca, on="pc1,pc2,pc3")
+        files.append(folder / "run.xtc")
+    return folder
+
+
+def angles(molecule: Molecule, seed: int) -> Path:
+    """Phi and psi, 10 ns for alanine and 3 for valine."""
+    return run(molecule, "reference", 10 if molecule.name == "alanine" else 3, seed, "angles")
 
 
 def outcome(folder: Path) -> tuple[float, float, float]:
@@ -55,45 +130,26 @@ def outcome(folder: Path) -> tuple[float, float, float]:
     return 1000 * np.count_nonzero(np.diff(cores[cores != 0])) / times[-1], state.free_energy, state.error
 
 
-def first(seed: int) -> Path:
-    """One HLDA of the heavy atoms' positions."""
-    return run(f"first-{seed}", pcavars.LDA(RUNS, **HEAVY, harmonic=True).run(), 2, seed)
-
-
-def refined(seed: int) -> Path:
-    """One LDA of the heavy atoms' positions, from the unweighted frames of `first`, parted by phi."""
-    before = first(seed)
-    return run(
-        f"refined-{seed}",
-        pcavars.LDA(before / "run.xtc", **HEAVY, states=STATES, colvar=before / "COLVAR").run(),
-        2,
-        seed,
+def show(molecule: Molecule, recipe: Callable[[Molecule, int], Path], seeds: int) -> None:
+    with ProcessPoolExecutor() as pool:
+        folders = pool.map(partial(recipe, molecule), range(1, seeds + 1))
+        rates, energies, errors = zip(*map(outcome, folders), strict=True)
+    print(
+        f"{molecule.name}: {recipe.__doc__}\n  crossings a ns: {np.round(rates, 1)}, median {statistics.median(rates):.1f}"
     )
-
-
-def blind(seed: int) -> Path:
-    """From C7eq alone, three rounds of 1 ns on three PCs, each of all frames so far, unweighted."""
-    files = RUNS[:1]
-    for number in (1, 2, 3):
-        folder = run(
-            f"blind-{seed}-{number}", pcavars.PCA(files, **HEAVY, n_components=3).run(), 1, seed, on="pc1,pc2,pc3"
-        )
-        files.append(folder / "run.xtc")
-    return folder
+    print(f"  kJ/mol: {np.round(energies, 1)} +- {np.round(errors, 1)}, mean {np.mean(energies):.2f}", flush=True)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", pcavars.PcavarsWarning)
-    print(
-        "phi and psi, 10 ns: {:.0f} crossings a ns, {:.2f} +- {:.2f} kJ/mol".format(
-            *outcome(run("reference", None, 10, 1))
-        )
-    )
-    for recipe in (recipe for recipe in (first, refined, blind) if recipe.__name__ in sys.argv or len(sys.argv) == 1):
-        with ProcessPoolExecutor() as pool:
-            rates, energies, errors = zip(*map(outcome, pool.map(recipe, SEEDS)), strict=True)
-        print(recipe.__doc__, f"\n  crossings a ns: {np.round(rates, 1)}, median {statistics.median(rates):.1f}")
-        print(f"  kJ/mol: {np.round(energies, 1)} +- {np.round(errors, 1)}, mean {np.mean(energies):.2f}", flush=True)
+    wanted = sys.argv[1:] or ["first", "refined", "blind", "valine"]
+    show(ALANINE, angles, 1)
+    for recipe in (recipe for recipe in (first, refined, blind) if recipe.__name__ in wanted):
+        show(ALANINE, recipe, 5)
+    if "valine" in wanted:
+        molecule = valine()
+        for recipe, seeds in ((angles, 1), (first, 2), (refined, 2)):
+            show(molecule, recipe, seeds)
 
 
 if __name__ == "__main__":

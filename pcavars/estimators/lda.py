@@ -1,12 +1,13 @@
 """Linear discriminant analysis, plain or harmonic."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
 
+from pcavars.core.snapshots import Snapshots
 from pcavars.core.spaces import Coordinates
 from pcavars.estimators.base import Estimator, Prepared, require_count
 from pcavars.estimators.discriminants import (
@@ -21,11 +22,14 @@ from pcavars.estimators.labelling import Labels, label_frames
 from pcavars.estimators.moments import covariance_with, products, weighted_as
 from pcavars.estimators.setup import Setup
 from pcavars.model.model import Model
+from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.trajectory.engine import Dataset, Engine
+from pcavars.trajectory.runs import Run
 
 _BLOCKS = 4  # of each state, which are left out in turn
+_GENTLEST = 0.0025  # nm: a bias that is narrower along the atoms' motion blows up a step of 2 fs
 SEPARATED = 2.0  # standard deviations
 
 
@@ -47,6 +51,7 @@ class LDA(Estimator):
     shrinkage: float | None = None
     n_components: int | Literal["all"] = "all"
     _labels: Labels | None = field(default=None, init=False, repr=False)
+    _first_frames: Sequence[Snapshots] = field(default=(), init=False, repr=False)
 
     @property
     def separation(self) -> float:
@@ -58,6 +63,8 @@ class LDA(Estimator):
         if self.shrinkage is not None and not 0 <= self.shrinkage <= 1:
             raise PcavarsError(f"expected a shrinkage from 0 to 1, found {self.shrinkage}")
         self._labels = label_frames(self.states, self.colvar, self.weights, setup.runs, setup.judge(engine))
+        readable = [run for run in setup.runs if run.reader and (run.reader.rereadable or run is setup.runs[0])]
+        self._first_frames = engine.each(Run.first, readable[:8])
         count = len(self._labels.names)
         if self.n_components != "all" and self.n_components >= count:
             raise PcavarsError(f"{count} states give {count - 1} discriminant(s), not {self.n_components}. Lower -n")
@@ -90,9 +97,8 @@ class LDA(Estimator):
         covariances = covariance_with(data, vectors)
         info = {"states": list(names), "shrinkage": float(shrinkage), "separations": pairs}
         info["state_means"] = [(vectors @ state.mean).tolist() for state in states]
-        info["state_variances"] = [((vectors @ state.covariance) * vectors).sum(axis=1).tolist() for state in states]
         info["score_variances"] = (covariances * vectors).sum(axis=1).tolist()
-        return Model(
+        model = Model(
             method="hlda" if self.harmonic else "lda",
             space=prepared.space,
             origin=prepared.mean,
@@ -102,8 +108,15 @@ class LDA(Estimator):
             spectrum=values,
             feature_variances=prepared.variances,
             patterns=np.linalg.solve(covariances @ vectors.T, covariances),
-            info=prepared.info | info,
         )
+        narrowest = np.min([((vectors @ state.covariance) * vectors).sum(axis=1) for state in states], axis=0)
+        widths = np.maximum(np.sqrt(np.maximum(narrowest, 0)), _GENTLEST * self._steepness(model))
+        return replace(model, info=prepared.info | info | {"widths": widths.tolist()})
+
+    def _steepness(self, model: Model) -> Floats:
+        """(k,) the largest length of each score's gradient, per nm, in the runs' first frames."""
+        gradients = [projector_of(model).derivatives(frame).atoms[0, :-1] for frame in self._first_frames]
+        return np.linalg.norm(gradients, axis=(2, 3)).max(axis=0) if gradients else np.zeros(model.n_components)
 
 
 def describe_separation(pair: Mapping[str, Any]) -> str:

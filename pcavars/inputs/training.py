@@ -48,9 +48,8 @@ def spreads_in(table: Colvar, variable: Variable) -> dict[str, Spread]:
         raise PcavarsError(f"{table.file}: expected finite scores, found NaN or infinity")
     spreads = {label: spread_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0}
     # A discriminant knows its states, also where its frames come from a biased run that blurs them.
-    narrowest = np.min(variable.info.get("state_variances", [[]]), axis=0) if isinstance(variable, Model) else ()
-    for label, variance in zip(labels[:-1], narrowest, strict=False):
+    widths = variable.info.get("widths", ()) if isinstance(variable, Model) else ()
+    for label, width in zip(labels[:-1], widths, strict=False):
         if spread := spreads.get(label):
-            least = (spread.high - spread.low) / 1000
-            spreads[label] = spread._replace(basin=min(spread.basin, max(float(np.sqrt(max(variance, 0))), least)))
+            spreads[label] = spread._replace(basin=max(width, (spread.high - spread.low) / 1000))
     return spreads

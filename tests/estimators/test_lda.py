@@ -142,3 +142,12 @@ def test_threads_scratch_and_dask_agree():
 def test_what_cannot_work_is_refused(flags, expected):
     assert expected in refused("build", ALA2, *RUNS, "--select", HEAVY, "--method", "lda", "-o", "out", *flags)
     assert attempt("build", ALA2, *RUNS, "--states", "A,B", "-o", "out").status == 2
+
+
+@pytest.mark.parametrize(("flags", "is_steep"), [([], False), (["--distances"], True)])
+def test_the_default_width_is_the_narrowest_states_unless_dynamics_could_not_follow(flags, is_steep):
+    model = quietly_built(ALA2, *RUNS, "--select", HEAVY, "--method", "hlda", *flags)
+    sigma = float(cli("plumed", "out", "--bias", "opes").out.partition(" SIGMA=")[2].split()[0])
+    slope = max(np.linalg.norm(model.derivatives(run, frames=[0]).atoms[0, 0]) for run in RUNS)
+    narrowest = min(model.transform(run).std(ddof=1) for run in RUNS)
+    assert sigma == pytest.approx(0.0025 * slope if is_steep else narrowest, rel=1e-3) and sigma > 0.999 * narrowest

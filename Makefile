@@ -7,8 +7,12 @@ KERNEL := hillclimber==0.1.8
 .PHONY: demo test lint benchmarks clean
 
 demo: .venv/core
-	$(BIN)/pcavars build $(DATA)/ala2.pdb $(DATA)/c7eq.xtc $(DATA)/c7ax.xtc --select "not name H*" -o demo --force
+	$(BIN)/pcavars build $(DATA)/ala2.pdb $(DATA)/c7eq.xtc $(DATA)/c7ax.xtc --select "not name H*" --method hlda -o demo --force
 	$(BIN)/pcavars verify demo $(DATA)/c7ax.xtc
+	rm -rf demo/job
+	$(BIN)/pcavars plumed demo --action stock --bias opes -o demo/job/plumed.dat
+	$(BIN)/python examples/run_openmm.py demo/job/plumed.dat
+	$(BIN)/pcavars fes demo/job/COLVAR --on ld1 --temperature 300 -o demo/job/fes.dat --html demo/job/fes.html
 
 test: .venv/test
 	$(BIN)/pytest -n 2 --dist worksteal
@@ -34,7 +38,7 @@ clean:
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --editable ".[examples]"
 	$(BIN)/pip install --quiet --no-deps $(KERNEL)
 	touch $@
 

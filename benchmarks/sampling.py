@@ -134,9 +134,8 @@ def show(molecule: Molecule, recipe: Callable[[Molecule, int], Path], seeds: int
     with ProcessPoolExecutor() as pool:
         folders = pool.map(partial(recipe, molecule), range(1, seeds + 1))
         rates, energies, errors = zip(*map(outcome, folders), strict=True)
-    print(
-        f"{molecule.name}: {recipe.__doc__}\n  crossings a ns: {np.round(rates, 1)}, median {statistics.median(rates):.1f}"
-    )
+    print(f"{molecule.name}: {recipe.__doc__}")
+    print(f"  crossings a ns: {np.round(rates, 1)}, median {statistics.median(rates):.1f}")
     print(f"  kJ/mol: {np.round(energies, 1)} +- {np.round(errors, 1)}, mean {np.mean(energies):.2f}", flush=True)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ALA2, HEAVY, ROOT, RUNS, attempt, needs_kernel, process, projected
+from helpers import ALA2, HEAVY, ROOT, RUNS, cli, needs_kernel, process, projected
 
 import pcavars
 
@@ -58,8 +58,11 @@ def blocks(page, language):
 def test_the_readme_and_the_python_page_run_as_typed():
     Path("examples").symlink_to(ROOT / "examples")
     lines = "".join(blocks("README.md", "sh")).replace("\\\n", "").splitlines()
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("pcavars ")]
-    assert len(commands) >= 4 and all(attempt(*words).status == 0 for words in commands)
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith(("pcavars ", "python "))]
+    for program, *words in commands:
+        done = cli(*words) if program == "pcavars" else process(sys.executable, *words, "--picoseconds", 20)
+        assert program == "pcavars" or done.returncode == 0, done.stderr
+    assert len(commands) >= 8 and "<img" in Path("fes.html").read_text()
     for page in ("README.md", "docs/python.md"):
         exec("".join(blocks(page, "python")), {})
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from pcavars.analysis import plots
 from pcavars.analysis.diagnostics import Diagnostics, diagnose_evidence, diagnostics_table, summary_lines
@@ -21,6 +22,7 @@ from pcavars.support.output import refuse_overwrite, write_files
 
 _FITS = {"optimal": "centred and rotated", "simple": "centred only", "none": "none"}
 _MOST_ROWS = 12
+_DIAGNOSING, _USUAL_PLOTS = 6, 10  # steps of the progress bar
 
 
 def report(
@@ -34,11 +36,22 @@ def report(
     return write_report(gather(source, data), Path(path), temperature, force)
 
 
-def write_report(evidence: Evidence, path: Path, temperature: float | None, force: bool) -> Diagnostics:
-    diagnostics = diagnose_evidence(evidence, temperature)
-    table, notes = diagnostics_table(diagnostics)[: 1 + _MOST_ROWS], summary_lines(diagnostics)
-    sections = {"The modes": _modes(evidence, diagnostics), "The sampling": _sampling(evidence, diagnostics)}
-    text = page(f"pcavars report: {evidence.name}", diagnostics.verdict, _facts(evidence), table, notes, sections)
+def write_report(
+    evidence: Evidence, path: Path, temperature: float | None, force: bool, progress: bool = False
+) -> Diagnostics:
+    with tqdm(total=_DIAGNOSING + _USUAL_PLOTS, desc="report", unit=" steps", leave=False, disable=not progress) as bar:
+
+        def counted(plots: Iterator[Plot]) -> Iterator[Plot]:
+            for plot in plots:
+                yield plot
+                bar.update()
+
+        diagnostics = diagnose_evidence(evidence, temperature)
+        bar.update(_DIAGNOSING)
+        table, notes = diagnostics_table(diagnostics)[: 1 + _MOST_ROWS], summary_lines(diagnostics)
+        modes, sampling = counted(_modes(evidence, diagnostics)), counted(_sampling(evidence, diagnostics))
+        title, sections = f"pcavars report: {evidence.name}", {"The modes": modes, "The sampling": sampling}
+        text = page(title, diagnostics.verdict, _facts(evidence), table, notes, sections)
     write_files({path: text}, force)
     return diagnostics
 

@@ -134,10 +134,14 @@ def add_execution(parser: Parser) -> Any:
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (an address, or a scheduler file)"
     )
+    add_progress(group)
+    return group
+
+
+def add_progress(group: Any) -> None:
     group.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar (default: on a terminal)"
     )
-    return group
 
 
 def add_action_line(parser: Parser, pbc: bool = True) -> None:

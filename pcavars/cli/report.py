@@ -9,6 +9,7 @@ from pcavars.support.output import refuse_replacing_input
 def configure(parser: Parser) -> None:
     diagnose.configure(parser)
     shared.add_output(parser, "FILE", "the page to write (default: DIR/report.html)", required=False)
+    shared.add_progress(parser)
 
 
 def run(options: Options) -> None:
@@ -20,7 +21,8 @@ def run(options: Options) -> None:
     path: Path = options.output or file.with_name("report.html")
     refuse_replacing_input([path], [file, *options.trajectories])
     refuse_overwrite([path], options.force)
-    diagnostics = write_report(diagnose.evidence(options), path, options.temperature, options.force)
+    evidence, progress = diagnose.evidence(options), shared.shows_progress(options)
+    diagnostics = write_report(evidence, path, options.temperature, options.force, progress)
     if options.json:
         shared.show(diagnostics, True)
     else:

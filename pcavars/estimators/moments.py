@@ -74,7 +74,7 @@ def lagged_moments(data: Dataset, lag: int, reversible: bool) -> LaggedMoments:
             return np.stack([_products(now + later - 2 * mean, weights), _products(now - later, weights)])
         return np.stack([_products(now - mean, weights), ((now - mean).T * weights) @ (later - mean)])
 
-    first, second = data.total(second_moments, _ROWS_FOR_PRODUCTS) / weight
+    first, second = data.total(second_moments, max(_ROWS_FOR_PRODUCTS, data.width // 4)) / weight
     if reversible:
         return LaggedMoments(mean, (first + second) / 4, (first - second) / 4)
     return LaggedMoments(mean, first, second)

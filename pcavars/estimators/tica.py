@@ -12,6 +12,7 @@ from pcavars.estimators.base import Estimator, Prepared, require_components, req
 from pcavars.estimators.moments import LaggedMoments, lagged_moments
 from pcavars.estimators.setup import Setup
 from pcavars.estimators.solvers import with_fixed_signs
+from pcavars.estimators.tica_solvers import all_of_them, slowest_only
 from pcavars.model.model import Model, implied_timescales
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -19,7 +20,7 @@ from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.opening import warn_of_frame_times
 from pcavars.trajectory.runs import Run
 
-_NULL = 1e-12  # of the largest eigenvalue of the correlation matrix
+_MANY_FEATURES = 1500
 
 
 @dataclass(eq=False, kw_only=True)
@@ -85,15 +86,15 @@ class TICA(Estimator):
                 "these features are constant, and are left out: "
                 f"{listing(np.array(prepared.space.descriptions)[constant])}"
             )
-        values, vectors = self._solve(moments, prepared)
+        values, vectors, rank = self._solve(moments, prepared)
         pairs = sum(max(0, length - self.lag) for length in data.lengths)
-        if pairs < 2 * len(values):
+        if pairs < 2 * rank:
             warn(
                 f"only {pairs} pairs of frames for {data.width} features: tICA will find slow motions in noise. "
                 "Use more frames, fewer features, or --regularization"
             )
-        count = len(values) if self.n_components == "all" else self.n_components
-        require_components(count, len(values), len(data), data.width)
+        count = rank if self.n_components == "all" else self.n_components
+        require_components(count, rank, len(data), data.width)
         vectors = with_fixed_signs(vectors[:count])
         complex_ones = np.flatnonzero(values[:count].imag).tolist()
         if complex_ones:
@@ -131,33 +132,21 @@ class TICA(Estimator):
 
     def _solve(
         self, moments: LaggedMoments, prepared: Prepared
-    ) -> tuple[np.ndarray[tuple[int], np.dtype[np.complex128]], Floats]:
-        """Eigenvalues by descending real part, and vectors (rank, D) whose scores have variance 1."""
+    ) -> tuple[np.ndarray[tuple[int], np.dtype[np.complex128]], Floats, int]:
+        """Eigenvalues by descending real part, vectors whose scores have variance 1, and how many exist."""
         varies = ~prepared.is_constant(np.diag(moments.instant))
         if not varies.any():
             raise PcavarsError("the frames that have a partner one lag later are all the same. Use a shorter lag")
-        instant, lagged = (matrix[np.ix_(varies, varies)] for matrix in (moments.instant, moments.lagged))
-        spreads = np.sqrt(np.diag(instant))
-        # The rank is judged on correlations, so that features in very different units all count.
-        sizes, axes = np.linalg.eigh(instant / spreads / spreads[:, None])
-        null = sizes <= _NULL * sizes[-1]
-        axes /= spreads[:, None]
-        basis = axes[:, ~null] / np.sqrt(sizes[~null])
-        # Adding a null vector changes no score: take the shortest vectors, in the metric of the regularization.
-        scales = (spreads if self.zscore else 1 / np.sqrt(prepared.masses[varies]))[:, None]
-        idle = np.linalg.qr(axes[:, null] * scales)[0]
-        basis -= idle @ (idle.T @ (basis * scales)) / scales
-        if self.regularization:
-            scaled = basis * scales
-            factor = np.linalg.cholesky(np.eye(basis.shape[1]) + self.regularization * scaled.T @ scaled)
-            basis = np.linalg.solve(factor, basis.T).T
-        values, mixtures = (np.linalg.eigh if self.reversible else np.linalg.eig)(basis.T @ lagged @ basis)
-        order = np.lexsort((-values.imag, -values.real))
-        values, mixtures = values[order].astype(complex), mixtures[:, order]
-        kept = (basis @ np.where(values.imag < 0, mixtures.imag, mixtures.real)).T
+        instant, lagged = (m if varies.all() else m[np.ix_(varies, varies)] for m in (moments.instant, moments.lagged))
+        scales = np.sqrt(np.diag(instant)) if self.zscore else 1 / np.sqrt(prepared.masses[varies])
+        is_few = self.n_components != "all" and len(instant) > max(_MANY_FEATURES, 10 * self.n_components)
+        if is_few and self.reversible and not self.regularization:
+            values, kept, rank = slowest_only(instant, lagged, scales, int(self.n_components))
+        else:
+            values, kept, rank = all_of_them(instant, lagged, scales, self.regularization, self.reversible)
         vectors = np.zeros((len(values), len(varies)))
         vectors[:, varies] = kept / np.sqrt(((kept @ instant) * kept).sum(axis=1, keepdims=True))
-        return values, vectors
+        return values.astype(complex), vectors, rank
 
 
 def scanned_timescales(model: Model) -> dict[int, Floats]:

@@ -177,3 +177,7 @@ def test_the_porcupine_draws_the_molecules_own_bonds():
     pca = pcavars.PCA(RUNS, topology=ALA2, select="all", n_components="all").run()
     figure = plots.porcupine(pca.model, frame=pca.model.reconstruct(pca.projections[:1]))
     assert len(figure.axes[0].collections[0].get_segments()) == 21
+
+
+def test_the_report_shows_its_progress_when_asked(folder):
+    assert "report:" in cli("report", folder, "--progress").err

@@ -2,7 +2,7 @@ import MDAnalysis.analysis.align
 import numpy as np
 import pytest
 from deeptime.decomposition import TICA as DeeptimeTICA
-from helpers import ALA2, HEAVY, RUNS, cli, projected, read_xtc, refused, write_colvar
+from helpers import ALA2, HEAVY, RUNS, cli, projected, read_xtc, refused, relative_error, write_colvar
 from scipy.linalg import eig, eigh
 from scipy.signal import lfilter
 
@@ -129,3 +129,14 @@ def test_the_exported_variable_has_the_scale_of_transform():
     assert tica.projections.std(axis=0) == pytest.approx([1, 1], abs=0.01)
     assert pcavars.load("out").timescales == pytest.approx(-2 / np.log(tica.eigenvalues))
     assert "tic1" in outcome.out and "timescale (ps)" in outcome.out and "by lag" in outcome.out
+
+
+@pytest.mark.parametrize("flags", [{}, {"mass_weighted": True}, {"zscore": True, "features": pcavars.Distances()}])
+def test_the_fast_path_for_many_features_equals_the_plain_one(monkeypatch, flags):
+    settings = {"topology": ALA2, "select": "not name H*", "lag": 2, "scan": [4], **flags}
+    plain = pcavars.TICA(RUNS, **settings).run()
+    monkeypatch.setattr("pcavars.estimators.tica._MANY_FEATURES", 0)
+    fast = pcavars.TICA(RUNS, **settings).run()
+    assert len(fast.model.spectrum) == 2 < len(plain.model.spectrum)
+    assert fast.scanned_timescales[4] == pytest.approx(plain.scanned_timescales[4], rel=1e-5)
+    assert relative_error(fast.components, plain.components) < 1e-6

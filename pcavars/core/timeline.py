@@ -66,17 +66,22 @@ def rounding(stamps: Floats) -> float:
 
 def setbacks(stamps: Floats) -> Ints:
     """The frames after which the clock does not advance."""
+    if (stamps[1:] > stamps[:-1]).all():
+        return np.zeros(0, np.int64)
     steps = np.diff(stamps)
     # Late in a long run, single precision cannot tell neighbouring times apart.
-    if steps.min(initial=1) > 0:
-        return np.zeros(0, np.int64)
     found = np.flatnonzero(steps < 0 if spacing(stamps) < rounding(stamps) else steps <= 0)
     return found if 3 * len(found) <= len(stamps) else found[:0]  # else shuffled, reversed or interleaved
 
 
 def elapsed(stamps: Floats) -> Floats:
     """The times of a clock that would have gone on wherever this one starts again."""
-    steps = np.diff(stamps)
-    if steps.min(initial=0) >= 0:
+    if (stamps[1:] >= stamps[:-1]).all():
         return stamps
+    steps = np.diff(stamps)
     return stamps[0] + np.append(0.0, np.cumsum(np.where(steps < 0, spacing(stamps), steps)))
+
+
+def as_index(rows: Ints) -> Ints | slice:
+    """Rising rows, as a slice if they have no gaps: that spares long columns a copy."""
+    return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows

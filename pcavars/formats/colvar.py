@@ -237,7 +237,7 @@ def _table_lines(path: PathLike) -> Iterator[str]:
 def _without_repeats(table: Colvar) -> Colvar:
     """A restart from a checkpoint replaces the rows that were written after it."""
     times = table.times
-    if times is None or (np.diff(times) > 0).all() or len(table.walkers()) > 1:
+    if times is None or (times[1:] > times[:-1]).all() or len(table.walkers()) > 1:
         return table
     if len(times) > 2 and times[0] == times[1] < times[2]:  # sander's first run computes step 0 twice
         return _without_repeats(table._replace(values=table.values[1:]))

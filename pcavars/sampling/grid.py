@@ -7,6 +7,8 @@ import numpy as np
 
 from pcavars.support.aliases import Floats, Ints
 
+_ROWS_AT_ONCE = 1 << 15  # stay in the cache
+
 
 class Axis(NamedTuple):
     """`size` points from `low`, a `step` apart. A periodic one leaves out its upper end, which is its lower one."""
@@ -37,17 +39,17 @@ class Axis(NamedTuple):
 
 def cells_of(axes: Sequence[Axis], columns: Sequence[Floats]) -> Ints:
     """For each row of the columns, the flat index of the nearest point; the number of points for one off the grid."""
-    cells, is_off = np.zeros(len(columns[0]), np.int64), np.zeros(len(columns[0]), bool)
-    for axis, values in zip(axes, columns, strict=True):
-        places = np.rint((values - axis.low) / axis.step).astype(np.int64)
-        if axis.periodic:
-            places %= axis.size
-        else:
+    found = np.zeros(len(columns[0]), np.int32)
+    for start in range(0, len(found), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        cells, is_off = found[rows], np.zeros(len(found[rows]), bool)
+        for axis, values in zip(axes, columns, strict=True):
+            places = np.rint((values[rows] - axis.low) / axis.step)
+            places = places % axis.size if axis.periodic else np.clip(places, -1, axis.size)
             is_off |= (places < 0) | (places >= axis.size)
-        cells *= axis.size
-        cells += places
-    cells[is_off] = np.prod([axis.size for axis in axes])
-    return cells
+            cells[:] = cells * axis.size + places
+        cells[is_off] = np.prod([axis.size for axis in axes])
+    return found
 
 
 class Surface(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from pcavars.support.units import BOLTZMANN
 
 _POINTS, _STATES = 0, 1  # the two sets of cells
 _TOO_FEW_FOR_BLOCKS = 16  # crossings
-_TRACE_ROWS = 4000
+_TRACE_ROWS, _ROWS_AT_ONCE = 4000, 1 << 18
 
 
 def histogram_axes(
@@ -93,8 +94,8 @@ class Reweighted:
 
         shape, size = [axis.size for axis in self.axes], self.points.size
         pairs = list(zip(self.points.labels, self.sampled.series, strict=True))
-        weights = np.sum([np.bincount(labels, series.weights, size + 1) for labels, series in pairs], axis=0)
-        visits = np.sum([np.bincount(labels, minlength=size + 1) for labels, _ in pairs], axis=0)
+        weights = np.sum([_counted(labels, size, series.weights) for labels, series in pairs], axis=0)
+        visits = np.sum([_counted(labels, size) for labels, _ in pairs], axis=0)
         modes = ["wrap" if axis.periodic else "reflect" for axis in self.axes]
         with np.errstate(divide="ignore"):
             reduced = -np.log(gaussian_filter(weights[:-1].reshape(shape), 0.8, mode=modes, radius=1))
@@ -110,7 +111,7 @@ class Reweighted:
         """(series, states, states)."""
         columns = self.partition.columns
         paths = [
-            Path(np.array([series.values[name] for name in columns]).T, labels, series.weights, series.breaks)
+            Path(_side_by_side([series.values[name] for name in columns]), labels, series.weights, series.breaks)
             for series, labels in zip(self.sampled.series, self.labels, strict=True)
         ]
         return count_crossings(paths, self.sampled.periods(columns), len(self.partition.names))
@@ -165,7 +166,7 @@ class Reweighted:
         """(states + 1,) their sums."""
         cells = self.blocking.cells[_STATES]
         pairs = zip(cells.labels, self.sampled.series, strict=True)
-        return np.sum([np.bincount(labels, series.weights**2, cells.size + 1) for labels, series in pairs], axis=0)
+        return np.sum([_counted(labels, cells.size, series.weights**2) for labels, series in pairs], axis=0)
 
     @property
     def effective_frames(self) -> float:
@@ -251,13 +252,13 @@ class Reweighted:
     def _trace(self, series: Series) -> Trace:
         run = self.sampled.weighing.runs[series.run]
         table, stride = run.table, int(series.rows[1] - series.rows[0]) if len(series.rows) > 1 else 1
-        rows = np.concatenate([np.arange(series.rows[0] % stride, series.rows[0], stride), series.rows])
-        times = rows.astype(float) if table.times is None else elapsed(table.times[rows])
+        rows = range(series.rows[0] % stride, len(table.values), stride)  # its walker's, also those dropped
+        times = np.array(rows, float) if table.times is None else elapsed(table.times[rows[0] :: stride])
         thinned = np.unique(np.linspace(0, len(rows) - 1, _TRACE_ROWS).astype(int))
-        shown = rows[thinned]
+        shown = rows[0] + stride * thinned
         bias = run.unit * np.sum([term.applied[shown] for term in run.terms], axis=0) if run.terms else None
         values = table.values[shown[:, None], table.slots(self.names)]
-        return Trace(times[thinned], values, bias, float(times[len(rows) - len(series.rows)]))
+        return Trace(times[thinned], values, bias, float(times[series.rows[0] // stride]))
 
     def _windows(self) -> Iterator[Window]:
         weighing = self.sampled.weighing
@@ -270,3 +271,13 @@ class Reweighted:
                     for values in (parabola.centres, self.thermal_energy * parabola.kappas)
                 )
                 yield Window(run.table.file, centre, kappa, float(self.thermal_energy * free))
+
+
+def _counted(labels: Ints, size: int, weights: Floats | None = None) -> Any:
+    """(size + 1,) as `bincount`, which would copy all labels at once."""
+    parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(labels), _ROWS_AT_ONCE)]
+    return sum(np.bincount(labels[part], None if weights is None else weights[part], size + 1) for part in parts)
+
+
+def _side_by_side(columns: list[Floats]) -> Floats:
+    return columns[0][:, None] if len(columns) == 1 else np.array(columns).T

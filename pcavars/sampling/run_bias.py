@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pcavars.core.timeline import as_index
 from pcavars.formats import plumed_input as syntax
 from pcavars.formats.colvar import Colvar
 from pcavars.formats.hills import Hills
@@ -85,7 +86,7 @@ class RunBias:
 
     def total(self, rows: Ints, terms: Sequence[Term] | None = None) -> Floats:
         """The bias that enters the weights of these rows, in kT."""
-        parts = (term.weight[rows] for term in (self.terms if terms is None else terms))
+        parts = (term.weight[as_index(rows)] for term in (self.terms if terms is None else terms))
         return sum(parts, np.zeros(len(rows))) / self.thermal_energy
 
     @cached_property
@@ -230,7 +231,7 @@ class RunBias:
     def finite(self, name: str) -> Floats:
         """A whole column, whose rows in use are numbers."""
         values = self.table.column(name)
-        is_bad = ~np.isfinite(values)[self.rows]
+        is_bad = ~np.isfinite(values[as_index(self.rows)])
         if is_bad.any():
             raise PcavarsError(
                 f"{self.table.file}: {name} is NaN or infinite in row {self.rows[is_bad.argmax()]} (from 0). "

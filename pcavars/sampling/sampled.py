@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.core.timeline import setbacks, spacing
+from pcavars.core.timeline import as_index, setbacks, spacing
 from pcavars.formats.colvar import Colvar
 from pcavars.sampling.run_bias import BiasRequest, RunBias
 from pcavars.sampling.states import Domains, Values
@@ -72,8 +72,8 @@ def weigh_tables(
         is_one = len(walkers) == 1 or weighing.combination == "windows"
         for places in [slice(None)] if is_one else [np.isin(used, walker) for walker in walkers]:
             if len(own := used[places]):
-                breaks = own[:0] if times is None else setbacks(times[own]) + 1
-                chosen = {name: column[own] for name, column in values[n].items()}
+                breaks = own[:0] if times is None else setbacks(times[as_index(own)]) + 1
+                chosen = {name: column[as_index(own)] for name, column in values[n].items()}
                 series.append(Series(n, own, weights[n][places] / total, chosen, breaks))
     return Sampled(weighing, series, domains, _describe_dropped(runs, rows, start))
 
@@ -125,7 +125,8 @@ def _settled(run: RunBias) -> Ints:
     times, bias = run.table.times, next(term.applied for term in run.terms if term.kind == "adaptive")
     starts = run.rows[:0] if times is None else setbacks(times) + 1
     parts = np.split(run.rows, starts[bias[starts] == bias[0]])
-    return np.concatenate([part[int(_SETTLING * len(part)) :] for part in parts])
+    kept = [part[int(_SETTLING * len(part)) :] for part in parts]
+    return kept[0] if len(kept) == 1 else np.concatenate(kept)
 
 
 def _describe_dropped(runs: Sequence[RunBias], rows: Sequence[Ints], start: int | None) -> str:

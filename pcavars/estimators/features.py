@@ -13,11 +13,11 @@ from pcavars.formats.colvar import Colvar
 from pcavars.sampling.columns import variable_columns
 from pcavars.sampling.reweight import as_words
 from pcavars.support.aliases import Ints
-from pcavars.support.errors import PcavarsError, listing, require_positive
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.topology import Topology
 
 _MOST_PAIRS, _HIGHEST_POWER = 2_000_000, 48
-_RADIUS, _TRACE_RADIUS = 0.45, 0.8  # nm
+_RADIUS, _TRACE_RADIUS, _LONG_RADIUS = 0.45, 0.8, 2.5  # nm
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,10 @@ def _contacts(request: Contacts, topology: Topology, selected: Any) -> ContactSu
         or not 0 < powers[0] < powers[1] <= _HIGHEST_POWER
     ):
         raise PcavarsError(f"expected whole powers with 0 < nn < mm <= {_HIGHEST_POWER}, found {listing(powers)}")
-    require_positive(r0=request.r0)
+    if request.r0 is not None and not (isinstance(request.r0, int | float) and 0 < request.r0 < np.inf):
+        raise PcavarsError(f"expected a positive length in nm as r0, found {request.r0!r}")
+    if (request.r0 or 0) > _LONG_RADIUS:
+        warn(f"contacts reach to {request.r0:g} nm, which is far. If you meant Angstrom, give --switch in nm")
     if request.groups is None:
         pairs = _all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology)
         owners = np.arange(len(pairs))

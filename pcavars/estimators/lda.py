@@ -60,8 +60,10 @@ class LDA(Estimator):
 
     def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
         require_count(self.n_components)
-        if self.shrinkage is not None and not 0 <= self.shrinkage <= 1:
-            raise PcavarsError(f"expected a shrinkage from 0 to 1, found {self.shrinkage}")
+        if self.shrinkage is not None and not (isinstance(self.shrinkage, int | float) and 0 <= self.shrinkage <= 1):
+            raise PcavarsError(
+                f"expected a shrinkage from 0 to 1, or None for the automatic one; found {self.shrinkage!r}"
+            )
         self._labels = label_frames(self.states, self.colvar, self.weights, setup.runs, setup.judge(engine))
         readable = [run for run in setup.runs if run.reader and (run.reader.rereadable or run is setup.runs[0])]
         self._first_frames = engine.each(Run.first, readable[:8])
@@ -87,6 +89,8 @@ class LDA(Estimator):
         if not len(values):
             raise PcavarsError("the states have the same mean. Are they the same frames?")
         count = len(values) if self.n_components == "all" else min(self.n_components, len(values))
+        if count < (len(names) - 1 if self.n_components == "all" else self.n_components):
+            warn(f"these features give only {count} discriminant(s) for the {len(names)} states")
         vectors = vectors[:count]
         pairs = _separations(data, blocks, states, recipe, vectors, names)
         if "separations" in prepared.info:  # features that were chosen on all frames flatter those left out
@@ -127,7 +131,7 @@ def describe_separation(pair: Mapping[str, Any]) -> str:
         return f"{states} lie {figures}"
     return (
         f"{states} are not separated: they lie {figures}, so the discriminant may be only noise. If they are one "
-        "state, give them one name with --states; else use longer runs or other features"
+        "state, give them one name with --states; else use longer runs, other features, or all discriminants"
     )
 
 

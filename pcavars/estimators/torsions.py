@@ -9,7 +9,7 @@ from pcavars.core.snapshots import Snapshots
 from pcavars.core.torsion_names import TORSIONS
 from pcavars.geometry.periodic import minimum_image
 from pcavars.support.aliases import Ints
-from pcavars.support.errors import PcavarsError, listing
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.bonds import backbone_atoms, peptide_bonds
 from pcavars.trajectory.topology import Topology
 
@@ -22,6 +22,7 @@ def named_torsions(names: Sequence[str], topology: Topology, indices: Ints, firs
     """(Q, 4) for the residues of these atoms, wherever they have all four, and bonds lead to their neighbours."""
     if unknown := [name for name in names if name not in TORSIONS]:
         raise PcavarsError(f"expected torsions among {listing(TORSIONS, 20)}; found {listing(unknown)}")
+    met: set[str] = set()
     found, residues = [], np.unique(topology.atoms.resindices[indices]).tolist()
     if topology.has_names:
         near = topology.atoms[np.isin(topology.atoms.resindices, [*residues, *_anchored(topology)])]
@@ -35,13 +36,17 @@ def named_torsions(names: Sequence[str], topology: Topology, indices: Ints, firs
                 ways = (
                     [atoms.get((owners.get(a[0], residue), a.lstrip("+-")), -1) for a in way] for way in TORSIONS[name]
                 )
-                found += [way for way in ways if min(way) >= 0][:1]
+                if way := next((way for way in ways if min(way) >= 0), None):
+                    found.append(way)
+                    met.add(name)
     if not found:
         kind = "backbone dihedral (bonded atoms N, CA, C)" if set(names) == {"phi", "psi"} else listing(names)
         raise PcavarsError(
             f"found no {kind} in the selection of {topology.name}. Change --select, or list the atoms of each one, "
             "as in --dihedrals 5,7,9,15"
         )
+    if (lacking := [name for name in names if name not in met]) and set(names) != {"phi", "psi"}:
+        warn(f"the selection of {topology.name} has no {listing(lacking)}")
     return np.array(found)
 
 

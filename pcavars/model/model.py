@@ -153,10 +153,9 @@ class Model(Variable):
         """The same model with only its first components."""
         if not 0 < n_components <= self.n_components:
             raise PcavarsError(f"{n_components} components were asked for, but there are 1 to {self.n_components}")
-        keep = slice(n_components)
-        return replace(
-            self, components=self.components[keep], eigenvalues=self.eigenvalues[keep], patterns=self.patterns[keep]
-        )
+        arrays = {name: getattr(self, name)[:n_components] for name in ("components", "eigenvalues", "patterns")}
+        is_whole = n_components == self.n_components  # fewer discriminants separate less
+        return replace(self, **arrays, info={k: v for k, v in self.info.items() if is_whole or k != "separations"})
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write model.npz alone. `write_folder` adds PLUMED's files, and `load` reads either."""

@@ -17,7 +17,7 @@ import numpy as np
 from pcavars.core.timeline import rounding, spacing, stretches
 from pcavars.formats.colvar import Colvar
 from pcavars.support.aliases import Floats, Ints, Mask
-from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.agreement import ValueJudge
 from pcavars.trajectory.runs import Run
 
@@ -217,6 +217,11 @@ class _Sequence:
                     "are paired in order. Amber and OpenMM store no frame for step 0: then pass --first-row 1"
                 )
             return self._by_count(0)
+        if len(names := dict.fromkeys(part.source.name for part in self.parts)) > 1:
+            raise PcavarsError(
+                f"the {n_rows} rows of {self.table.file} do not go with the {n_frames} frames of {listing(names)}. "
+                "Give one COLVAR file for each trajectory, or say which row is the first frame's with --first-row"
+            )
         if self.stamps is None or self.times is None:
             clocks = "there are no times to match them by"
         else:

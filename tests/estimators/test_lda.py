@@ -151,3 +151,8 @@ def test_the_default_width_is_the_narrowest_states_unless_dynamics_could_not_fol
     slope = max(np.linalg.norm(model.derivatives(run, frames=[0]).atoms[0, 0]) for run in RUNS)
     narrowest = min(model.transform(run).std(ddof=1) for run in RUNS)
     assert sigma == pytest.approx(0.0025 * slope if is_steep else narrowest, rel=1e-3) and sigma > 0.999 * narrowest
+
+
+def test_fewer_discriminants_do_not_claim_the_separation_of_all(rng):
+    model = LDA(clouds(rng, 3)).run().model
+    assert "separations" in model.truncated(2).info and "separations" not in model.truncated(1).info

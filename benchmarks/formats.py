@@ -3,7 +3,7 @@
 import statistics
 import sys
 
-from workloads import CPPTRAJ, PCAVARS, Workload, converted, measure, protein, solvated
+from workloads import PCAVARS, Workload, converted, cpptraj, measure, protein, solvated
 
 FEW_FRAMES = 100
 BUILD = """trajin {trajectory}
@@ -19,7 +19,7 @@ crdaction frames projection P modes modes beg 1 end 10 out {name}.projection
 crdout mean {name}.rst7
 """
 PROJECT = """readdata {name}.evecs name modes
-parm {topology} name alphas
+parm {name}.pdb name alphas
 parmstrip !@CA parm alphas
 reference {name}.rst7 parm alphas
 trajin {trajectory}
@@ -32,13 +32,13 @@ run
 
 def seconds(data: Workload, repeats: int) -> list[float]:
     """The medians for our build, cpptraj's, our projection and cpptraj's, run in turn."""
-    words, cpptraj = data._asdict() | {"name": data.topology.stem}, [CPPTRAJ, "-p", data.topology]
+    words = {"trajectory": data.trajectory, "name": data.topology.stem}
     measure([*PCAVARS, "build", *data, "-o", "two", "--force"])
     jobs = [
         ([*PCAVARS, "build", *data, "-n", 10, "-o", "ten", "--force"], ""),
-        (cpptraj, BUILD.format(**words)),
+        (cpptraj(data), BUILD.format(**words)),
         ([*PCAVARS, "project", "two", data.trajectory, "-o", "projection", "--force"], ""),
-        (cpptraj, PROJECT.format(**words)),
+        (cpptraj(data), PROJECT.format(**words)),
     ]
     rounds = [[measure(*job).seconds for job in jobs] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]

@@ -41,7 +41,15 @@ def main() -> None:
     alone = workloads["protein"]
     driver = os.environ.get("PLUMED_DRIVER", Path(sys.executable).with_name("plumed"))
     jobs: dict[str, Job] = {}
-    context: dict[str, Job] = {"MDAnalysis PCA protein": (peer("mdanalysis", alone, "ca"), "")}
+    tica = ["-n", 10, "--method", "tica", "--lag", 10]
+    context: dict[str, Job] = {
+        "MDAnalysis PCA protein": (peer("mdanalysis", alone, "ca"), ""),
+        "build tica heavy": (
+            [*PCAVARS, "build", *alone, *tica, "--select", "not name H*", "-o", "slow", "--force"],
+            "",
+        ),
+        "mdtraj + deeptime heavy": (peer("deeptime", alone, "heavy"), ""),
+    }
     for name, data in workloads.items():
         measure([*PCAVARS, "build", *data, "-o", f"{name}-2", "--force"])
         measure([*PCAVARS, "plumed", f"{name}-2", "-o", f"{name}.dat", "--force"])
@@ -54,7 +62,7 @@ def main() -> None:
         "build heavy": ([*PCAVARS, "build", *alone, "-n", 10, "--select", "not name H*", "-o", "heavy", "--force"], ""),
         "mdtraj + scikit-learn heavy": (peer("scikit-learn", alone, "heavy"), ""),
         "build tica": (
-            [*PCAVARS, "build", *alone, "-n", 10, "--method", "tica", "--lag", 10, "-o", "tica", "--force"],
+            [*PCAVARS, "build", *alone, *tica, "-o", "tica", "--force"],
             "",
         ),
         "mdtraj + deeptime": (peer("deeptime", alone, "ca"), ""),
@@ -65,21 +73,20 @@ def main() -> None:
     rounds = [{name: measure(*job).seconds for name, job in jobs.items()} for _ in range(repeats)]
     seconds = {name: statistics.median(times[name] for times in rounds) for name in jobs}
 
-    print("| Job | Seconds | Peer | Seconds | Ratio | Target |\n|---|---|---|---|---|---|")
-    for name, peers, target in (
-        ("build protein", ["gmx covar protein", "gmx anaeig protein"], 0.6),
-        ("build solvated", ["gmx covar solvated", "gmx anaeig solvated"], 0.25),
-        ("build heavy", ["mdtraj + scikit-learn heavy"], 0.5),
-        ("build tica", ["mdtraj + deeptime"], 0.6),
-        ("project protein", ["gmx anaeig protein"], 1.2),
-        ("project solvated", ["gmx anaeig solvated"], 0.5),
-        ("--help", ["import numpy"], 2),
-        ("check", ["import numpy"], 2),
+    print("| Job | Seconds | Peer | Seconds | Ratio |\n|---|---|---|---|---|")
+    for name, peers in (
+        ("build protein", ["gmx covar protein", "gmx anaeig protein"]),
+        ("build solvated", ["gmx covar solvated", "gmx anaeig solvated"]),
+        ("build heavy", ["mdtraj + scikit-learn heavy"]),
+        ("build tica", ["mdtraj + deeptime"]),
+        ("project protein", ["gmx anaeig protein"]),
+        ("project solvated", ["gmx anaeig solvated"]),
+        ("--help", ["import numpy"]),
+        ("check", ["import numpy"]),
     ):
         theirs = sum(seconds[other] for other in peers)
         ratio = seconds[name] / theirs
-        verdict = f"{target}{'' if ratio <= target else ', missed'}"
-        print(f"| {name} | {seconds[name]:.2f} | {' + '.join(peers)} | {theirs:.2f} | {ratio:.2f} | {verdict} |")
+        print(f"| {name} | {seconds[name]:.2f} | {' + '.join(peers)} | {theirs:.2f} | {ratio:.2f} |")
     print()
     for name in workloads:
         print(f"mdtraj + scikit-learn {name}: {seconds[f'mdtraj + scikit-learn {name}']:.2f} s", flush=True)

@@ -17,7 +17,6 @@ from scipy.spatial.transform import Rotation
 
 warnings.filterwarnings("ignore", module="MDAnalysis")
 WORK = Path(os.environ.get("PCAVARS_BENCHMARK_DIR", Path(__file__).resolve().parent / "work"))
-CPPTRAJ = Path(sys.executable).with_name("cpptraj")
 PCAVARS = [str(Path(sys.executable).with_name("pcavars"))]
 
 
@@ -113,10 +112,18 @@ def measure(command: Iterable[object], answers: str = "", environment: dict[str,
         return Measurement(*map(float, result.read().split()))
 
 
+def cpptraj(workload: Workload) -> list[object]:
+    """Its command. It reads no GRO topology, so it gets the same atoms as a PDB file."""
+    path = workload.topology.with_suffix(".pdb")
+    if not path.exists():
+        write_structure(path, MDAnalysis.Universe(workload.topology).atoms)
+    return [Path(sys.executable).with_name("cpptraj"), "-p", path]
+
+
 def converted(workload: Workload, suffix: str, frames: int | None = None) -> Workload:
     """The same in another format, as cpptraj writes it; perhaps only its first frames."""
     path = workload.trajectory.with_name(f"{workload.trajectory.stem}{'-part' * bool(frames)}.{suffix}")
     if not path.exists():
         script = f"trajin {workload.trajectory} 1 {frames or 'last'}\ntrajout {path}\nrun\n"
-        measure([CPPTRAJ, "-p", workload.topology], script)
+        measure(cpptraj(workload), script)
     return workload._replace(trajectory=path)

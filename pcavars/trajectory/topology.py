@@ -20,6 +20,7 @@ from pcavars.support.aliases import Floats, Ints, PathLike, Table
 from pcavars.support.errors import PcavarsError, listing, third_party
 from pcavars.support.units import ANGSTROM
 from pcavars.trajectory.bonds import bonded_pairs, modified_residues
+from pcavars.trajectory.gro_universe import gro_universe
 from pcavars.trajectory.items import is_mdanalysis
 from pcavars.trajectory.masses import guessed_masses, has_own_masses
 from pcavars.trajectory.readers import BINARY_FORMATS
@@ -244,6 +245,8 @@ def _read_universe(source: PathLike) -> Any:
     if format_suffix(path) in CIF_SUFFIXES:
         return _universe_from(*read_structure(path, is_cif=True)[0])
     form = trajectory_format(path)
+    if form == "GRO" and path.is_file() and (universe := gro_universe(path)) is not None:
+        return universe
     # Formats that MDAnalysis would not know by the names that engines give them.
     named = {"format": form, "topology_format": form} if form in ("LAMMPSDUMP", "HISTORY", "XYZ") else {}
     if form in ("XTC", "TRR", "DCD", "NCDF"):  # they hold no more than the atom count

@@ -30,6 +30,7 @@ from MDAnalysisTests import datafiles as real
 from pcavars import PcavarsError
 from pcavars.formats.detect import trajectory_format
 from pcavars.formats.records import UnknownVariantError
+from pcavars.trajectory.gro_universe import gro_universe
 from pcavars.trajectory.readers import BinaryReader
 from pcavars.trajectory.sources import open_file
 
@@ -151,3 +152,15 @@ def test_a_selection_by_name_says_that_the_file_has_none():
 def test_a_64_bit_xtc_is_named():
     saved("big.xtc", struct.pack(">i", 2023) + RUNS[0].read_bytes()[4:])
     assert "gmx trjconv" in refused("build", ALA2, "big.xtc", "--select", HEAVY, "-o", "out")
+
+
+@pytest.mark.parametrize(
+    "name", ["GRO", "GRO_velocity", "Martini_membrane_gro", "GRO_residwrap", "GRO_sameresid_diffresname"]
+)
+def test_the_fast_gro_topology_is_mdanalysiss(name):
+    ours, theirs = gro_universe(Path(getattr(real, name))), MDAnalysis.Universe(getattr(real, name), to_guess=())
+    assert (ours is None) == (name == "GRO_residwrap")
+    for attribute in ("names", "ids", "resids", "resnums", "resnames", "segids", "resindices") if ours else ():
+        assert np.array_equal(getattr(ours.atoms, attribute), getattr(theirs.atoms, attribute)), attribute
+    assert ours is None or np.allclose(ours.atoms.positions, theirs.atoms.positions, atol=1e-4)
+    assert ours is None or np.allclose(ours.dimensions, theirs.dimensions, atol=1e-3)

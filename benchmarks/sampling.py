@@ -40,10 +40,11 @@ class Molecule(NamedTuple):
     topology: Path
     runs: list[Path]
     angles: str
+    select: str = "not name H*"
 
     @property
     def heavy(self) -> dict[str, Any]:
-        return {"topology": self.topology, "select": "not name H*"}
+        return {"topology": self.topology, "select": self.select}
 
 
 ALANINE = Molecule(
@@ -147,8 +148,10 @@ def main() -> None:
         show(ALANINE, recipe, 5)
     if "valine" in wanted:
         molecule = valine()
-        for recipe, seeds in ((angles, 1), (first, 2), (refined, 2)):
-            show(molecule, recipe, seeds)
+        show(molecule, angles, 1)
+        show(molecule, first, 2)
+        for recipe in (first, refined):
+            show(molecule._replace(name="valine-without-side-chain", select="not name H* CG*"), recipe, 2)
 
 
 if __name__ == "__main__":

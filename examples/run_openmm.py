@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("input", type=Path)
-parser.add_argument("--picoseconds", type=int, default=1000)
-parser.add_argument("--seed", type=int, default=1)
+parser.add_argument("--picoseconds", type=int, default=1500)
+parser.add_argument("--seed", type=int, default=2)
 options = parser.parse_args()
 text = options.input.read_text()
 with contextlib.chdir(options.input.parent):

@@ -52,7 +52,7 @@ def main() -> None:
     }
     for name, data in workloads.items():
         measure([*PCAVARS, "build", *data, "-o", f"{name}-2", "--force"])
-        measure([*PCAVARS, "plumed", f"{name}-2", "-o", f"{name}.dat", "--force"])
+        measure([*PCAVARS, "plumed", f"{name}-2", "--action", "stock", "-o", f"{name}.dat", "--force"])
         jobs |= jobs_for(name, data)
         context[f"plumed driver {name}"] = (
             [driver, "driver", "--plumed", f"{name}.dat", "--ixtc", data.trajectory],

@@ -77,7 +77,7 @@ def test_nucleic_torsions_are_mdanalysiss(rng):
         ["--method", "lda"],
         ["--method", "hlda", "--mass-weighted"],
         ["--contacts", "--max-features", 6],
-        ["--method", "hlda", "--dihedrals", "phi", "omega", "--distances", "2,19", "--contacts", "6,18", *COORDINATION],
+        ["--method", "hlda", "--dihedrals", "phi", "psi", "--distances", "2,19", "--contacts", "6,18", *COORDINATION],
         ["--method", "tica", "--lag", 2, *COORDINATION, "--contacts", "6,18", "2,19", "--switch", "0.3,5,8"],
     ],
     ids=lambda flags: "-".join(map(str, flags[:3])),

@@ -66,7 +66,9 @@ def _directions(model: Model) -> list[Frame]:
     export, space = Export(model), model.space
     if isinstance(space, Coordinates):
         return export.atom_frames(export.forms)
-    return argument_frames(feature_labels(Script(), space), export.anchor, [form.direction for form in export.forms])
+    return argument_frames(
+        feature_labels(Script(), export.model), export.anchor, [form.direction for form in export.forms]
+    )
 
 
 def _end_points(model: Model) -> list[Frame]:

@@ -32,7 +32,7 @@ class Basis:
 def add_basis(script: Script, export: Export) -> Basis:
     space = export.model.space
     if not isinstance(space, Coordinates):
-        features = feature_labels(script, space)
+        features = feature_labels(script, export.model)
         # Columns are in whatever units the run that printed them had, and so is the model.
         scales = space.unit_scales(script.units.length) if isinstance(space, Internal) else np.ones(space.size)
         return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features, scales)

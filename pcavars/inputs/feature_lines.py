@@ -14,22 +14,25 @@ from pcavars.support.errors import listing
 
 # Labels that our own lines use, and the words that a REMARK reserves.
 _OURS = re.compile(
-    r"((pc|tic|ld|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv(_idle)?|(pb)?metad|opes|umbrella"
+    r"((pc|tic|eig|along|sin_|cos_|wrapped_|from_centre_)\d+|residual(_squared)?|distance_squared|pca|cv(_idle)?|(pb)?metad|opes|umbrella"
     r"|steer(_\w+)?|wall|grid_(low|high)|energy_unit|TYPE|ARG)(\..*)?"
 )
 
 
-def feature_labels(script: Script, space: Internal | Arguments) -> tuple[str, ...]:
+def feature_labels(script: Script, model: Model) -> tuple[str, ...]:
     """Add the lines, and return the label of each feature."""
-    return _internal(script, space) if isinstance(space, Internal) else _arguments(script, space)
+    space = model.space
+    assert not isinstance(space, Coordinates)
+    return _internal(script, space) if isinstance(space, Internal) else _arguments(script, space, model.labels)
 
 
-def argument_labels(names: tuple[str, ...], prefix: str = "") -> list[str]:
-    """The labels under which the user must define arguments: their own names, where PLUMED can take those."""
+def argument_labels(names: tuple[str, ...], prefix: str = "", scores: tuple[str, ...] = ()) -> list[str]:
+    """The labels under which the user must define arguments: their own names, unless taken by us or the `scores`."""
     labels: list[str] = []
     for name in names:
         label = name
-        if not LABEL.fullmatch(name) or (name.startswith(prefix) and _OURS.fullmatch(name.removeprefix(prefix))):
+        bare = name.removeprefix(prefix)
+        if not LABEL.fullmatch(name) or (name.startswith(prefix) and (_OURS.fullmatch(bare) or bare in scores)):
             label = "arg_" + re.sub(r"[^A-Za-z0-9_]", "_", name)
             while label in labels or label in names:
                 label += "_"
@@ -40,11 +43,11 @@ def argument_labels(names: tuple[str, ...], prefix: str = "") -> list[str]:
 def asked_arguments(source: Model | Reference, prefix: str) -> list[str]:
     """The labels that the user must define for this source; none unless it has arguments."""
     names = projector_of(source).argument_names if isinstance(source, Model) else meaning_of(source).argument_keys
-    return argument_labels(names, prefix)
+    return argument_labels(names, prefix, source.labels if isinstance(source, Model) else ())
 
 
-def ask_for_arguments(script: Script, names: tuple[str, ...]) -> list[str]:
-    labels = argument_labels(names, script.prefix)
+def ask_for_arguments(script: Script, names: tuple[str, ...], scores: tuple[str, ...] = ()) -> list[str]:
+    labels = argument_labels(names, script.prefix, scores)
     renamed = [f"{name} as {label}" for name, label in zip(names, labels, strict=True) if name != label]
     if not all(is_defined(label, script.labels) for label in labels):
         script.comment(
@@ -84,9 +87,10 @@ def _internal(script: Script, space: Internal) -> tuple[str, ...]:
     return tuple(labels)
 
 
-def _arguments(script: Script, space: Arguments) -> tuple[str, ...]:
+def _arguments(script: Script, space: Arguments, scores: tuple[str, ...]) -> tuple[str, ...]:
     labels = []
-    for n, (label, period) in enumerate(zip(ask_for_arguments(script, space.names), space.periods, strict=True)):
+    asked = ask_for_arguments(script, space.names, scores)
+    for n, (label, period) in enumerate(zip(asked, space.periods, strict=True)):
         if not period:
             labels.append(label)
             continue

@@ -23,7 +23,7 @@ def add_python_cv(script: Script, source: Model | Reference, file: Path, plugin:
         raise PcavarsError(f"PYFUNCTION takes scalars, and {source.name} has a vector argument. Use --action pcavars")
     features: list[str] = []
     if isinstance(source, Model) and not isinstance(source.space, Coordinates):
-        features = list(feature_labels(script, source.space))
+        features = list(feature_labels(script, source))
     elif projector.argument_names:
         features = ask_for_arguments(script, projector.argument_names)
     request = request_name(source, file, script.path_to(file.name), script.units.length, portable)

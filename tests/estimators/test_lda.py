@@ -156,3 +156,10 @@ def test_the_default_width_is_the_narrowest_states_unless_dynamics_could_not_fol
 def test_fewer_discriminants_do_not_claim_the_separation_of_all(rng):
     model = LDA(clouds(rng, 3)).run().model
     assert "separations" in model.truncated(2).info and "separations" not in model.truncated(1).info
+
+
+def test_a_column_called_ld1_is_renamed_only_where_that_label_is_taken(rng):
+    files = [write_table(f"C{n}", "time ld1 x", np.arange(400), rows) for n, rows in enumerate(clouds(rng, 2, size=2))]
+    for method in ("pca", "lda"):
+        quietly_built(*files, "--method", method)
+        assert ("ld1 as arg_ld1" in cli("plumed", "out").out.replace("\n# ", " ")) == (method == "lda")

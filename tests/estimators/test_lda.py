@@ -159,7 +159,7 @@ def test_fewer_discriminants_do_not_claim_the_separation_of_all(rng):
 
 
 def test_a_column_called_ld1_is_renamed_only_where_that_label_is_taken(rng):
-    files = [write_table(f"C{n}", "time ld1 x", np.arange(400), rows) for n, rows in enumerate(clouds(rng, 2, size=2))]
+    files = [write_table(f"C{n}", "time ld1 x", np.arange(400), rng.normal(9 * n, size=(400, 2))) for n in range(2)]
     for method in ("pca", "lda"):
         quietly_built(*files, "--method", method)
         assert ("ld1 as arg_ld1" in cli("plumed", "out").out.replace("\n# ", " ")) == (method == "lda")

@@ -10,6 +10,8 @@ from pcavars.sampling.grid import Surface
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.output import Content, write_files
 
+TRACE_ROWS = 4000  # at most, of each run
+
 
 class State(NamedTuple):
     """`free_energy` relative to the first state and its `error`, in kJ/mol; NaN where unknown. `place` is in words."""

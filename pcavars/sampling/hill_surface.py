@@ -10,7 +10,7 @@ from pcavars.core.timeline import elapsed, interleaved_walkers
 from pcavars.formats.hills import Hills, merged
 from pcavars.sampling import fes_verdict as verdicts
 from pcavars.sampling.crossings import Path, count_crossings, links_to_first
-from pcavars.sampling.fes_result import FreeEnergy, State, Trace
+from pcavars.sampling.fes_result import TRACE_ROWS, FreeEnergy, State, Trace
 from pcavars.sampling.grid import Axis, Surface, cells_of
 from pcavars.sampling.hill_sums import covering_axes, on_grid
 from pcavars.sampling.hill_weights import implied_thermal_energy
@@ -22,7 +22,6 @@ from pcavars.support.units import BOLTZMANN
 
 _RUNNING = 20  # stages for the difference against time
 _MOST_POINTS = {1: 100_000, 2: 1000, 3: 100}  # along each axis, by default
-_TRACE_ROWS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,6 +189,6 @@ class HillSurface:
         return f"Minus {how} of {len(self.hills.heights):,} hills from {listing(self.hills.files)}{unit}{kelvin}"
 
     def _trace(self, hills: Hills) -> Trace:
-        rows = slice(None, None, -(-len(hills.times) // _TRACE_ROWS))
+        rows = slice(None, None, -(-len(hills.times) // TRACE_ROWS))
         times = elapsed(hills.times)[rows]
         return Trace(times, hills.centres[rows][:, self.slots], self.unit * hills.deposited[rows], float(times[0]))

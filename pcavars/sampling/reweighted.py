@@ -11,7 +11,7 @@ from pcavars.core.timeline import elapsed
 from pcavars.sampling import fes_verdict as verdicts
 from pcavars.sampling.blocks import FEWEST_BLOCKS, SLICES, Blocking, Cells, Spread, block_counts
 from pcavars.sampling.crossings import Path, count_crossings, links_to_first
-from pcavars.sampling.fes_result import FreeEnergy, State, Trace, Window
+from pcavars.sampling.fes_result import TRACE_ROWS, FreeEnergy, State, Trace, Window
 from pcavars.sampling.grid import Axis, Surface, cells_of
 from pcavars.sampling.overlap import are_joined, describe_gaps, overlap_matrix
 from pcavars.sampling.sampled import Sampled, Series
@@ -22,7 +22,7 @@ from pcavars.support.units import BOLTZMANN
 
 _POINTS, _STATES = 0, 1  # the two sets of cells
 _TOO_FEW_FOR_BLOCKS = 16  # crossings
-_TRACE_ROWS, _ROWS_AT_ONCE = 4000, 1 << 18
+_ROWS_AT_ONCE = 1 << 18
 
 
 def histogram_axes(
@@ -54,7 +54,7 @@ class Reweighted:
     ranges: Ranges | None
 
     def result(self) -> FreeEnergy:
-        weighing = self.sampled.weighing
+        weighing, traces = self.sampled.weighing, tuple(map(self._trace, self.sampled.series))
         converged, verdict = verdicts.conclude(list(self._worries()), self._passed(), [self.sampled.dropped])
         return FreeEnergy(
             surface=self._surface(),
@@ -64,8 +64,8 @@ class Reweighted:
             converged=converged,
             verdict=verdict,
             method=f"Weights: {weighing.rule}",
-            running=self._running(),
-            traces=tuple(map(self._trace, self.sampled.series)),
+            running=self._running(traces),
+            traces=traces,
             windows=tuple(self._windows()),
             overlap=overlap_matrix(weighing),
         )
@@ -204,8 +204,8 @@ class Reweighted:
             energies = self.thermal_energy * (logs[0] - logs[:-1])
         return np.where(self.is_known & np.isfinite(energies), energies, np.nan)
 
-    def _running(self) -> Floats:
-        longest = self._trace(max(self.sampled.series, key=lambda series: len(series.rows)))
+    def _running(self, traces: Sequence[Trace]) -> Floats:
+        longest = traces[int(np.argmax([len(series.rows) for series in self.sampled.series]))]
         times = np.linspace(longest.first_used, longest.times[-1], SLICES + 1)[1:]
         return np.column_stack([times, [self._differences(np.arange(SLICES) <= last) for last in range(SLICES)]])
 
@@ -254,7 +254,7 @@ class Reweighted:
         table, stride = run.table, int(series.rows[1] - series.rows[0]) if len(series.rows) > 1 else 1
         rows = range(series.rows[0] % stride, len(table.values), stride)  # its walker's, also those dropped
         times = np.array(rows, float) if table.times is None else elapsed(table.times[rows[0] :: stride])
-        thinned = np.unique(np.linspace(0, len(rows) - 1, _TRACE_ROWS).astype(int))
+        thinned = np.unique(np.linspace(0, len(rows) - 1, TRACE_ROWS).astype(int))
         shown = rows[0] + stride * thinned
         bias = run.unit * np.sum([term.applied[shown] for term in run.terms], axis=0) if run.terms else None
         values = table.values[shown[:, None], table.slots(self.names)]

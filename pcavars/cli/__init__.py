@@ -36,6 +36,8 @@ def console() -> None:
     """The `pcavars` program."""
     # Most objects here are imported code that lives to the end. Scanning them for cycles costs a third of a short job.
     gc.set_threshold(500_000)
+    # OpenBLAS's idle threads would spin for 0.1 s after NumPy loads and after each product, on the cores of our own.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a batch system's stop cleans up too
     sys.unraisablehook = lambda _: None  # a library's half-opened reader fails again when it is freed
     status = main()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.formats.records import UnknownVariantError, cut_file_error, read_at, read_atoms
+from pcavars.formats.records import Field, UnknownVariantError, cut_file_error, in_double, read_fields
 from pcavars.geometry.periodic import box_vectors
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -70,19 +70,20 @@ class DcdFile:
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
         order, starts = self.header.order, self.header.size + self.frame_bytes * frames.astype(np.int64)
-        opening = np.dtype([("cell", [("length", f"{order}i4"), ("values", f"{order}f8", 6), ("again", f"{order}i4")])])
-        layout = np.dtype([*(opening.descr if self.header.has_cell else ()), ("length", f"{order}i4")])
-        heads = read_at(self.path, starts, layout, 1)[:, 0]
-        for frame in frames[heads["length"] != 4 * self.n_atoms]:
+        places = self.cell_bytes + 4 + 4 * atoms.astype(np.int64)[:, None] + self.axis_bytes * np.arange(3)
+        lengths, positions, cells = read_fields(
+            self.path,
+            starts,
+            Field.in_a_row(self.cell_bytes, f"{order}i4", 1),
+            Field(places, f"{order}f4"),
+            Field.in_a_row(4, f"{order}f8", 6 * self.header.has_cell),
+        )
+        for frame in frames[lengths[:, 0] != 4 * self.n_atoms]:
             raise PcavarsError(
                 f"{self.path}: frame {frame} (from 0) does not start like a DCD frame of {self.n_atoms} atoms"
             )
-        axes = (starts[:, None] + self.cell_bytes + 4 + self.axis_bytes * np.arange(3)).ravel()
-        by_axis = read_atoms(self.path, axes, f"{order}f4", 1, atoms).reshape(len(frames), 3, len(atoms))
-        positions = np.multiply(by_axis.swapaxes(1, 2), ANGSTROM, order="C")
-        return positions, ANGSTROM * _boxes(
-            heads["cell"]["values"].astype(float), self.header
-        ) if self.header.has_cell else None
+        boxes = ANGSTROM * _boxes(in_double(cells), self.header) if self.header.has_cell else None
+        return in_double(positions, ANGSTROM), boxes
 
 
 def _doubt(titles: str, delta: float, stride: int) -> str:

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from pcavars.formats.records import UnknownVariantError, cut_file_error, read_at, read_atoms
+from pcavars.formats.records import Field, UnknownVariantError, cut_file_error, in_double, read_fields
 from pcavars.geometry.periodic import box_vectors
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -54,17 +54,28 @@ class NetcdfFile:
         whole = max(path.stat().st_size - min(variable.begin for variable in in_records), 0) // self.record_bytes
         if whole < self.n_frames:
             raise cut_file_error(path, whole)
-        times = self._values("time", np.arange(self.n_frames))
-        self.times = None if times is None or not (np.abs(times) < _UNWRITTEN).all() else times[:, 0]
+        self.times = None
+        if time := self.variables.get("time"):
+            (stored,) = read_fields(
+                path, self._starts(np.arange(self.n_frames)), Field.in_a_row(time.begin, time.dtype, 1)
+            )
+            times = in_double(stored[:, 0], time.scale)
+            self.times = times if (np.abs(times) < _UNWRITTEN).all() else None
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
-        variable = self.variables["coordinates"]
-        positions = read_atoms(self.path, self._offsets(variable, frames), variable.dtype, 3, atoms)
-        for frame in frames[np.abs(positions[:, -1, 0]) > _UNWRITTEN]:
+        coordinates = self.variables["coordinates"]
+        cell = [self.variables[name] for name in ("cell_lengths", "cell_angles") if name in self.variables]
+        fields = [Field.in_a_row(part.begin, part.dtype, 3) for part in cell]
+        stored, *sizes = read_fields(
+            self.path, self._starts(frames), Field.of_atoms(coordinates.begin, coordinates.dtype, atoms), *fields
+        )
+        for frame in frames[np.abs(in_double(stored[:, -1, 0])) > _UNWRITTEN]:
             raise PcavarsError(f"{self.path}: frame {frame} (from 0) was never written. Leave it out with --stop")
-        positions *= ANGSTROM * variable.scale
-        lengths, angles = self._values("cell_lengths", frames), self._values("cell_angles", frames)
-        return positions, None if lengths is None or angles is None else box_vectors(ANGSTROM * lengths, angles)
+        positions = in_double(stored, ANGSTROM * coordinates.scale)
+        if len(cell) < 2:
+            return positions, None
+        lengths, angles = (in_double(numbers, part.scale) for numbers, part in zip(sizes, cell, strict=True))
+        return positions, box_vectors(ANGSTROM * lengths, angles)
 
     def _refuse_unknown(self, attributes: dict[str, Any]) -> None:
         shapes = {"coordinates": (0, self.variables["coordinates"].shape[1], 3), "time": (0,)}
@@ -73,18 +84,13 @@ class NetcdfFile:
             if variable := self.variables.get(name):
                 known = known and variable.shape == shapes.get(name, (0, 3)) and variable.dtype in (">f4", ">f8")
                 known = known and variable.attributes["units"] == unit and variable.scale > 0
+                known = known and variable.begin % 4 == 0
         if not known or self.n_frames < 0:
             raise UnknownVariantError
 
-    def _offsets(self, variable: _Variable, frames: Ints) -> Ints:
-        return variable.begin + self.record_bytes * frames.astype(np.int64)
-
-    def _values(self, name: str, frames: Ints) -> Floats | None:
-        if (variable := self.variables.get(name)) is None:
-            return None
-        rows = read_at(self.path, self._offsets(variable, frames), variable.dtype, math.prod(variable.shape[1:]))
-        with np.errstate(invalid="ignore", over="ignore"):
-            return variable.scale * rows.astype(float)
+    def _starts(self, frames: Ints) -> Ints:
+        """Less the start of the first record, which each variable's `begin` includes."""
+        return self.record_bytes * frames.astype(np.int64)
 
 
 class _Header:

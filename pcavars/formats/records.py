@@ -1,21 +1,40 @@
 """Numbers at known places of a binary file. Only the bytes that are asked for are read."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import repeat
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
+_WORD = 4  # bytes
 _WIDEST_GAP = 1 << 15  # bytes between wanted atoms that are cheaper to read than to skip
 _BATCH_BYTES = 1 << 19  # stays in the cache until the wanted atoms are taken from it
 
 
 class UnknownVariantError(Exception):
     """A valid file, perhaps, but not in a layout that our own reader knows."""
+
+
+class Field(NamedTuple):
+    """Numbers of one `dtype` in each frame, at `places` of any shape: bytes from the frame's start, in whole words."""
+
+    places: Ints
+    dtype: str
+
+    @classmethod
+    def in_a_row(cls, first: int, dtype: str, count: int) -> "Field":
+        return cls(first + np.dtype(dtype).itemsize * np.arange(count), dtype)
+
+    @classmethod
+    def of_atoms(cls, first: int, dtype: str, atoms: Ints) -> "Field":
+        """(n, 3), in a block that has x, y and z of one atom after those of another."""
+        return cls(first + np.dtype(dtype).itemsize * (3 * atoms.astype(np.int64)[:, None] + np.arange(3)), dtype)
 
 
 class FrameFile(Protocol):
@@ -30,31 +49,35 @@ class FrameFile(Protocol):
         ...
 
 
-def read_at(path: Path, offsets: Ints, dtype: Any, count: int) -> Any:
-    """(len(offsets), count): that many numbers from each offset."""
-    rows = np.empty((len(offsets), count), dtype)
+def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
+    """For each field, its numbers (len(starts), *places.shape) in the frames that begin at the bytes `starts`."""
+    words = [_words(field) for field in fields]
+    firsts, lengths = _stretches(np.concatenate(words))
+    homes = np.cumsum(lengths) - lengths  # where each stretch goes in a row of the batch
+    columns = [own + (homes - firsts)[np.searchsorted(firsts, own, "right") - 1] for own in words]
+    found = [np.empty((len(starts), len(own)), np.uint32) for own in words]
+    rows = max(1, min(_BATCH_BYTES // (_WORD * int(lengths.sum())), len(starts)))
+    batch = np.empty((rows, lengths.sum()), np.uint32)
+    spans = list(zip(homes.tolist(), (homes + lengths).tolist(), strict=True))
+    buffers = [[row.data[start:stop]] for row in batch for start, stop in spans]
     with path.open("rb", buffering=0) as file:
-        _fill(file, offsets, rows)
-    return rows
+        for first in range(0, len(starts), rows):
+            offsets = starts[first : first + rows, None] + _WORD * firsts
+            filled = batch[: len(offsets)]
+            _fill(file, buffers, offsets.ravel().tolist(), filled.nbytes)
+            for own, numbers in zip(columns, found, strict=True):
+                filled.take(own, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
+    return [
+        numbers.view(field.dtype).reshape(len(starts), *field.places.shape)
+        for numbers, field in zip(found, fields, strict=True)
+    ]
 
 
-def read_atoms(path: Path, offsets: Ints, dtype: Any, width: int, atoms: Ints) -> Floats:
-    """(len(offsets), len(atoms), width), from blocks at the offsets that hold `width` numbers for every atom."""
-    size = np.dtype(dtype).itemsize * width
-    wanted, slots = np.unique(atoms, return_inverse=True)
-    values = np.empty((len(offsets), len(wanted), width))
-    groups = np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(wanted) * size > _WIDEST_GAP) + 1)
-    with path.open("rb", buffering=0) as file:
-        for group in groups:
-            first, count = int(wanted[group[0]]), int(wanted[group[-1]] - wanted[group[0]]) + 1
-            batch = np.empty((max(1, _BATCH_BYTES // (size * count)), count, width), dtype)
-            for start in range(0, len(offsets), len(batch)):
-                places = offsets[start : start + len(batch)] + size * first
-                _fill(file, places, batch[: len(places)])
-                chosen = batch[: len(places)].take(wanted[group] - first, axis=1)
-                with np.errstate(invalid="ignore"):  # a signalling NaN, which the run will name
-                    values[start : start + len(places), group[0] : group[-1] + 1] = chosen
-    return values if np.array_equal(wanted, atoms) else values[:, slots]
+def in_double(numbers: Any, scale: float = 1.0) -> Floats:
+    """A file's numbers as native doubles, times `scale`."""
+    with np.errstate(invalid="ignore", over="ignore"):  # a signalling NaN or an infinity, which the run will name
+        doubles = numbers.astype(float)
+        return doubles if scale == 1 else np.multiply(doubles, scale, out=doubles)
 
 
 def cut_file_error(path: Path, frame: int) -> PcavarsError:
@@ -71,8 +94,27 @@ def require_frames(count_written: Callable[[], int], expected: int) -> None:
     raise OSError("only a part was written, so the disk or your quota may be full")
 
 
-def _fill(file: Any, offsets: Ints, rows: Any) -> None:
-    for offset, row in zip(offsets.tolist(), rows, strict=True):
+def _words(field: Field) -> Ints:
+    return (field.places.reshape(-1, 1) // _WORD + np.arange(np.dtype(field.dtype).itemsize // _WORD)).ravel()
+
+
+def _stretches(words: Ints) -> tuple[Ints, Ints]:
+    """The first word and the length of each stretch to read, so that all these words are in one."""
+    rising = np.sort(words)
+    gaps = np.flatnonzero(np.diff(rising) > _WIDEST_GAP // _WORD)
+    firsts, lasts = rising[np.append(0, gaps + 1)], rising[np.append(gaps, -1)]
+    return firsts, lasts + 1 - firsts
+
+
+def _fill(file: Any, buffers: list[list[memoryview]], offsets: list[int], expected: int) -> None:
+    """Fill as many buffers as there are offsets, with `expected` bytes in all."""
+    if hasattr(os, "preadv") and sum(map(os.preadv, repeat(file.fileno()), buffers, offsets)) == expected:
+        return
+    # Windows has no preadv, and a network's file system may give less than was asked for.
+    for (buffer,), offset in zip(buffers, offsets, strict=False):
         file.seek(offset)
-        if file.readinto(row) != row.nbytes:
-            raise PcavarsError(f"{file.name} became shorter while it was read. Run again when nothing writes to it")
+        rest = buffer.cast("B")
+        while len(rest):
+            if not (count := file.readinto(rest)):
+                raise PcavarsError(f"{file.name} became shorter while it was read. Run again when nothing writes to it")
+            rest = rest[count:]

@@ -4,7 +4,8 @@ from itertools import permutations, product
 
 import numpy as np
 
-from pcavars.support.aliases import Floats
+from pcavars.geometry.matrices import determinants, inverses
+from pcavars.support.aliases import Floats, Ints
 
 _PLACEHOLDER_EDGE = 0.1001  # nm: PDB files without a crystal give a 1 Angstrom cube
 _NEIGHBOUR_CELLS = np.array(list(product((0.0, -1.0, 1.0), repeat=3)))
@@ -14,32 +15,23 @@ def real_boxes(boxes: Floats | None) -> Floats | None:
     """Boxes (T, 3, 3) with placeholders and flat boxes zeroed, or None if no frame is periodic."""
     if boxes is None:
         return None
-    real = (np.abs(boxes).max(axis=(1, 2)) > _PLACEHOLDER_EDGE) & (np.abs(np.linalg.det(boxes)) > 1e-12)
+    real = (np.abs(boxes).max(axis=(1, 2)) > _PLACEHOLDER_EDGE) & (np.abs(determinants(boxes)) > 1e-12)
     return boxes * real[:, None, None] if real.any() else None
 
 
 def box_widths(boxes: Floats) -> Floats:
     """The smallest distance between opposite faces of each box (..., 3, 3)."""
-    return 1 / np.linalg.norm(np.linalg.inv(boxes), axis=-2).max(axis=-1)
+    return _widths(inverses(boxes))
 
 
 def image_shifts(vectors: Floats, boxes: Floats | None) -> Floats | None:
     """The lattice vectors to add to vectors (T, n, 3) to make each as short as it can be; None if all are zero."""
     if boxes is None or vectors.size == 0:
         return None
-    periodic = np.abs(boxes).sum(axis=(1, 2)) > 0
-    cells = np.where(periodic[:, None, None], boxes, np.eye(3))
-    # Within half the width of the box a vector is its own shortest image, and rounding finds it from any other.
-    sure = np.where(periodic, box_widths(cells) / 2, np.inf)
+    reciprocal, sure = _cells(boxes)
     if np.sqrt(3) * max(vectors.max(), -vectors.min()) < sure.min():
         return None
-    shifts = -np.rint(vectors @ np.linalg.inv(cells)) @ boxes
-    images = vectors + shifts
-    doubtful = np.einsum("tni,tni->tn", images, images) > sure[:, None] ** 2
-    skewed = (boxes * (1 - np.eye(3))).any(axis=(1, 2))
-    for frame in np.flatnonzero(doubtful.any(axis=1) & skewed):
-        shifts[frame, doubtful[frame]] += _searched_shifts(images[frame, doubtful[frame]], boxes[frame])
-    return shifts
+    return _shifts(vectors, boxes, reciprocal, sure)
 
 
 def minimum_image(vectors: Floats, boxes: Floats | None) -> Floats:
@@ -50,12 +42,59 @@ def minimum_image(vectors: Floats, boxes: Floats | None) -> Floats:
 
 def made_whole(positions: Floats, boxes: Floats | None) -> Floats:
     """Positions (T, n, 3) with each atom at the image nearest the one before it, as PLUMED places them."""
-    shifts = None if boxes is None else image_shifts(np.diff(positions, axis=1), boxes)
-    if shifts is None:
+    count = positions.shape[1]
+    if boxes is None or count < 2 or not len(positions):
         return positions
-    whole = positions.copy()
-    whole[:, 1:] += np.cumsum(shifts, axis=1)
+    reciprocal, sure = _cells(boxes)
+    frames, atoms = _far_from_the_last(positions, sure.min() / np.sqrt(3))
+    if not len(frames):
+        return positions
+    # Those few atoms part a frame into pieces, each of which moves as one. Frames with fewer get empty pieces.
+    pieces = 1 + np.arange(len(frames)) - np.searchsorted(frames, frames)
+    links = np.zeros((len(positions), pieces.max() + 1, 3))
+    links[frames, pieces] = positions[frames, atoms] - positions[frames, atoms - 1]
+    starts = np.full(links.shape[:2], count)
+    starts[:, 0], starts[frames, pieces] = 0, atoms
+    shifts = np.cumsum(_shifts(links, boxes, reciprocal, sure), axis=1)
+    whole = np.repeat(shifts.reshape(-1, 3), np.diff(starts, append=count).ravel(), axis=0).reshape(positions.shape)
+    whole += positions
     return whole
+
+
+def _far_from_the_last(positions: Floats, reach: float) -> tuple[Ints, Ints]:
+    """The frames and the atoms, in order, that lie beyond `reach` of the atom before them along some axis."""
+    flat = positions.ravel()  # as one row, which NumPy passes through fastest
+    steps = flat[3:] - flat[:-3]
+    found = np.flatnonzero(np.abs(steps, out=steps) >= reach) // 3 + 1
+    frames, atoms = np.divmod(found[np.diff(found, prepend=0) > 0], positions.shape[1])
+    return frames[atoms > 0], atoms[atoms > 0]
+
+
+def _cells(boxes: Floats) -> tuple[Floats, Floats]:
+    """The boxes' inverses, and half their widths (T,), which are infinite where there is no box.
+
+    Within half the width of the box a vector is its own shortest image, and rounding finds it from any other.
+    """
+    periodic = np.abs(boxes).reshape(-1, 9) @ np.ones(9) > 0
+    reciprocal = inverses(np.where(periodic[:, None, None], boxes, np.eye(3)))
+    return reciprocal, np.where(periodic, _widths(reciprocal) / 2, np.inf)
+
+
+def _widths(reciprocal: Floats) -> Floats:
+    squares = np.einsum("...ij,...ij->j...", reciprocal, reciprocal, order="C")
+    return 1 / np.sqrt(squares.max(axis=0))
+
+
+def _shifts(vectors: Floats, boxes: Floats, reciprocal: Floats, sure: Floats) -> Floats:
+    shifts = np.rint(vectors @ reciprocal) @ -boxes
+    images = vectors + shifts
+    doubtful = np.square(images, out=images) @ np.ones(3) > sure[:, None] ** 2
+    if doubtful.any():
+        skewed = (boxes * (1 - np.eye(3))).any(axis=(1, 2))
+        for frame in np.flatnonzero(doubtful.any(axis=1) & skewed):
+            own = frame, doubtful[frame]
+            shifts[own] += _searched_shifts(vectors[own] + shifts[own], boxes[frame])
+    return shifts
 
 
 def _searched_shifts(vectors: Floats, box: Floats) -> Floats:

@@ -5,10 +5,13 @@ Positions are rows: a frame ``x`` of shape (N, 3) is rotated by ``x @ rotation``
 
 import numpy as np
 
+from pcavars.geometry.matrices import cofactors
 from pcavars.support.aliases import Floats
 
 # Below this share of the largest stiffness, a rotation of the fit counts as undetermined.
 SINGULAR = 1e-10
+_MANY = 50  # frames, from which one SVD each is the slower way
+_MOST_SQUARINGS, _HALF_THE_DIGITS = 14, 1e-8
 
 
 def centred(positions: Floats, weights: Floats) -> Floats:
@@ -19,9 +22,37 @@ def centred(positions: Floats, weights: Floats) -> Floats:
 
 def best_rotations(positions: Floats, target: Floats, weights: Floats) -> Floats:
     """The proper rotations (..., 3, 3) that take positions (..., N, 3) closest to a centred target (N, 3)."""
-    left, _, right = np.linalg.svd((weights[:, None] * target).T @ positions)
+    overlaps = (weights[:, None] * target).T @ positions
+    nearest = _rotations_by_squaring if overlaps.size >= 9 * _MANY else _rotations_by_svd
+    return np.ascontiguousarray(nearest(overlaps.reshape(-1, 3, 3)).swapaxes(1, 2)).reshape(overlaps.shape)
+
+
+def _rotations_by_svd(matrices: Floats) -> Floats:
+    """The proper rotation nearest each of the matrices (T, 3, 3)."""
+    left, _, right = np.linalg.svd(matrices)
     left[..., 2] *= np.sign(np.linalg.det(left @ right))[..., None]
-    return np.ascontiguousarray((left @ right).swapaxes(-1, -2))
+    return left @ right
+
+
+def _rotations_by_squaring(matrices: Floats) -> Floats:
+    """The fast path for many matrices.
+
+    Scaled to a rotation's norm, M + cofactors(M) squares Horn's quaternion matrix of M, shifted so that its largest
+    eigenvalue leads. So the steps converge to the nearest proper rotation, and each doubles the correct digits.
+    """
+    entries = np.ascontiguousarray(matrices.reshape(-1, 9).T)
+    with np.errstate(all="ignore"):  # a zero matrix stays unsettled
+        for _ in range(_MOST_SQUARINGS):
+            entries = entries * np.sqrt(3 / np.einsum("et,et->t", entries, entries))
+            partners = cofactors(entries)  # a rotation is its own
+            settled = np.abs(partners - entries).max(axis=0) < _HALF_THE_DIGITS
+            entries += partners
+            if settled.all():
+                break
+    rotations = (entries.T / 2).reshape(-1, 3, 3)
+    if not settled.all():  # the atoms lie nearly on a line
+        rotations[~settled] = _rotations_by_svd(matrices[~settled])
+    return rotations
 
 
 def superposed(positions: Floats, target: Floats, weights: Floats) -> Floats:

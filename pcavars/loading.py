@@ -3,13 +3,16 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pcavars.formats.colvar import Colvar, read_colvar
 from pcavars.formats.text import existing
 from pcavars.model.model import Model, read_model
-from pcavars.reference.reference import Reference
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError
+
+if TYPE_CHECKING:
+    from pcavars.reference.reference import Reference
 
 MODEL_FILE, INPUT_FILE, PROJECTION_FILE = "model.npz", "plumed.dat", "projection.dat"
 
@@ -43,10 +46,14 @@ def load(path: PathLike) -> Model:
     return replace(model, info=info)
 
 
-def load_source(path: PathLike, **reference_options: object) -> Model | Reference:
+def load_source(path: PathLike, **reference_options: object) -> "Model | Reference":
     """A model, or a reference file with the options of its action line."""
     file = source_file(path)
-    return load(file) if is_model_file(file) else Reference.read(file, **reference_options)  # type: ignore[arg-type]
+    if is_model_file(file):
+        return load(file)
+    from pcavars.reference.reference import Reference
+
+    return Reference.read(file, **reference_options)  # type: ignore[arg-type]
 
 
 def training_projection(file: Path) -> Colvar | None:

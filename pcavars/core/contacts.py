@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from pcavars.geometry.periodic import minimum_image
 from pcavars.support.aliases import Floats, Ints
@@ -72,9 +71,9 @@ class ContactSums:
             own = (self.powers[self.owners] == (n, m)).all(axis=1)
             x = lengths[:, own] / radii[own]
             # As a ratio of two geometric sums, which is smooth at x = 1.
-            above, below = polyval(x, np.ones(n)), polyval(x, np.ones(m))
+            above, below = np.polyval(np.ones(n), x), np.polyval(np.ones(m), x)
             if as_slopes:
-                rises = [polyval(x, np.arange(1.0, power)) if power > 1 else 0.0 for power in (n, m)]
+                rises = [np.polyval(np.arange(power - 1.0, 0, -1), x) for power in (n, m)]
                 above = (rises[0] - above / below * rises[1]) / radii[own]
             found[:, own] = above / below
         return found

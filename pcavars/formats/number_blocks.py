@@ -4,7 +4,6 @@ import io
 import os
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +21,8 @@ class NotPlainError(Exception):
 
 def lines_and_blocks(path: Path) -> Iterator[str | Floats]:
     """The file's lines, with an array (lines, columns) in place of each long stretch of finite numbers."""
+    from concurrent.futures import Future, ThreadPoolExecutor
+
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
     pending: deque[Future[list[str] | list[Floats]]] = deque()
     with ThreadPoolExecutor(threads) as pool:

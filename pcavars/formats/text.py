@@ -4,7 +4,6 @@ import codecs
 import io
 import math
 import re
-import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -106,6 +105,8 @@ def first_lines(path: PathLike) -> list[str]:
 @contextmanager
 def temporary_copy(lines: Iterator[str], name: str) -> Iterator[Path]:
     """Lines as a plain ASCII file, for libraries that read nothing else."""
+    import tempfile
+
     with tempfile.TemporaryDirectory(prefix="pcavars-") as folder:
         copy = Path(folder) / name
         with copy.open("w", encoding="ascii", errors="replace") as file:

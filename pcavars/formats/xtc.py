@@ -14,7 +14,6 @@ import numpy as np
 
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
-from pcavars.support.native import native_address
 
 _MAGIC = 1995
 _MAGIC_LARGE = 2023  # 64-bit byte counts, for systems of over 300 million atoms
@@ -112,11 +111,16 @@ def _decoded(index: XtcIndex, frames: Ints, wanted: Ints) -> tuple[Table, Floats
     bodies, precisions = starts[:-1] + _PACKED_HEADER, headers["precision"].astype(float)
     status = np.empty(len(frames), np.int64)
     arrays = buffer, bodies.astype(np.int64), np.ascontiguousarray(packing), precisions, wanted, positions, status
-    decode = _DECODER(native_address(Path(__file__).with_name("xtc_decode.py"), _compile_decoder))
-    decode(*(array.ctypes.data for array in arrays), len(frames), index.n_atoms, len(wanted))
+    _decoder()(*(array.ctypes.data for array in arrays), len(frames), index.n_atoms, len(wanted))
     for frame in frames[status == _DAMAGED]:
         raise PcavarsError(f"{index.path}: the coordinates of frame {frame} are damaged. {_cure(frame)}")
     return headers, positions, np.flatnonzero(status == _UNKNOWN)
+
+
+def _decoder() -> Any:
+    from pcavars.support.native import native_address
+
+    return _DECODER(native_address(Path(__file__).with_name("xtc_decode.py"), _compile_decoder))
 
 
 def _compile_decoder() -> Any:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from pcavars.support.aliases import PathLike
-from pcavars.trajectory.cluster import ClusterEngine
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.local import LocalEngine
 
@@ -17,5 +16,7 @@ def choose_engine(
 ) -> Engine:
     """The workers of a dask.distributed `client`, or else threads on this machine."""
     if client is not None:
+        from pcavars.trajectory.cluster import ClusterEngine
+
         return ClusterEngine(client, memory, progress)
     return LocalEngine(workers, memory, scratch, progress)

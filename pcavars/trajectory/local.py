@@ -3,13 +3,11 @@
 import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import reduce
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats, PathLike
@@ -48,7 +46,7 @@ class LocalEngine(Engine):
         # Once glibc has seen a block this large freed, it reuses smaller ones. Until then every chunk's temporaries
         # go back to the system, and faulting them in again costs as much as the arithmetic.
         np.empty(31 << 20, np.uint8)
-        self._blas: ThreadpoolController | None = None
+        self._blas: Any = None
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         return [function(item) for item in items]
@@ -85,6 +83,10 @@ class LocalEngine(Engine):
         if count < 2 or self.workers == 1:
             yield from map(function, items)
             return
+        from concurrent.futures import Future, ThreadPoolExecutor
+
+        from threadpoolctl import ThreadpoolController
+
         self._blas = self._blas or ThreadpoolController()
         pending: deque[Future[Result]] = deque()
         with self._blas.limit(limits=1, user_api="blas"), ThreadPoolExecutor(self.workers) as pool:

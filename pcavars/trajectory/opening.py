@@ -20,7 +20,6 @@ from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.trajectory.continuity import continuous_runs, with_chosen_frames, without_repeats_between
 from pcavars.trajectory.engine import Engine
 from pcavars.trajectory.items import as_list, is_mdanalysis
-from pcavars.trajectory.pairing import pair_rows
 from pcavars.trajectory.readers import XyzReader
 from pcavars.trajectory.runs import Run
 from pcavars.trajectory.sources import ReadOptions, Source, in_topology
@@ -134,6 +133,8 @@ def _overlap(runs: list[Run]) -> bool:
 
 
 def _with_arguments(runs: list[Run], tables: list[Colvar], names: Sequence[str]) -> list[Run]:
+    from pcavars.trajectory.pairing import pair_rows
+
     paired = []
     for run, (owner, rows) in zip(runs, pair_rows(runs, tables), strict=True):
         table = tables[owner]

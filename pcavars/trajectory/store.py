@@ -2,7 +2,6 @@
 
 import mmap
 import shutil
-import tempfile
 import threading
 from typing import NamedTuple, Protocol
 
@@ -24,6 +23,8 @@ class ScratchRows:
     """A matrix in a file that has no name, so that nothing is left behind however the process ends."""
 
     def __init__(self, count: int, width: int, folder: PathLike | None) -> None:
+        import tempfile
+
         self.width, self.folder = width, folder or tempfile.gettempdir()
         self.lock = threading.Lock()
         try:

@@ -101,10 +101,15 @@ def _links(positions: Floats) -> Floats:
     return np.linalg.norm(np.diff(positions, axis=-2), axis=-1)
 
 
+def _ranked(values: Floats, share: float = 0.5) -> float:
+    """As np.quantile, which loads the masked arrays: that takes as long as 500 frames."""
+    return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
+
+
 def _broken_bond(positions: Floats, worst: int, usual: Floats) -> _Found:
     growth = _links(positions[worst]) - usual
-    is_torn = (growth > _TEAR) & (usual < max(_BONDED, min(1.5 * float(np.median(usual)), _NEAR)))
-    if not is_torn.any() or np.median(np.abs(growth)) > _STIFF:
+    is_torn = (growth > _TEAR) & (usual < max(_BONDED, min(1.5 * _ranked(usual), _NEAR)))
+    if not is_torn.any() or _ranked(np.abs(growth)) > _STIFF:
         return None
     link = int(is_torn.argmax())
     lengths = _links(positions[:, link : link + 2])[:, 0]
@@ -130,8 +135,8 @@ def _sudden_change(positions: Floats, strain: Floats) -> _Found:
     change = abs(after[link] - before[link])
     if change < (_TEAR if min(before[link], after[link]) < _NEAR else _FAR):
         return None
-    usual = np.quantile(np.abs(np.diff(_links(positions[:, link : link + 2])[:, 0])), 0.25)
-    if change < _SUDDEN * usual or np.median(np.abs(after - before)) > _STIFF:
+    usual = _ranked(np.abs(np.diff(_links(positions[:, link : link + 2])[:, 0])), 0.25)
+    if change < _SUDDEN * usual or _ranked(np.abs(after - before)) > _STIFF:
         return None
     return frame, link, f"jump from {before[link]:.1f} to {after[link]:.1f} nm apart, as if by a box vector"
 
@@ -139,7 +144,7 @@ def _sudden_change(positions: Floats, strain: Floats) -> _Found:
 def _moved_by_a_box(first_atom: Floats, numbers: Ints) -> str:
     """Without a fit the whole selection jumps when its first atom is wrapped."""
     steps = _links(first_atom)
-    if len(steps) < _FEWEST_FRAMES or steps.max() < max(2 * _NEAR, _SUDDEN * float(np.quantile(steps, 0.75))):
+    if len(steps) < _FEWEST_FRAMES or steps.max() < max(2 * _NEAR, _SUDDEN * _ranked(steps, 0.75)):
         return ""
     return (
         f"in frame {numbers[steps.argmax() + 1]} (from 0) the selection jumps by {steps.max():.1f} nm, as if wrapped "

@@ -60,17 +60,31 @@ def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
     batch = np.empty((rows, lengths.sum()), np.uint32)
     spans = list(zip(homes.tolist(), (homes + lengths).tolist(), strict=True))
     buffers = [[row.data[start:stop]] for row in batch for start, stop in spans]
+    offsets = starts[:, None] + _WORD * firsts
     with path.open("rb", buffering=0) as file:
+        prefetch(file, offsets, _WORD * lengths)
         for first in range(0, len(starts), rows):
-            offsets = starts[first : first + rows, None] + _WORD * firsts
-            filled = batch[: len(offsets)]
-            _fill(file, buffers, offsets.ravel().tolist(), filled.nbytes)
+            filled = batch[: len(starts) - first]
+            _fill(file, buffers, offsets[first : first + rows].ravel().tolist(), filled.nbytes)
             for own, numbers in zip(columns, found, strict=True):
                 filled.take(own, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
     return [
         numbers.view(field.dtype).reshape(len(starts), *field.places.shape)
         for numbers, field in zip(found, fields, strict=True)
     ]
+
+
+def prefetch(file: Any, offsets: Ints, sizes: Ints) -> None:
+    """Unless these stretches are in memory, ask for all at once. A disk is slow to deliver one after the other."""
+    if not hasattr(os, "posix_fadvise") or not offsets.size:
+        return
+    offsets, sizes = (array.ravel() for array in np.broadcast_arrays(offsets, sizes))
+    with suppress(OSError, AttributeError):  # the byte is not in memory, or the system cannot tell
+        os.preadv(file.fileno(), [bytearray(1)], int(offsets[-1] + sizes[-1] - 1), os.RWF_NOWAIT)
+        return
+    with suppress(OSError):
+        for offset, size in zip(offsets.tolist(), sizes.tolist(), strict=True):
+            os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_WILLNEED)
 
 
 def in_double(numbers: Any, scale: float = 1.0) -> Floats:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcavars.formats.records import prefetch
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
 
@@ -135,6 +136,7 @@ def _read_spans(path: Path, offsets: Ints, starts: Ints) -> np.ndarray[tuple[int
     buffer[starts[-1] :] = 0
     breaks = np.flatnonzero(np.diff(offsets) != np.diff(starts[:-1])) + 1  # adjacent frames take one read
     with path.open("rb") as file:
+        prefetch(file, offsets, np.diff(starts))
         for first, last in zip([0, *breaks], [*breaks, len(offsets)], strict=True):
             file.seek(offsets[first])
             if file.readinto(buffer[starts[first] : starts[last]].data) != starts[last] - starts[first]:

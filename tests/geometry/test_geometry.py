@@ -9,6 +9,7 @@ from MDAnalysis.lib.distances import calc_dihedrals
 from scipy.spatial.transform import Rotation
 
 from pcavars.geometry.internal import dihedrals
+from pcavars.geometry.matrices import determinants, inverses
 from pcavars.geometry.periodic import made_whole, minimum_image
 from pcavars.geometry.superpose import best_rotations, centred, gradient_through_fit, standard_orientation, superposed
 from pcavars.geometry.walk import plan_walk
@@ -90,3 +91,35 @@ def test_chains_that_touch_as_stored_are_not_joined_through_a_closer_image():
     dimer, box = np.concatenate([helix(40), helix(40) + np.array([1.1, 0, 0])]), np.diag([2.0, 5.0, 6.1])
     walk = plan_walk(dimer, box, np.repeat([0, 1], 40), np.arange(80))
     assert np.allclose(made_whole(dimer[None, walk], box[None])[0], dimer[walk])
+
+
+@given(generators, st.sampled_from([(1, 1, 1), (1, 1, 0), (1, 1e-2, 1e-2), (1, 1e-4, 0)]), st.floats(-6, 6))
+def test_many_frames_get_the_rotations_that_each_gets_alone(rng, extents, exponent):
+    weights = rng.dirichlet(np.ones(7))
+    target = centred(rng.normal(size=(7, 3)) * extents, weights) * 10**exponent
+    frames = target + rng.normal(size=(60, 7, 3)) * np.abs(target).max(axis=0) * rng.choice([0, 0.1, 30], (60, 1, 1))
+    frames = frames @ Rotation.random(60, random_state=rng).as_matrix() * rng.choice([-1, 1], (60, 1, 1))
+    frames[0], frames[1] = 0, np.outer(np.arange(7), [1, 2, 3])  # no rotation is the best
+    together = best_rotations(frames, target, weights)
+    alone = np.array([best_rotations(frame, target, weights) for frame in frames])
+    assert np.allclose(together @ together.swapaxes(1, 2), np.eye(3), rtol=0, atol=1e-13)
+    assert np.allclose(together, alone, rtol=0, atol=1e-11 / extents[1] ** 2)
+
+
+@given(generators)
+def test_inverses_and_determinants_equal_lapacks(rng):
+    matrices = rng.normal(size=(5, 3, 3))
+    assert np.allclose(inverses(matrices), np.linalg.inv(matrices)) and inverses(matrices[0]).shape == (3, 3)
+    assert np.allclose(determinants(matrices), np.linalg.det(matrices))
+
+
+@given(generators, st.integers(1, 30), st.sampled_from([0.1, 1.0, 9.0]))
+def test_making_whole_equals_placing_one_atom_after_another(rng, count, step):
+    boxes = np.array([skewed_box(rng) * rng.integers(0, 3) for _ in range(5)])  # some frames have none
+    positions = np.cumsum(rng.normal(size=(5, count, 3)) * step, axis=1)
+    positions += (rng.integers(-2, 3, positions.shape) * (rng.random((5, count, 1)) < 0.2)) @ boxes
+    expected = positions.copy()
+    for atom in range(1, count):
+        link = positions[:, [atom]] - expected[:, [atom - 1]]
+        expected[:, atom] = expected[:, atom - 1] + minimum_image(link, boxes)[:, 0]
+    assert np.allclose(made_whole(positions, boxes), expected, rtol=0, atol=1e-10)

@@ -130,7 +130,7 @@ def add_file_kind(parser: Any) -> None:
 
 def add_execution(parser: Parser) -> Any:
     group = parser.add_argument_group("execution")
-    group.add_argument("--workers", type=positive, metavar="N", help="threads (default: one a core)")
+    group.add_argument("--workers", type=positive, metavar="N", help="cores to use (default: all, up to 16)")
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (an address, or a scheduler file)"
     )

@@ -4,6 +4,7 @@ from pathlib import Path
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 from pcavars.support.output import refuse_replacing_input
+from pcavars.trajectory.forks import prepare_forks
 
 
 def configure(parser: Parser) -> None:
@@ -32,6 +33,8 @@ def run(options: Options) -> None:
     if options.derivatives is not None and options.derivatives == options.output:
         options.usage_error("--derivatives needs another file than --output")
 
+    may_fork = options.scheduler is None and prepare_forks()
+
     import numpy as np
 
     from pcavars.core.projector import derivative_rows
@@ -51,7 +54,7 @@ def run(options: Options) -> None:
     projector = projector_of(shared.read_source(options.source, options, options.plumed_version))
     projector = projector.without_box() if options.nopbc else projector
     with shared.dask_client(options) as client:
-        engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
+        engine = choose_engine(client, options.workers, progress=shared.shows_progress(options), may_fork=may_fork)
         runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
         warn_of_frame_times(runs, "the time column counts frames", always=False)
         rows = np.concatenate(

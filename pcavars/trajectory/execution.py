@@ -13,10 +13,11 @@ def choose_engine(
     memory: str | int | None = None,
     scratch: PathLike | None = None,
     progress: bool = False,
+    may_fork: bool = False,
 ) -> Engine:
-    """The workers of a dask.distributed `client`, or else threads on this machine."""
+    """The workers of a dask.distributed `client`, or else this machine. `may_fork` comes from `prepare_forks`."""
     if client is not None:
         from pcavars.trajectory.cluster import ClusterEngine
 
         return ClusterEngine(client, memory, progress)
-    return LocalEngine(workers, memory, scratch, progress)
+    return LocalEngine(workers, memory, scratch, progress, may_fork)

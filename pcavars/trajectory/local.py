@@ -1,4 +1,4 @@
-"""Running on this machine: chunks go to threads, since the decoder and NumPy release the GIL."""
+"""Running on this machine: chunks go to threads, since the decoder and NumPy release the GIL, or to forks."""
 
 import operator
 from collections import deque
@@ -13,6 +13,7 @@ from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import require_positive
 from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans, warning_once
+from pcavars.trajectory.forks import forked_map
 from pcavars.trajectory.resources import INTERPRETER_BYTES, available_cores, memory_budget
 from pcavars.trajectory.runs import Run
 from pcavars.trajectory.store import Chunk, Rows, ScratchRows
@@ -38,11 +39,12 @@ class LocalEngine(Engine):
         memory: str | int | None = None,
         scratch: PathLike | None = None,
         progress: bool = False,
+        may_fork: bool = False,
     ) -> None:
         require_positive(workers=workers)
         self.workers = workers or min(available_cores(), _MOST_DEFAULT_WORKERS)
         self.budget = memory_budget(memory)
-        self.scratch, self.progress = scratch, progress
+        self.scratch, self.progress, self.may_fork = scratch, progress, may_fork
         # Once glibc has seen a block this large freed, it reuses smaller ones. Until then every chunk's temporaries
         # go back to the system, and faulting them in again costs as much as the arithmetic.
         np.empty(31 << 20, np.uint8)
@@ -57,7 +59,8 @@ class LocalEngine(Engine):
     def stream(
         self, runs: Sequence[Run], function: Callable[[Snapshots], Result], row_bytes: int = 0
     ) -> Iterator[Result]:
-        return self._read(runs, lambda frames, _: function(frames), row_bytes)
+        forked = self.may_fork and all(run.concurrent for run in runs)
+        return self._read(runs, lambda frames, _: function(frames), row_bytes, forked)
 
     def load(
         self, runs: Sequence[Run], function: Callable[[Snapshots], Floats], width: int, reserve: int, lag: int
@@ -101,7 +104,7 @@ class LocalEngine(Engine):
                 pool.shutdown(cancel_futures=True)
 
     def _read(
-        self, runs: Sequence[Run], function: Callable[[Snapshots, int], Result], row_bytes: int
+        self, runs: Sequence[Run], function: Callable[[Snapshots, int], Result], row_bytes: int, forked: bool = False
     ) -> Iterator[Result]:
         """Call the function with each chunk and the number of frames before it."""
         plans = [spans(len(run), max(run.frame_bytes, row_bytes)) for run in runs]
@@ -119,7 +122,12 @@ class LocalEngine(Engine):
             return function(frames, task.before + task.start), fault, task.run.entry
 
         sizes = [stop - start for plan in plans for start, stop in plan]
-        return progress_bar(warning_once(self.map(work, tasks(), len(sizes))), sizes, "reading", self.progress)
+        if forked and len(sizes) > 1:
+            runs[0].first()  # loads a decoder once, for all
+            results = forked_map(work, list(tasks()), self.workers)
+        else:
+            results = self.map(work, tasks(), len(sizes))
+        return progress_bar(warning_once(results), sizes, "reading", self.progress)
 
 
 class LocalDataset(Dataset):

@@ -10,21 +10,34 @@ from pcavars.support.aliases import Floats
 
 # Below this share of the largest stiffness, a rotation of the fit counts as undetermined.
 SINGULAR = 1e-10
-_MANY = 50  # frames, from which one SVD each is the slower way
+_SEVERAL, _MANY = 4, 50  # frames, from which one product and one SVD for each are the slower way
 _MOST_SQUARINGS, _HALF_THE_DIGITS = 14, 1e-8
 
 
 def centred(positions: Floats, weights: Floats) -> Floats:
     """Positions (..., N, 3) relative to their weighted centre."""
-    # Tiled, since NumPy broadcasts slowly along an axis of three.
-    return positions - np.tile(weights @ positions, positions.shape[-2]).reshape(positions.shape)
+    if positions.ndim < 3 or len(positions) < _SEVERAL:
+        return positions - (weights @ positions)[..., None, :]
+    # A product copies the centres to all atoms, since NumPy broadcasts slowly along an axis of three.
+    centres = ((weights @ positions) @ np.tile(np.eye(3), len(weights))).reshape(positions.shape)
+    return np.subtract(positions, centres, out=centres)
 
 
 def best_rotations(positions: Floats, target: Floats, weights: Floats) -> Floats:
     """The proper rotations (..., 3, 3) that take positions (..., N, 3) closest to a centred target (N, 3)."""
-    overlaps = (weights[:, None] * target).T @ positions
+    overlaps = _overlaps(weights * target.T, positions)
     nearest = _rotations_by_squaring if overlaps.size >= 9 * _MANY else _rotations_by_svd
     return np.ascontiguousarray(nearest(overlaps.reshape(-1, 3, 3)).swapaxes(1, 2)).reshape(overlaps.shape)
+
+
+def _overlaps(rows: Floats, positions: Floats) -> Floats:
+    """rows (3, N) @ positions (..., N, 3). One product for all frames is quicker, even with two zeros in three."""
+    if positions.ndim != 3 or len(positions) < _SEVERAL:
+        return rows @ positions
+    spread = np.zeros((3, 3, *positions.shape[1:]))
+    for axis in range(3):
+        spread[:, axis, :, axis] = rows
+    return (spread.reshape(9, -1) @ positions.reshape(len(positions), -1).T).T.reshape(-1, 3, 3)
 
 
 def _rotations_by_svd(matrices: Floats) -> Floats:

@@ -70,12 +70,14 @@ class LocalEngine(Engine):
         rows = np.empty((count, width)) if fits else ScratchRows(count, width, self.scratch)
         data = LocalDataset(self, rows, [len(run) for run in runs], width)
 
+        positions = 0 if runs[0].atoms is None else 3 * len(runs[0].atoms)  # which a run's own estimate covers
+
         def keep(frames: Snapshots, start: int) -> None:
             span = slice(start, start + len(frames.times))
             rows[span], data.times[span] = function(frames), frames.times
 
         try:
-            deque(self._read(runs, keep, 24 * width), maxlen=0)
+            deque(self._read(runs, keep, 24 * (width - positions)), maxlen=0)
         except BaseException:
             data.close()
             raise

@@ -197,12 +197,14 @@ class Topology:
             return indices
         backbone = self.atoms[np.isin(self.atoms.names.astype("U4"), ("CA", "BB", "C4'"))]
         anchors = self.atoms[self._selected(backbone, "protein or nucleic")]
-        others = self.atoms[indices].residues - anchors.residues
+        others = np.setdiff1d(self.atoms[indices].resindices, anchors.resindices)
         # Caps and unusual residues inside a chain have no anchor, and would break it.
         inside = np.setdiff1d(np.intersect1d(anchors.resindices + 1, anchors.resindices - 1), anchors.resindices)
-        return np.unique(
-            np.concatenate([indices, anchors.indices, (others | self.universe.residues[inside]).atoms.indices])
-        )
+        return np.unique(np.concatenate([indices, anchors.indices, self._atoms_of(np.union1d(others, inside))]))
+
+    def _atoms_of(self, residues: Ints) -> Ints:
+        """MDAnalysis would first make a list for each residue of the solvent."""
+        return np.flatnonzero(np.isin(self.atoms.resindices, residues))
 
     def _selected(self, within: Any, text: str) -> Ints:
         """As MDAnalysis selects, but with modified residues in the protein."""
@@ -217,7 +219,7 @@ class Topology:
 
     @cached_property
     def _modified(self) -> Any:
-        return self.universe.residues[modified_residues(self.universe)].atoms
+        return self.atoms[self._atoms_of(modified_residues(self.universe))]
 
     def one_location_each(self, indices: Ints) -> Ints:
         """A crystal structure lists an atom once for each of its alternate locations."""

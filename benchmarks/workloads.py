@@ -120,10 +120,9 @@ def cpptraj(workload: Workload) -> list[object]:
     return [Path(sys.executable).with_name("cpptraj"), "-p", path]
 
 
-def converted(workload: Workload, suffix: str, frames: int | None = None) -> Workload:
-    """The same in another format, as cpptraj writes it; perhaps only its first frames."""
-    path = workload.trajectory.with_name(f"{workload.trajectory.stem}{'-part' * bool(frames)}.{suffix}")
+def converted(workload: Workload, suffix: str) -> Workload:
+    """The same in another format, as cpptraj writes it."""
+    path = workload.trajectory.with_suffix(f".{suffix}")
     if not path.exists():
-        script = f"trajin {workload.trajectory} 1 {frames or 'last'}\ntrajout {path}\nrun\n"
-        measure(cpptraj(workload), script)
+        measure(cpptraj(workload), f"trajin {workload.trajectory}\ntrajout {path}\nrun\n")
     return workload._replace(trajectory=path)

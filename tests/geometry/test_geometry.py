@@ -99,11 +99,12 @@ def test_many_frames_get_the_rotations_that_each_gets_alone(rng, extents, expone
     target = centred(rng.normal(size=(7, 3)) * extents, weights) * 10**exponent
     frames = target + rng.normal(size=(60, 7, 3)) * np.abs(target).max(axis=0) * rng.choice([0, 0.1, 30], (60, 1, 1))
     frames = frames @ Rotation.random(60, random_state=rng).as_matrix() * rng.choice([-1, 1], (60, 1, 1))
-    frames[0], frames[1] = 0, np.outer(np.arange(7), [1, 2, 3])  # no rotation is the best
+    frames[0], frames[1] = 0, np.outer(np.arange(7), [1, 2, 3])  # these leave the rotation partly free
     together = best_rotations(frames, target, weights)
     alone = np.array([best_rotations(frame, target, weights) for frame in frames])
     assert np.allclose(together @ together.swapaxes(1, 2), np.eye(3), rtol=0, atol=1e-13)
-    assert np.allclose(together, alone, rtol=0, atol=1e-11 / extents[1] ** 2)
+    assert np.allclose(together[2:], alone[2:], rtol=0, atol=1e-11 / extents[1] ** 2)
+    assert np.allclose(frames[1] @ together[1], frames[1] @ alone[1])
 
 
 @given(generators)

@@ -1,4 +1,4 @@
-"""A Model as files for PCAVARS and PCARMSD, in the form whose forces are exact. docs/plumed.md gives the reasons."""
+"""A Model as files for PCAVARS and PCARMSD, in a form with exact forces. docs/exactness.md gives the reasons."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -67,6 +67,7 @@ class LocalEngine(Engine):
     ) -> Dataset:
         count = sum(map(len, runs))
         fits = INTERPRETER_BYTES + self.workers * _WORKER_BYTES + reserve + 8 * count * width <= self.budget
+        # Doubles: converting singles in each pass would cost what their smaller memory saves.
         rows = np.empty((count, width)) if fits else ScratchRows(count, width, self.scratch)
         data = LocalDataset(self, rows, [len(run) for run in runs], width)
 

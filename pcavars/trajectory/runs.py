@@ -96,7 +96,9 @@ class Run:
         """A chunk that begins at this place, ready for its space; and a warning about it, or nothing."""
         if self.watch is None:
             return chunk, ""
+        doubt = self.watch.doubts_box(chunk, self.reader.n_atoms) if self.reader else ""
         chunk, fault = self.watch.inspect(chunk, self.frames[start : start + len(chunk.times)])
+        fault = doubt or fault
         return chunk, fault and f"{self.name}: {fault}"
 
     def first(self, count: int = 1) -> Snapshots:

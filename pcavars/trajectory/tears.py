@@ -22,11 +22,17 @@ _NEAR, _FAR = 1.0, 2.5  # nm: a link shorter than the first, or a change longer 
 _SUDDEN = 15  # times a link's usual change from frame to frame
 _MARGIN = 1.1  # a link that would take another image if it were this much longer
 _FEWEST_FRAMES = 8
+_DEFAULT_EDGE = 2.0  # nm: OpenMM gives this cube to a system without a box, and some reporters write it
+_LIQUID_IN_DEFAULT_BOX = range(500, 1500)  # atoms
 
 _WRAPPED = "Is the trajectory wrapped? Use one that has its box, without --nopbc, or make the molecules whole first"
 _WRONG_BOX = (
     "The file's box does not join them. Either parts of the selection drift apart, or that is not the box that wrapped "
     "them, as after a rotation or for an octahedron in Amber's text format: then use the run's own file"
+)
+_DEFAULT_BOX = (
+    "its box is a cube of exactly 2 nm, which OpenMM also reports for a system without a box, and it changes the "
+    "values. If the run was in vacuum or in implicit solvent, pass --nopbc"
 )
 _APART = (
     "Its image is then not sure, here or in PLUMED. Select only parts that stay together, or build from frames in "
@@ -37,6 +43,16 @@ _APART = (
 @dataclass(frozen=True, eq=False)
 class TearWatch:
     space: Coordinates | Internal
+
+    def doubts_box(self, frames: Snapshots, n_atoms: int) -> str:
+        """A warning if the box may be a placeholder, and changes the values. The file has `n_atoms` in all."""
+        space = self.space
+        if frames.boxes is None or not space.periodic or n_atoms in _LIQUID_IN_DEFAULT_BOX:
+            return ""
+        if np.abs(frames.boxes - _DEFAULT_EDGE * np.eye(3)).max() > 1e-5:
+            return ""
+        values = space.features if isinstance(space, Internal) else space.whole
+        return "" if np.allclose(values(frames), values(frames._replace(boxes=None))) else _DEFAULT_BOX
 
     def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
         """The frames, with coordinates made whole; and what is wrong with one of them, which have these `numbers`."""

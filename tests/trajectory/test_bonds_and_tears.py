@@ -104,3 +104,11 @@ def test_a_box_that_is_not_the_one_that_wrapped_the_atoms(rng):
     frames[1::2, 8:] -= [0, 2.0, 5.0]
     top = saved("top.pdb", atom_lines(frames[0]))
     assert "torn apart" in cli("build", top, write_xtc("run.xtc", frames, 5 * np.eye(3)), "-o", "out").err
+
+
+@pytest.mark.parametrize(("edge", "count", "is_doubted"), [(2.0, 30, True), (2.01, 30, False), (2.0, 4, False)])
+def test_openmms_placeholder_box_is_named_where_it_changes_the_values(rng, edge, count, is_doubted):
+    frames, top = wobbling(helix(count), 20, rng), saved("top.pdb", atom_lines(helix(count)))
+    run = write_xtc("run.xtc", frames, edge * np.eye(3))
+    assert ("exactly 2 nm" in cli("build", top, run, "--contacts", "-o", "out").err) == is_doubted
+    assert not cli("build", top, run, "--contacts", "--nopbc", "-o", "plain").err

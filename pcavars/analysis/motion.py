@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.core.snapshots import Snapshots
+from pcavars.formats.damage import require_frames
 from pcavars.formats.detect import trajectory_format
 from pcavars.formats.pdb_atoms import format_atoms
-from pcavars.formats.records import require_frames
 from pcavars.model.model import Model, coordinates_of
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Floats, Table

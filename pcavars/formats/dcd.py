@@ -6,10 +6,12 @@ unit cell of six doubles, then all x, all y and all z in Angstrom.
 
 import struct
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from pcavars.formats.records import Field, UnknownVariantError, cut_file_error, in_double, read_fields
+from pcavars.formats.damage import cut_short, damage_error, refuse_holes
+from pcavars.formats.records import Field, UnknownVariantError, in_double, read_fields
 from pcavars.geometry.periodic import box_vectors
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -17,6 +19,7 @@ from pcavars.support.units import ANGSTROM
 
 _AKMA = 0.04888821  # ps
 _CONTROL_BYTES, _CELL_BYTES, _MOST_TITLE_BYTES = 84, 48, 1 << 20
+_MARKERS = (("<", 4), (">", 4), ("<", 8), (">", 8))  # the byte order, and the bytes of a record's length
 _SHAPE_VERSION = 26  # of CHARMM; NAMD, VMD, OpenMM and LAMMPS all call themselves 24
 
 
@@ -25,31 +28,39 @@ class DcdHeader:
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
-            start = file.read(_CONTROL_BYTES + 12)
-            self.order = "<" if start[:4] == struct.pack("<i", _CONTROL_BYTES) else ">"
-            if len(start) < _CONTROL_BYTES + 12 or start[:8] != struct.pack(f"{self.order}i", _CONTROL_BYTES) + b"CORD":
-                raise UnknownVariantError  # 64-bit record lengths, for one
-            *control, _, title_bytes = struct.unpack(f"{self.order}22i", start[8:])
-            if not 0 <= title_bytes < _MOST_TITLE_BYTES:
+            opening = file.read(12)
+            self.order, self.marker = next(filter(lambda form: opening.startswith(_opening(*form)), _MARKERS), ("", 0))
+            if not self.marker:
                 raise UnknownVariantError
-            rest = file.read(title_bytes + 16)
-        if len(rest) < title_bytes + 16:
-            raise PcavarsError(f"{path} ends inside its DCD header")
+            file.seek(0)
+            start, titles, count = (self._record(file, path) for _ in range(3))
+            self.size = file.tell()
+        if len(count) != 4:
+            raise UnknownVariantError
+        control = struct.unpack(f"{self.order}4x20i", start)
         is_charmm = control[19] != 0  # else X-PLOR, which has no cell and a time step in double precision
-        (delta,) = struct.unpack_from(self.order + ("f" if is_charmm else "d"), start, 44)
-        (self.n_atoms,) = struct.unpack_from(f"{self.order}i", rest, title_bytes + 8)
-        self.size = len(start) + len(rest)
+        (delta,) = struct.unpack_from(self.order + ("f" if is_charmm else "d"), start, 40)
+        (self.n_atoms,) = struct.unpack(f"{self.order}i", count)
         self.has_cell = is_charmm and control[10] != 0
         self.is_plain = control[8] == 0 and not (is_charmm and (control[11] or control[12]))  # no fixed atoms, no 4D
         self.version = control[19]
-        self.lists_lengths_first = self.version < 22 and b"Cpptraj" in rest[:title_bytes]  # a, b, c, then the angles
+        self.lists_lengths_first = self.version < 22 and b"Cpptraj" in titles  # a, b, c, then the angles
         first_step, stride = control[1:3]
         self.interval = delta * stride * _AKMA
         self.start = first_step * delta * _AKMA
-        self.doubt = _doubt(rest[:title_bytes].decode("latin-1"), delta, stride)
+        self.doubt = _doubt(titles.decode("latin-1"), delta, stride)
 
     def times(self, n_frames: int) -> Floats | None:
         return None if self.doubt else self.start + self.interval * np.arange(n_frames)
+
+    def _record(self, file: BinaryIO, path: Path) -> bytes:
+        length = int.from_bytes(file.read(self.marker), "little" if self.order == "<" else "big")
+        if length > _MOST_TITLE_BYTES:
+            raise UnknownVariantError
+        content = file.read(length + self.marker)
+        if len(content) < length + self.marker:
+            raise PcavarsError(f"{path} ends inside its DCD header")
+        return content[:length]
 
 
 class DcdFile:
@@ -60,30 +71,35 @@ class DcdFile:
         self.n_atoms = self.header.n_atoms
         if not self.header.is_plain or self.n_atoms <= 0:
             raise UnknownVariantError
-        self.cell_bytes = (_CELL_BYTES + 8) * self.header.has_cell
-        self.axis_bytes = 4 * self.n_atoms + 8
+        self.cell_bytes = (_CELL_BYTES + 2 * self.header.marker) * self.header.has_cell
+        self.axis_bytes = 4 * self.n_atoms + 2 * self.header.marker
         self.frame_bytes = self.cell_bytes + 3 * self.axis_bytes
         self.n_frames, rest = divmod(path.stat().st_size - self.header.size, self.frame_bytes)
-        if rest:
-            raise cut_file_error(path, self.n_frames)
+        self.damage = cut_short(path, self.n_frames) if rest else ""
         self.times = self.header.times(self.n_frames)
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
-        order, starts = self.header.order, self.header.size + self.frame_bytes * frames.astype(np.int64)
-        places = self.cell_bytes + 4 + 4 * atoms.astype(np.int64)[:, None] + self.axis_bytes * np.arange(3)
+        order, marker = self.header.order, self.header.marker
+        starts = self.header.size + self.frame_bytes * frames.astype(np.int64)
+        places = self.cell_bytes + marker + 4 * atoms.astype(np.int64)[:, None] + self.axis_bytes * np.arange(3)
+        of_atoms = Field(places, f"{order}f4")
         lengths, positions, cells = read_fields(
             self.path,
             starts,
-            Field.in_a_row(self.cell_bytes, f"{order}i4", 1),
-            Field(places, f"{order}f4"),
-            Field.in_a_row(4, f"{order}f8", 6 * self.header.has_cell),
+            Field.in_a_row(self.cell_bytes, f"{order}i{marker}", 1),
+            of_atoms,
+            Field.in_a_row(marker, f"{order}f8", 6 * self.header.has_cell),
         )
         for frame in frames[lengths[:, 0] != 4 * self.n_atoms]:
-            raise PcavarsError(
-                f"{self.path}: frame {frame} (from 0) does not start like a DCD frame of {self.n_atoms} atoms"
-            )
+            fault = f"{self.path}: frame {frame} (from 0) does not start like a DCD frame of {self.n_atoms} atoms"
+            raise damage_error(fault, frame - 1)  # the damage may begin in the frame before
+        refuse_holes(self.path, frames, starts, self.header.size, of_atoms, positions)
         boxes = ANGSTROM * _boxes(in_double(cells), self.header) if self.header.has_cell else None
         return in_double(positions, ANGSTROM), boxes
+
+
+def _opening(order: str, marker: int) -> bytes:
+    return _CONTROL_BYTES.to_bytes(marker, "little" if order == "<" else "big") + b"CORD"
 
 
 def _doubt(titles: str, delta: float, stride: int) -> str:

@@ -32,8 +32,8 @@ def _by_content(path: Path) -> str:
     if not path.is_file():  # a pipe can be read only once
         return ""
     with path.open("rb") as file:
-        start = file.read(8)
-    if start[:4] in _MAGIC or start[4:] == b"CORD":
+        start = file.read(12)
+    if start[:4] in _MAGIC or b"CORD" in (start[4:8], start[8:]):
         return _MAGIC.get(start[:4], "DCD")
     lines = [line.rstrip() for line in first_lines(path)[:4]] + [""] * 4
     if lines[0].startswith("ITEM: "):

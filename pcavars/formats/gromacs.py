@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.formats.records import require_frames
+from pcavars.formats.damage import require_frames, whole_frames
 from pcavars.formats.text import existing, is_count, read_text
 from pcavars.formats.trr import TrrFile
 from pcavars.support.aliases import Floats, Ints, PathLike
@@ -31,7 +31,7 @@ def read_eigenvectors(path: PathLike, most: int | None = None) -> Eigenvectors:
     """Read the two structures, and the first `most` vectors."""
     from MDAnalysis.lib.formats.libmdaxdr import TRRFile
 
-    count = TrrFile(existing(path)).n_frames
+    count = whole_frames(TrrFile(existing(path)))
     with third_party(f"cannot read {path}"), TRRFile(str(path)) as file:
         frames = [file.read() for _ in range(count if most is None else min(count, most + 2))]
     target = frames.pop(0) if frames and frames[0].step == -1 else None

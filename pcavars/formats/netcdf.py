@@ -7,13 +7,15 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from pcavars.formats.records import Field, UnknownVariantError, cut_file_error, in_double, read_fields
+from pcavars.formats.damage import cut_short, refuse_holes
+from pcavars.formats.records import Field, UnknownVariantError, in_double, read_fields
 from pcavars.geometry.periodic import box_vectors
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 from pcavars.support.units import ANGSTROM
 
 _TYPES = {1: "i1", 2: "S1", 3: ">i2", 4: ">i4", 5: ">f4", 6: ">f8"}
+_OFFSET_FORMS = {b"CDF\x01": ">i", b"CDF\x02": ">q"}  # by the file's first bytes
 _UNITS = {"coordinates": "angstrom", "cell_lengths": "angstrom", "cell_angles": "degree", "time": "picosecond"}
 _MOST_HEADER_BYTES = 1 << 20
 _UNWRITTEN = 9e36  # the format fills what was never written with 9.97e36
@@ -45,15 +47,17 @@ class NetcdfFile:
             with path.open("rb") as file:
                 self.n_frames, attributes, self.variables = _Header(file).parse()
             self._refuse_unknown(attributes)
+        except PcavarsError:
+            raise
+        except EOFError:
+            raise PcavarsError(f"{path} ends inside its NetCDF header, or that is damaged") from None
         except (struct.error, KeyError, IndexError, TypeError, ValueError):
             raise UnknownVariantError from None
         self.program = str(attributes.get("program", ""))
         self.n_atoms = self.variables["coordinates"].shape[1]
         in_records = [variable for variable in self.variables.values() if variable.record_bytes]
         self.record_bytes = sum(variable.record_bytes + -variable.record_bytes % 4 for variable in in_records)
-        whole = max(path.stat().st_size - min(variable.begin for variable in in_records), 0) // self.record_bytes
-        if whole < self.n_frames:
-            raise cut_file_error(path, whole)
+        self.n_frames, self.damage = self._whole_frames(min(variable.begin for variable in in_records))
         self.times = None
         if time := self.variables.get("time"):
             (stored,) = read_fields(
@@ -66,9 +70,9 @@ class NetcdfFile:
         coordinates = self.variables["coordinates"]
         cell = [self.variables[name] for name in ("cell_lengths", "cell_angles") if name in self.variables]
         fields = [Field.in_a_row(part.begin, part.dtype, 3) for part in cell]
-        stored, *sizes = read_fields(
-            self.path, self._starts(frames), Field.of_atoms(coordinates.begin, coordinates.dtype, atoms), *fields
-        )
+        starts, of_atoms = self._starts(frames), Field.of_atoms(coordinates.begin, coordinates.dtype, atoms)
+        stored, *sizes = read_fields(self.path, starts, of_atoms, *fields)
+        refuse_holes(self.path, frames, starts, 0, of_atoms, stored)
         for frame in frames[np.abs(in_double(stored[:, -1, 0])) > _UNWRITTEN]:
             raise PcavarsError(f"{self.path}: frame {frame} (from 0) was never written. Leave it out with --stop")
         positions = in_double(stored, ANGSTROM * coordinates.scale)
@@ -77,7 +81,20 @@ class NetcdfFile:
         lengths, angles = (in_double(numbers, part.scale) for numbers, part in zip(sizes, cell, strict=True))
         return positions, box_vectors(ANGSTROM * lengths, angles)
 
+    def _whole_frames(self, begin: int) -> tuple[int, str]:
+        """Of those that the header counts from the byte `begin` on; and any damage after them."""
+        whole = max(self.path.stat().st_size - begin, 0) // self.record_bytes
+        if whole < self.n_frames:
+            return whole, cut_short(self.path, whole)
+        with self.path.open("rb") as file:
+            file.seek(begin + self.n_frames * self.record_bytes)
+            is_joined = file.read(4) in _OFFSET_FORMS
+        joined = f"{self.path} has a second file's header in place of frame {self.n_frames}: cat cannot join NetCDF"
+        return self.n_frames, joined if is_joined else ""
+
     def _refuse_unknown(self, attributes: dict[str, Any]) -> None:
+        if attributes["Conventions"] == "AMBERRESTART":
+            raise restart_error(self.path)
         shapes = {"coordinates": (0, self.variables["coordinates"].shape[1], 3), "time": (0,)}
         known = "AMBER" in attributes["Conventions"].replace(",", " ").split() and shapes["coordinates"][1] > 0
         for name, unit in _UNITS.items():
@@ -93,6 +110,12 @@ class NetcdfFile:
         return self.record_bytes * frames.astype(np.int64)
 
 
+def restart_error(path: Path) -> PcavarsError:
+    return PcavarsError(
+        f"{path} is an Amber restart file. Make a trajectory of it with 'cpptraj -p TOPOLOGY -y FILE -x frame.nc'"
+    )
+
+
 class _Header:
     """Lists of dimensions, attributes and variables, each after a tag and a count; all padded to four bytes."""
 
@@ -101,7 +124,7 @@ class _Header:
 
     def parse(self) -> tuple[int, dict[str, Any], dict[str, _Variable]]:
         """The number of records, the file's attributes, and its variables."""
-        offset_form = {b"CDF\x01": ">i", b"CDF\x02": ">q"}[self._bytes(4)]
+        offset_form = _OFFSET_FORMS[self._bytes(4)]
         records = self._number()
         sizes = [(self._text(), self._number())[1] for _ in self._entries()]
         attributes, variables = self._attributes(), {}
@@ -134,6 +157,6 @@ class _Header:
 
     def _bytes(self, count: int) -> bytes:
         if not 0 <= count <= len(self.data) - self.position:
-            raise ValueError
+            raise ValueError if count < 0 or len(self.data) == _MOST_HEADER_BYTES else EOFError
         start, self.position = self.position, self.position + count + -count % 4
         return self.data[start : start + count]

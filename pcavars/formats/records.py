@@ -1,7 +1,6 @@
 """Numbers at known places of a binary file. Only the bytes that are asked for are read."""
 
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from itertools import repeat
 from pathlib import Path
@@ -38,11 +37,15 @@ class Field(NamedTuple):
 
 
 class FrameFile(Protocol):
-    """A trajectory whose frames can be read in any order. `times` (frames,) are None where it has none."""
+    """A trajectory whose frames can be read in any order. `times` (frames,) are None where it has none.
+
+    damage: what is wrong with the file after its `n_frames` whole frames; empty if it ends there.
+    """
 
     n_atoms: int
     n_frames: int
     times: Floats | None
+    damage: str
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
         """Positions (T, n, 3) and boxes (T, 3, 3) in nm."""
@@ -92,20 +95,6 @@ def in_double(numbers: Any, scale: float = 1.0) -> Floats:
     with np.errstate(invalid="ignore", over="ignore"):  # a signalling NaN or an infinity, which the run will name
         doubles = numbers.astype(float)
         return doubles if scale == 1 else np.multiply(doubles, scale, out=doubles)
-
-
-def cut_file_error(path: Path, frame: int) -> PcavarsError:
-    return PcavarsError(
-        f"{path} ends in the middle of frame {frame}. Frames count from 0. Copy the frames before it to a new file"
-    )
-
-
-def require_frames(count_written: Callable[[], int], expected: int) -> None:
-    """After a library's writer has run. Those written in C say nothing when the disk is full."""
-    with suppress(PcavarsError):
-        if count_written() == expected:
-            return
-    raise OSError("only a part was written, so the disk or your quota may be full")
 
 
 def _words(field: Field) -> Ints:

@@ -2,13 +2,13 @@
 
 import struct
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from pcavars.formats.records import Field, cut_file_error, read_fields
+from pcavars.formats.damage import cut_short, refuse_holes
+from pcavars.formats.records import Field, read_fields
 from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import PcavarsError
 
 _MAGIC = 1993
 _SIZES = struct.Struct(">i8s12x11i")  # magic, the lengths of the version text, ten block sizes, atoms
@@ -26,34 +26,18 @@ class _Layout(NamedTuple):
 
 
 class TrrFile:
-    """A `FrameFile`. Frames without positions do not count, and a file that ends inside one is an error."""
+    """A `FrameFile`. Frames without positions do not count."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.n_atoms = path, 0
-        size, start = path.stat().st_size, 0
         self.layouts: list[_Layout] = []  # frames differ in what they hold, and joined files in their precision
-        kind_of: dict[bytes, int] = {}
-        starts: list[int] = []
-        kinds, times = [], []
+        frames: list[tuple[int, int, float]] = []
         with path.open("rb", buffering=0) as file:
-            while start < size:
-                file.seek(start)
-                header = file.read(_TIME + 8)
-                if len(header) < _TIME + 8:
-                    raise cut_file_error(path, len(starts))
-                kind = kind_of.setdefault(header[: _SIZES.size], len(kind_of))
-                if kind == len(self.layouts):
-                    self.layouts.append(self._layout(header, f"frame {len(starts)} (byte {start})"))
-                layout = self.layouts[kind]
-                if start + layout.size > size:
-                    raise cut_file_error(path, len(starts))
-                if layout.positions:
-                    starts.append(start)
-                    kinds.append(kind)
-                    times.append(struct.unpack_from(layout.dtype, header, _TIME)[0])
-                start += layout.size
-        self.starts, self.kinds, self.n_frames = np.array(starts, np.int64), np.array(kinds, np.int64), len(starts)
-        self.times: Floats | None = np.array(times)
+            self.damage = self._index(file, path.stat().st_size, frames)
+        self.starts, self.kinds = np.array([frame[:2] for frame in frames], np.int64).reshape(-1, 2).T
+        self.times: Floats | None = np.array([frame[2] for frame in frames])
+        self.n_frames = len(frames)
+        self.first_starts = {kind: start for start, kind, _ in reversed(frames)}
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
         positions, boxes = np.empty((len(frames), len(atoms), 3)), np.zeros((len(frames), 9))
@@ -61,18 +45,44 @@ class TrrFile:
             rows, layout = np.flatnonzero(self.kinds[frames] == kind), self.layouts[kind]
             of_box = Field.in_a_row(layout.box, layout.dtype, 9 if layout.box else 0)
             of_atoms = Field.of_atoms(layout.positions, layout.dtype, atoms)
-            box, own = read_fields(self.path, self.starts[frames[rows]], of_box, of_atoms)
+            starts, first_start = self.starts[frames[rows]], self.first_starts[kind]
+            box, own = read_fields(self.path, starts, of_box, of_atoms)
+            refuse_holes(self.path, frames[rows], starts, first_start, of_atoms, own)
             with np.errstate(invalid="ignore"):  # a signalling NaN, which the run will name
                 positions[rows], boxes[rows, : box.shape[1]] = own, box
         return positions, boxes.reshape(-1, 3, 3)
 
-    def _layout(self, header: bytes, frame: str) -> _Layout:
+    def _index(self, file: BinaryIO, size: int, frames: list[tuple[int, int, float]]) -> str:
+        """Hop from header to header, and list each frame's start, layout and time. Returns any damage."""
+        kinds: dict[bytes, int] = {}
+        start = 0
+        while start < size:
+            file.seek(start)
+            header = file.read(_TIME + 8)
+            if len(header) < _TIME + 8:
+                return cut_short(self.path, len(frames))
+            kind = kinds.setdefault(header[: _SIZES.size], len(kinds))
+            if kind == len(self.layouts):
+                if (new := self._layout(header)) is None:
+                    damage = f"{self.path}: frame {len(frames)} (byte {start}) does not start like a TRR frame"
+                    del frames[-1:]  # the damage may begin there
+                    return damage
+                self.layouts.append(new)
+            layout = self.layouts[kind]
+            if start + layout.size > size:
+                return cut_short(self.path, len(frames))
+            if layout.positions:
+                frames.append((start, kind, struct.unpack_from(layout.dtype, header, _TIME)[0]))
+            start += layout.size
+        return ""
+
+    def _layout(self, header: bytes) -> _Layout | None:
         magic, lengths, *blocks, atoms = _SIZES.unpack_from(header)
         real = blocks[2] // 9 if blocks[2] else max(blocks[7:]) // max(3 * atoms, 1)
         sound = magic == _MAGIC and lengths == _TEXT_LENGTHS and real in (4, 8) and 0 < atoms == (self.n_atoms or atoms)
         sound = sound and not any(blocks[:2] + blocks[5:7])
         if not (sound and set(blocks[2:5]) <= {0, 9 * real} and set(blocks[7:]) <= {0, 3 * atoms * real}):
-            raise PcavarsError(f"{self.path}: {frame} does not start like a TRR frame")
+            return None
         self.n_atoms = atoms
         body = _TIME + 2 * real  # after the time and lambda
         box, positions = body if blocks[2] else 0, body + sum(blocks[:7]) if blocks[7] else 0

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcavars.formats.damage import cut_short, damage_error, first_hole, hole_error
 from pcavars.formats.records import prefetch
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
@@ -43,12 +44,14 @@ class XtcIndex(NamedTuple):
     offsets: Ints  # (frames + 1,): where each frame starts, and where the last ends
     times: Floats  # (frames,) in ps
     resolution: float  # nm: the step of the first frame's packed coordinates, else zero
+    damage: str  # what is wrong after these frames
 
 
 def index_frames(path: Path) -> XtcIndex:
-    """Hop from header to header. A file that ends inside a frame is an error."""
+    """Hop from header to header, to the end or to the first damage."""
     size = path.stat().st_size
-    offsets, times, n_atoms = [0], [], 0
+    offsets, n_atoms, damage = [0], 0, ""
+    times: list[float] = []
     with path.open("rb", buffering=0) as file:
         while (start := offsets[-1]) < size:
             frame = len(offsets) - 1
@@ -63,17 +66,18 @@ def index_frames(path: Path) -> XtcIndex:
             end = start + (_PLAIN_HEADER + 12 * atoms if atoms <= _MOST_PLAIN_ATOMS else _PACKED_HEADER + length)
             end += -end % 4
             if size - start >= _PLAIN_HEADER and (magic != _MAGIC or not 0 < atoms == again == (n_atoms or atoms)):
-                raise PcavarsError(
-                    f"{path}: frame {frame} (byte {start}) does not start like an XTC frame. {_cure(frame)}"
-                )
+                damage = f"{path}: frame {frame} (byte {start}) does not start like an XTC frame"
+                del offsets[max(frame, 1) :], times[-1:]  # the damage may begin in the frame before
+                break
             if end > size or size - start < _PLAIN_HEADER:
-                raise PcavarsError(f"{path} ends in the middle of frame {frame}. {_cure(frame)}")
+                damage = cut_short(path, frame)
+                break
             n_atoms = atoms
             offsets.append(end)
             times.append(time)
         file.seek(_PLAIN_HEADER)
         (precision,) = struct.unpack(">f", file.read(4)) if n_atoms > _MOST_PLAIN_ATOMS else (0.0,)
-    return XtcIndex(path, n_atoms, np.array(offsets), np.array(times), 1 / precision if precision > 0 else 0.0)
+    return XtcIndex(path, n_atoms, np.array(offsets), np.array(times), 1 / precision if precision > 0 else 0.0, damage)
 
 
 def read_frames(index: XtcIndex, frames: Ints, atoms: Ints) -> tuple[Floats, Floats, Floats]:
@@ -106,6 +110,8 @@ def _decoded(index: XtcIndex, frames: Ints, wanted: Ints) -> tuple[Table, Floats
         floats = buffer[starts[:-1, None] + _PLAIN_HEADER + np.arange(12 * index.n_atoms)].view(">f4")
         return headers, floats.reshape(len(frames), -1, 3)[:, wanted].astype(float), frames[:0]
 
+    if (hole := first_hole(buffer[: starts[-1]])) is not None:  # zeros can pass for atoms
+        raise hole_error(index.path, frames[np.searchsorted(starts, hole, "right") - 1])
     packing = headers["packing"].astype(np.int64)
     packing[:, 7] = np.minimum(packing[:, 7], sizes - _PACKED_HEADER)
     positions = np.empty((len(frames), len(wanted), 3))
@@ -114,7 +120,7 @@ def _decoded(index: XtcIndex, frames: Ints, wanted: Ints) -> tuple[Table, Floats
     arrays = buffer, bodies.astype(np.int64), np.ascontiguousarray(packing), precisions, wanted, positions, status
     _decoder()(*(array.ctypes.data for array in arrays), len(frames), index.n_atoms, len(wanted))
     for frame in frames[status == _DAMAGED]:
-        raise PcavarsError(f"{index.path}: the coordinates of frame {frame} are damaged. {_cure(frame)}")
+        raise damage_error(f"{index.path}: the coordinates of frame {frame} are damaged", frame)
     return headers, positions, np.flatnonzero(status == _UNKNOWN)
 
 
@@ -144,18 +150,12 @@ def _read_spans(path: Path, offsets: Ints, starts: Ints) -> np.ndarray[tuple[int
     return buffer
 
 
-def _cure(frame: int) -> str:
-    if frame == 0:
-        return "Is it an XTC file?"
-    return f"Frames count from 0. Copy the {frame} whole frames before it to a new file, with gmx trjconv for example"
-
-
 class XtcFile:
     """A `FrameFile`."""
 
     def __init__(self, path: Path) -> None:
         self.index = index_frames(path)
-        self.n_atoms, self.n_frames = self.index.n_atoms, len(self.index.times)
+        self.n_atoms, self.n_frames, self.damage = self.index.n_atoms, len(self.index.times), self.index.damage
         self.times: Floats | None = self.index.times
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:

@@ -69,7 +69,8 @@ def write_files(files: Mapping[Path, Content], force: bool) -> None:
         for folder in reversed(new_folders):
             with suppress(OSError):
                 folder.rmdir()
-        if isinstance(error, OSError):
+        is_only_a_closed_pipe = isinstance(error, BrokenPipeError) and len(files) == 1
+        if isinstance(error, OSError) and not is_only_a_closed_pipe:
             raise PcavarsError(f"cannot write {path}: {error.strerror or error}. Nothing was changed") from error
         raise
 

@@ -59,7 +59,8 @@ def with_chosen_frames(runs: list[Run], options: ReadOptions) -> list[Run]:
     if options.by_walker and runs[0].table is not None and len(runs[0].table.walkers()) > 1 and len(runs) > 1:
         return [chosen for run in runs for chosen in with_chosen_frames([run], options)]
     counted = np.concatenate([run.frames for run in runs])
-    places = _chosen(options.frames, len(counted), runs[0].name)
+    name = runs[0].name + ", without repeats," * (len(counted) < runs[0].length)
+    places = _chosen(options.frames, len(counted), name)
     owners = np.repeat(np.arange(len(runs)), [len(run) for run in runs])[places]
     chosen, whole = [], tuple(run.frames for run in runs)
     for part in np.split(np.arange(len(places)), np.flatnonzero(np.diff(owners)) + 1):

@@ -9,9 +9,10 @@ from MDAnalysis.coordinates.core import get_reader_for
 from MDAnalysis.lib.mdamath import triclinic_vectors
 
 from pcavars.core.snapshots import Snapshots
+from pcavars.formats.damage import cut_short
 from pcavars.formats.dcd import DcdHeader
 from pcavars.formats.mdcrd import count_atoms
-from pcavars.formats.records import UnknownVariantError, cut_file_error
+from pcavars.formats.records import UnknownVariantError
 from pcavars.formats.structures import pdb_times, plain_copy
 from pcavars.formats.text import stream_lines
 from pcavars.support.aliases import Floats, Ints
@@ -19,7 +20,7 @@ from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.units import ANGSTROM
 from pcavars.trajectory.clock import Clock
 from pcavars.trajectory.items import file_behind
-from pcavars.trajectory.readers import BinaryReader, Reader
+from pcavars.trajectory.readers import BINARY_FORMATS, BinaryReader, Reader
 
 _DUMP_DOUBT = "a LAMMPS dump counts steps"
 
@@ -33,8 +34,8 @@ class UniverseReader(Reader):
         self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
         self.rereadable = not trajectory.transformations
         parts = getattr(trajectory, "readers", [trajectory])
-        for part in parts:
-            _refuse_cut_dcd(part)
+        for damage in filter(None, map(_damage_of_part, parts)):
+            raise PcavarsError(f"{damage}. Copy the frames before it to a new file")
         self.clock = _joined([_clock_of(part) for part in parts], self.n_frames)
         self._before: Any = None  # the user's own Timestep, while we are elsewhere
         self._last: tuple[int, Any] = (-1, None)
@@ -76,7 +77,7 @@ class FileReader(Reader):
         try:
             with third_party(f"cannot read {path}"):
                 self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
-            _refuse_cut_dcd(trajectory)
+            self.damage = _damage(trajectory)
             self.clock = _joined([_file_clock(path, form, self.n_frames) or _reader_clock(trajectory)], self.n_frames)
         finally:
             self.close()
@@ -107,13 +108,22 @@ class FileReader(Reader):
         return self._open[0]
 
 
-def _refuse_cut_dcd(trajectory: Any) -> None:
+def _damage(trajectory: Any) -> str:
     """MDAnalysis counts a DCD file's whole frames, and says nothing of a last one that is cut."""
     file = getattr(trajectory, "_file", None)
     if hasattr(file, "_framesize") and file is not None:
         header, first, each = file._header_size, file._firstframesize, file._framesize  # noqa: SLF001
         if (Path(trajectory.filename).stat().st_size - header - first) % each:
-            raise cut_file_error(trajectory.filename, len(trajectory))
+            return cut_short(trajectory.filename, len(trajectory))
+    return ""
+
+
+def _damage_of_part(trajectory: Any) -> str:
+    """For a reader of the user's, by our own reading of its file where we have one."""
+    if (found := file_behind(trajectory)) and found[1] in BINARY_FORMATS:
+        with suppress(UnknownVariantError):
+            return BinaryReader(*found).damage
+    return _damage(trajectory)
 
 
 def _clock_of(trajectory: Any) -> Clock:

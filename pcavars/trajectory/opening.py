@@ -14,6 +14,7 @@ from pcavars.core.atoms import Selection
 from pcavars.core.projector import Projector
 from pcavars.core.spaces import Coordinates, Internal
 from pcavars.formats.colvar import Colvar, read_colvar
+from pcavars.formats.damage import damage_error
 from pcavars.geometry.internal import typical_step
 from pcavars.support.aliases import Data
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -117,6 +118,8 @@ def _open(selection: Selection, names: Sequence[str], options: ReadOptions, entr
     number, source = entry
     if len(selection):
         reader, atoms = source.open(selection, options)
+        if reader.damage and not _stay_before(options.frames, reader.n_frames):
+            raise damage_error(reader.damage, reader.n_frames)
         stored = Run(np.arange(reader.n_frames), reader, atoms, entry=number)
     else:
         table = open_table(source.item, names, options.keep_repeats)
@@ -124,6 +127,15 @@ def _open(selection: Selection, names: Sequence[str], options: ReadOptions, entr
     if not len(stored):
         raise PcavarsError(f"{stored.name} has no frame with coordinates")
     return continuous_runs(stored, source.file_breaks(), options)
+
+
+def _stay_before(frames: slice | Sequence[int] | None, end: int) -> bool:
+    """Whether the user has chosen no frame from `end` on, however many the file was meant to have."""
+    if not isinstance(frames, slice):
+        return frames is not None and all(frame >= 0 for frame in frames)
+    if (frames.step or 1) < 0:
+        return frames.start is not None and 0 <= frames.start < end and (frames.stop or 0) >= 0
+    return frames.stop is not None and 0 <= frames.stop <= end and (frames.start or 0) >= 0
 
 
 def _overlap(runs: list[Run]) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.formats import gro, xyz
+from pcavars.formats.damage import damage_error
 from pcavars.formats.dcd import DcdFile
 from pcavars.formats.netcdf import NetcdfFile
 from pcavars.formats.records import FrameFile
@@ -34,6 +35,7 @@ class Reader(ABC):
     clock = Clock()
     resolution = 0.0  # nm: the step to which the format rounds coordinates
     concurrent = False  # whether threads may read at once
+    damage = ""  # what is wrong with the file after its `n_frames`
     rereadable = True  # whether frames may be read ahead, and again
 
     @abstractmethod
@@ -76,6 +78,9 @@ class BinaryReader(Reader):
         self.name = str(path)
         self.file = BINARY_FORMATS[form](path)
         self.n_frames, self.n_atoms, self.clock = self.file.n_frames, self.file.n_atoms, Clock.of(self.file.times)
+        self.damage = self.file.damage
+        if self.damage and not self.n_frames:
+            raise damage_error(self.damage, 0)
         if isinstance(self.file, XtcFile):
             self.resolution = self.file.index.resolution
         elif isinstance(self.file, DcdFile):

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcavars.core.atoms import Selection
 from pcavars.formats.detect import trajectory_format
+from pcavars.formats.netcdf import restart_error
 from pcavars.formats.records import UnknownVariantError
 from pcavars.formats.structures import first_model, read_structure
 from pcavars.formats.text import existing
@@ -147,6 +148,10 @@ def in_topology(selection: Selection, source: Any, match: str) -> Selection:
 
 
 def open_file(path: Path, form: str, system_size: int = 0, length_units: str | None = None) -> Reader:
+    if not path.is_file():
+        raise PcavarsError(f"{path} is a pipe or a device. A trajectory is read more than once, so save it as a file")
+    if form in ("RST7", "RST"):
+        raise restart_error(path)
     if form == "XYZ":
         return XyzReader(path, LENGTH_UNITS[length_units or "A"])
     if form == "GRO":

@@ -23,7 +23,7 @@ from pcavars.trajectory.bonds import bonded_pairs, modified_residues
 from pcavars.trajectory.gro_universe import gro_universe
 from pcavars.trajectory.items import is_mdanalysis
 from pcavars.trajectory.masses import guessed_masses, has_own_masses
-from pcavars.trajectory.readers import BINARY_FORMATS
+from pcavars.trajectory.readers import BINARY_FORMATS, BinaryReader
 
 DEFAULT_SELECTION = "protein and name CA"
 _WATER = (
@@ -251,9 +251,9 @@ def _read_universe(source: PathLike) -> Any:
         return universe
     # Formats that MDAnalysis would not know by the names that engines give them.
     named = {"format": form, "topology_format": form} if form in ("LAMMPSDUMP", "HISTORY", "XYZ") else {}
-    if form in ("XTC", "TRR", "DCD", "NCDF"):  # they hold no more than the atom count
+    if form in BINARY_FORMATS:  # they hold no more than the atom count
         with suppress(UnknownVariantError):
-            return MDAnalysis.Universe.empty(BINARY_FORMATS[form](path).n_atoms)
+            return MDAnalysis.Universe.empty(BinaryReader(path, form).n_atoms)
     with third_party(f"cannot read {path} as a topology"), plain_copy(path, ".xyz" if form == "XYZ" else "") as copy:
         universe = MDAnalysis.Universe(str(copy), to_guess=(), **named)
         if form == "PDB" and universe.residues.resids.max() > 9999:

@@ -8,15 +8,15 @@ from pathlib import Path
 import MDAnalysis
 import numpy as np
 import pytest
-from helpers import ALA2, HEAVY, RUNS, process, refused, saved
+from helpers import ALA2, HEAVY, RUNS, amber, needs_amber, process, projected, refused, saved
 
 from pcavars.trajectory.readers import BinaryReader
 from pcavars.trajectory.sources import open_file
 
 
-def dcd(frames, order, has_box, fixed=0):
+def dcd(frames, order, has_box, fixed=0, marker="i"):
     def record(content):
-        return struct.pack(f"{order}i", len(content)) + content + struct.pack(f"{order}i", len(content))
+        return struct.pack(order + marker, len(content)) + content + struct.pack(order + marker, len(content))
 
     count = frames.shape[1]
     control = struct.pack(f"{order}9if10i", len(frames), 0, 10, *[0] * 5, fixed, 0.04, has_box, *[0] * 8, 24)
@@ -54,7 +54,28 @@ def test_each_layout_reads_as_in_mdanalysis_and_a_cut_is_named(folder, ala2_fram
         assert np.allclose(10 * found.positions[n], step.positions[atoms], atol=1e-4)
         box = np.zeros(1) if found.boxes is None else 10 * found.boxes[n]
         assert np.allclose(box, step.triclinic_dimensions if has_box else 0, atol=1e-3)
-    assert "middle of frame 5" in refused("project", folder, saved(f"cut.{form.lower()}", content[:-9]))
+    cut = saved(f"cut.{form.lower()}", content[:-9])
+    assert "middle of frame 5" in refused("project", folder, cut)
+    assert np.array_equal(projected(folder, cut, "--stop", 5), projected(folder, path)[:5])
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_record_lengths_of_64_bits(folder, ala2_frames, order):
+    wide, usual = (saved(f"run-{marker}", dcd(ala2_frames, order, True, marker=marker)) for marker in "qi")
+    assert np.array_equal(projected(folder, wide), projected(folder, usual))
+
+
+@needs_amber
+def test_cpptrajs_64_bit_dcd_is_read_and_its_restart_files_are_named(folder):
+    outputs = ["wide.dcd x64", "usual.dcd", "last.ncrst onlyframes 1", "last.rst7 onlyframes 1"]
+    amber(
+        "cpptraj",
+        "-p",
+        ALA2,
+        input=f"trajin {RUNS[0]} 1 9\n" + "".join(f"trajout {words}\n" for words in outputs) + "run\n",
+    )
+    assert np.array_equal(projected(folder, "wide.dcd"), projected(folder, "usual.dcd"))
+    assert all("Amber restart file" in refused("project", folder, name) for name in ("last.ncrst", "last.rst7"))
 
 
 def test_the_decoders_code_is_kept_loads_without_numba_and_survives_damage():

@@ -65,6 +65,7 @@ import sys, numpy as np
 from pathlib import Path
 from pcavars import PcavarsError
 from pcavars.formats import xtc
+from pcavars.trajectory.readers import BinaryReader
 clean, rng, outcomes = Path("clean.xtc").read_bytes(), np.random.default_rng(0), set()
 for _ in range(1500):
     data = bytearray(clean)
@@ -72,7 +73,7 @@ for _ in range(1500):
         data[place] = rng.integers(256)
     Path("bad.xtc").write_bytes(data)
     try:
-        index = xtc.index_frames(Path("bad.xtc"))
+        index = BinaryReader(Path("bad.xtc"), "XTC").file.index
         xtc.read_frames(index, np.arange(len(index.offsets) - 1), np.arange(rng.integers(1, index.n_atoms + 1)))
         outcomes.add("read")
     except PcavarsError:

@@ -105,17 +105,19 @@ def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Float
     """Records with every field in its own columns, and as many decimals as the value has and they hold."""
     decimals = next((n for n in (3, 4) if np.allclose(positions.round(n), positions, rtol=0, atol=1e-9)), 5)
     columns = [_numbers(axis, 8, decimals) for axis in positions.T] + [_numbers(w, 6, 2) for w in (occupancy, beta)]
-    for row, (before, after) in enumerate(_text_fields(table.astype(ATOM).tobytes())):
+    starts, ends = _text_fields(table.astype(ATOM).tobytes())
+    records = map("".join, zip(starts, *columns, ends, strict=True))
+    for row in range(len(table)):
         try:
-            yield before + "".join(map(next, columns)) + after
+            yield next(records)
         except ValueError as error:
             raise PcavarsError(f"cannot write {describe(table[row])} in a PDB file: {error}") from None
 
 
 @lru_cache(maxsize=1)  # the frames of a file share their atoms
-def _text_fields(table: bytes) -> list[tuple[str, str]]:
-    """For each atom, its record before the coordinates and after the weights."""
-    fields = []
+def _text_fields(table: bytes) -> tuple[list[str], list[str]]:
+    """The atoms' records before the coordinates, and after the weights."""
+    starts, ends = [], []
     for index, name, resname, resid, chain, icode, altloc, segid, element, hetero in np.frombuffer(
         table, ATOM
     ).tolist():
@@ -127,8 +129,9 @@ def _text_fields(table: bytes) -> list[tuple[str, str]]:
             f"{'HETATM' if hetero else 'ATOM  '}{serial} {_name_field(name[:4] or UNNAMED)}{altloc:1}"
             f"{f'{resname[:4]:>3}':<4}{chain[:1]:1}{residue}{icode:1}   "
         )
-        fields.append((one_line(before), one_line(f"      {segid:<4}{element:>2}".rstrip()) + "\n"))
-    return fields
+        starts.append(one_line(before))
+        ends.append(one_line(f"      {segid:<4}{element:>2}".rstrip()) + "\n")
+    return starts, ends
 
 
 def rounded_weights(weights: Floats) -> Floats:
@@ -148,7 +151,7 @@ def _numbers(values: Floats, width: int, decimals: int) -> Iterator[str]:
     """`_number` for a column, in one formatting call where the usual decimals are exact and fit."""
     text = (f"%{width}.{decimals}f" * len(values)) % tuple((values + 0.0).tolist())
     if len(text) == width * len(values) and (np.abs(values.round(decimals) - values) <= 1e-13 * np.abs(values)).all():
-        return (text[start : start + width] for start in range(0, len(text), width))
+        return iter(np.frombuffer(text.encode("utf-32-le"), f"<U{width}").tolist())
     return (_number(value, width, decimals) for value in values.tolist())
 
 

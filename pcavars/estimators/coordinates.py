@@ -127,4 +127,4 @@ def _fitted_mean(data: Dataset, target: Floats, shares: Floats) -> Floats:
         # One matrix product in place of rotating every frame: sum_t x_tia R_tab is a trace over a.
         return (turns.reshape(-1, 9).T @ chunk.frames()).reshape(3, 3, -1, 3)
 
-    return centred(np.einsum("abia->ib", data.total(part)), shares)
+    return centred(np.einsum("abia->ib", data.total(part, data.rows_in_view)), shares)

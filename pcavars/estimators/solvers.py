@@ -84,7 +84,7 @@ def _block_lanczos(data: Dataset, scales: Floats, count: int) -> tuple[Floats, F
             frames = chunk.frames()
             return ((scaled @ frames.T) * chunk.weights) @ frames
 
-        return data.total(product, 4 * size) * (factor * scales)
+        return data.total(product, max(4 * size, data.rows_in_view)) * (factor * scales)
 
     basis = images = np.zeros((0, data.width))
     block = np.random.default_rng(0).standard_normal((size, data.width))
@@ -97,9 +97,10 @@ def _block_lanczos(data: Dataset, scales: Floats, count: int) -> tuple[Floats, F
         values, mixtures = values[::-1], mixtures.T[::-1]
         vectors = mixtures[:size] @ basis
         block = mixtures[:size] @ images - values[:size, None] * vectors
-        errors = np.linalg.norm(block[:count], axis=1)
-        if (errors <= _TOLERANCE * values[:count] + 1e-13 * values[0]).all() or len(basis) == data.width:
+        converged = np.linalg.norm(block[:count], axis=1) <= _TOLERANCE * values[:count] + 1e-13 * values[0]
+        if converged.all() or len(basis) == data.width:
             return values[:count], vectors[:count]
+        block = np.delete(block, np.flatnonzero(converged), axis=0)  # a narrower block makes a quicker pass
         if len(basis) >= _BLOCKS_IN_BASIS * size:
             basis, images = mixtures[: 4 * size] @ basis, mixtures[: 4 * size] @ images
     raise PcavarsError(f"the eigenvectors did not converge in {_MOST_PASSES} passes. Use --solver covariance or gram")

@@ -24,6 +24,8 @@ class Dataset(ABC):
 
     def __init__(self, lengths: Sequence[int], width: int) -> None:
         self.lengths, self.width = list(lengths), width
+        # `least_rows` for a function that copies no rows: longer chunks take no more memory, and give fewer results.
+        self.rows_in_view = 2 * CHUNK_BYTES // (8 * max(width, 1))
         self.times: Floats = np.zeros(len(self))
         self.weights: Floats = np.full(len(self), 1 / len(self))
 

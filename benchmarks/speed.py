@@ -66,6 +66,7 @@ def main() -> None:
             "",
         ),
         "mdtraj + deeptime": (peer("deeptime", alone, "ca"), ""),
+        "report": ([*PCAVARS, "report", "protein", "--force"], ""),
         "--help": ([*PCAVARS, "--help"], ""),
         "check": ([*PCAVARS, "check", "protein-2/reference.pdb"], ""),
         "import numpy": ([sys.executable, "-c", "import numpy"], ""),
@@ -81,6 +82,7 @@ def main() -> None:
         ("build tica", ["mdtraj + deeptime"]),
         ("project protein", ["gmx anaeig protein"]),
         ("project solvated", ["gmx anaeig solvated"]),
+        ("report", ["build protein"]),
         ("--help", ["import numpy"]),
         ("check", ["import numpy"]),
     ):

@@ -8,6 +8,7 @@ import os
 import statistics
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from workloads import PCAVARS, WORK, Workload, measure, protein, solvated
@@ -31,6 +32,15 @@ def jobs_for(name: str, data: Workload) -> dict[str, Job]:
 
 def peer(job: str, data: Workload, atoms: str) -> list[object]:
     return [sys.executable, Path(__file__).resolve().with_name("peers.py"), job, *data, atoms]
+
+
+def seconds_after_rest(job: Job) -> float:
+    """A virtual machine returns free memory to its host within seconds, and getting it back is slow.
+
+    Without a rest the first of two large jobs would pay for that, and the second would inherit its pages.
+    """
+    time.sleep(5)
+    return measure(*job).seconds
 
 
 def main() -> None:
@@ -71,7 +81,7 @@ def main() -> None:
         "check": ([*PCAVARS, "check", "protein-2/reference.pdb"], ""),
         "import numpy": ([sys.executable, "-c", "import numpy"], ""),
     }
-    rounds = [{name: measure(*job).seconds for name, job in jobs.items()} for _ in range(repeats)]
+    rounds = [{name: seconds_after_rest(job) for name, job in jobs.items()} for _ in range(repeats)]
     seconds = {name: statistics.median(times[name] for times in rounds) for name in jobs}
 
     print("| Job | Seconds | Peer | Seconds | Ratio |\n|---|---|---|---|---|")

@@ -82,7 +82,7 @@ class Estimator(DataSettings, ABC):
     ) -> Self:
         """Estimate from a slice or a list of the frames of each entry of `data`.
 
-        workers: threads, by default one a core.
+        workers: threads, by default one a core, up to 16.
         memory: the budget of this process, such as "4GB"; by default half of the machine's. Frames beyond it go to a
             file in the folder `scratch`.
         client: a dask.distributed Client whose workers read the files.

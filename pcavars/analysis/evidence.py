@@ -14,6 +14,7 @@ from pcavars.model.model import Model
 from pcavars.model.variable import projector_of
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
+from pcavars.trajectory.continuity import in_one_time_unit
 from pcavars.trajectory.local import LocalEngine
 from pcavars.trajectory.opening import open_runs_for
 from pcavars.trajectory.runs import Run
@@ -116,7 +117,7 @@ def _read(evidence: Evidence, runs: list[Run]) -> Evidence:
         return frames.times, projector.values_at(offsets), offsets
 
     times, values, features = [], [], []
-    for run in runs:
+    for run in in_one_time_unit(runs):
         kept, before = [], 0
         for chunk_times, chunk_values, offsets in engine.stream([run], evaluate):
             times.append(chunk_times)

@@ -22,6 +22,7 @@ from pcavars.sampling.jumps import describe_jumps
 from pcavars.sampling.reweight import frame_weights
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
+from pcavars.trajectory.continuity import in_one_time_unit
 from pcavars.trajectory.engine import Dataset, Engine
 from pcavars.trajectory.execution import choose_engine
 from pcavars.trajectory.items import as_list
@@ -190,10 +191,12 @@ class Estimator(DataSettings, ABC):
         if INTERPRETER_BYTES + reserve > engine.budget:
             raise PcavarsError(
                 f"{setup.n_frames} frames of {space.size} features need about {size_text(INTERPRETER_BYTES + reserve)} "
-                f"of memory even with the frames on disk, and the budget is {size_text(engine.budget)}. "
+                f"of memory even with the frames on disk, {size_text(INTERPRETER_BYTES)} of it for the program itself, "
+                f"and the budget is {size_text(engine.budget)}. "
                 "Raise --memory, or ask for fewer atoms or components"
             )
         weighing = None if self.weights is None else frame_weights(self.weights, runs, setup.judge(engine))
+        runs = in_one_time_unit(runs)
         if isinstance(space, Coordinates):
             whole, width = space.whole, 3 * len(space.selection)
             given = None if self.target is None else read_structure(self.target, space, options)

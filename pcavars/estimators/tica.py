@@ -67,7 +67,7 @@ class TICA(Estimator):
         require_possible(self.n_components, setup)
         if not 0 <= self.regularization < np.inf:
             raise PcavarsError(f"the regularization must be zero or positive, found {self.regularization}")
-        if any(map(_is_uneven_choice, setup.runs)):
+        if any(len(np.unique(np.diff(run.places))) > 1 for run in setup.runs):
             raise PcavarsError("tICA needs evenly spaced frames. Use start, stop and step, not this list of frames")
         _refuse_mixed_strides(setup.runs)
         warn_of_frame_times(setup.runs, "timescales are in frames", always=True)
@@ -158,11 +158,6 @@ def scanned_timescales(model: Model) -> dict[int, Floats]:
         for lag, values in scan.items()
     }
     return {lag: implied_timescales(values, lag * interval) for lag, values in rows.items()}
-
-
-def _is_uneven_choice(run: Run) -> bool:
-    places = np.searchsorted(np.sort(np.concatenate(run.stretches)), run.frames)
-    return len(np.unique(np.diff(places))) > 1
 
 
 def _refuse_mixed_strides(runs: list[Run]) -> None:

@@ -71,6 +71,13 @@ def with_chosen_frames(runs: list[Run], options: ReadOptions) -> list[Run]:
     return chosen
 
 
+def in_one_time_unit(runs: list[Run]) -> list[Run]:
+    """For times that will be compared or pooled: unless all runs have ps, all count frames."""
+    if all(run.timed for run in runs):
+        return runs
+    return [replace(run, times=run.places.astype(float), timed=False) if run.timed else run for run in runs]
+
+
 def _by_clock(stamps: Floats | None, rows: Ints) -> list[Ints]:
     return [np.arange(len(rows))] if stamps is None else stretches(stamps[rows])
 

@@ -55,6 +55,11 @@ class Run:
         return len(self.table.values) if self.table else 0
 
     @property
+    def places(self) -> Ints:
+        """Of its frames, among all those of the entry that count."""
+        return np.searchsorted(np.sort(np.concatenate(self.stretches)), self.frames)
+
+    @property
     def clock(self) -> Clock:
         """The source's own, whatever `times` the user has set."""
         if self.reader:

@@ -99,6 +99,18 @@ def test_runs_of_two_strides_are_refused_for_tica_alone(rng):
     assert quietly_built("fine", "coarse").info["run_lengths"] == [900, 900]
 
 
+@pytest.mark.parametrize("step", [1, 3])
+def test_beside_a_run_without_times_all_runs_count_frames(top, rng, step):
+    runs = [breathing(relaxing(600, 20, rng), rng) for _ in range(2)]
+    write_timed_xtc("timed.xtc", runs[0], 100 + 2.0 * np.arange(600))
+    write_timed_xtc("untimed.xtc", runs[1], np.zeros(600))
+    done = cli("build", top, "timed.xtc", "untimed.xtc", *TICA, 2, "--step", step, "-o", "out")
+    model = pcavars.load("out")
+    assert "in frames" in done.err and "evenly" not in done.err and model.info["time_unit"] == "frames"
+    assert model.timescales == pytest.approx(-2 * step / np.log(model.eigenvalues))
+    assert np.loadtxt("out/projection.dat")[:, 0].tolist() == 2 * list(range(0, 600, step))
+
+
 @pytest.mark.parametrize("layout", ["appended", "interleaved", "column"])
 def test_walkers_in_one_file_are_told_apart(rng, layout):
     walkers = np.array([[relaxing(1000, time, rng) for time in (20, 2)] for _ in range(4)])

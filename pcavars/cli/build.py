@@ -94,7 +94,9 @@ def configure(parser: Parser) -> None:
     group.add_argument("--first-row", type=int, metavar="N", help="the first frame's row, from 0, if nothing shows it")
     shared.add_temperature(group, "of the biased run")
     group = shared.add_execution(parser)
-    group.add_argument("--memory", metavar="SIZE", help="the budget, such as 4GB (default: half of the machine's)")
+    group.add_argument(
+        "--memory", metavar="SIZE", help="the budget, such as 4GB (default: half of what the job may use)"
+    )
     group.add_argument("--scratch", metavar="DIR", help="for frames beyond the budget (default: the temporary folder)")
     group.add_argument(
         "--solver", choices=("covariance", "gram", "iterative"), help="default: by the shape of the data"

@@ -108,7 +108,8 @@ def run(options: Options) -> None:
         remarks.append("It does not define its arguments yet: --include adds the input that does")
     if bias.main not in (None, "", "steer"):
         colvars = "COLVAR.*" if len(job.paths) > 1 or bias.walkers else "COLVAR"
-        on = options.prefix + (bias.on or scalar_names(variable))[0]
+        biased = (bias.on or scalar_names(variable))[: 2 if bias.main in ("metad", "opes") else 1]
+        on = ",".join(options.prefix + name for name in biased)
         remarks.append(
             f"After the run: pcavars fes {colvars} --on {on} --temperature {bias.temperature:g} --html fes.html"
         )

@@ -34,7 +34,7 @@ def gro_frames(path: PathLike) -> Iterator[TextFrame]:
         body = [text for _, text in islice(filled, size + 1)]
         if len(body) <= size:
             problem = f"frame {frames} is cut short: expected {size} atoms and a box, found {len(body)} lines"
-            raise error_at(path, number, f"{problem}. Delete the frame")
+            raise error_at(path, number, f"{problem}. {'Delete the frame' if frames else 'Write the file again'}")
         yield TextFrame(number + 1, title, body[:-1], body[-1])
 
 

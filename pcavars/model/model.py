@@ -152,7 +152,10 @@ class Model(Variable):
     def truncated(self, n_components: int) -> "Model":
         """The same model with only its first components."""
         if not 0 < n_components <= self.n_components:
-            raise PcavarsError(f"{n_components} components were asked for, but there are 1 to {self.n_components}")
+            raise PcavarsError(
+                f"{n_components} components were asked for, but the model has {self.n_components}. "
+                f"Ask for 1 to {self.n_components}, or build it again with more"
+            )
         arrays = {name: getattr(self, name)[:n_components] for name in ("components", "eigenvalues", "patterns")}
         is_whole = n_components == self.n_components  # fewer discriminants separate less
         return replace(self, **arrays, info={k: v for k, v in self.info.items() if is_whole or k != "separations"})

@@ -1,6 +1,7 @@
 """Running on this machine: chunks go to threads, since the decoder and NumPy release the GIL, or to forks."""
 
 import operator
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
@@ -11,7 +12,7 @@ import numpy as np
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.support.aliases import Floats, PathLike
-from pcavars.support.errors import require_positive
+from pcavars.support.errors import require_positive, warn
 from pcavars.trajectory.engine import Dataset, Engine, Item, Result, progress_bar, spans, warning_once
 from pcavars.trajectory.forks import forked_map
 from pcavars.trajectory.resources import INTERPRETER_BYTES, available_cores, memory_budget
@@ -44,6 +45,8 @@ class LocalEngine(Engine):
         require_positive(workers=workers)
         self.workers = workers or min(available_cores(), _MOST_DEFAULT_WORKERS)
         self.budget = memory_budget(memory)
+        if scratch and not os.path.isdir(scratch):
+            warn(f"the scratch folder {scratch} does not exist, so a job that outgrows its memory will fail. Make it")
         self.scratch, self.progress, self.may_fork = scratch, progress, may_fork
         # Once glibc has seen a block this large freed, it reuses smaller ones. Until then every chunk's temporaries
         # go back to the system, and faulting them in again costs as much as the arithmetic.

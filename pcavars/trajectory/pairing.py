@@ -274,7 +274,7 @@ class _Sequence:
         when = "" if self.stamps is None else f"at {self.stamps[place]:g} ps, the time of "
         return PcavarsError(
             f"{self.table.file} has no row {when or 'for '}frame {frame} of {part.source.name}. Print the bias at a "
-            "stride that divides the trajectory's, or leave out the frames beyond it with --start or --stop"
+            "stride that divides the trajectory's, or leave out the frames without a row by --start, --stop or --step"
         )
 
 

@@ -2,28 +2,23 @@
 
 import os
 import re
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pcavars.core.atoms import Selection, atom_table, describe
-from pcavars.formats.detect import trajectory_format
 from pcavars.formats.gromacs import read_index
 from pcavars.formats.pdb_atoms import rounded_weights
-from pcavars.formats.records import UnknownVariantError
-from pcavars.formats.structures import CIF_SUFFIXES, main_locations, plain_copy, read_structure
-from pcavars.formats.text import existing, format_suffix
+from pcavars.formats.structures import main_locations
 from pcavars.geometry.periodic import box_widths, real_boxes
 from pcavars.support.aliases import Floats, Ints, PathLike, Table
 from pcavars.support.errors import PcavarsError, listing, third_party
 from pcavars.support.units import ANGSTROM
 from pcavars.trajectory.bonds import bonded_pairs, modified_residues
-from pcavars.trajectory.gro_universe import gro_universe
 from pcavars.trajectory.items import is_mdanalysis
 from pcavars.trajectory.masses import guessed_masses, has_own_masses
-from pcavars.trajectory.readers import BINARY_FORMATS, BinaryReader
+from pcavars.trajectory.topology_files import ATTRIBUTES, read_universe
 
 DEFAULT_SELECTION = "protein and name CA"
 _WATER = (
@@ -47,14 +42,6 @@ _WATER = (
 _BY_NAME = re.compile(r"\b(name|resname|protein|backbone|nucleic)\b")
 # As keywords, and not as the name of a segment or of a molecule type.
 _PROTEIN_WORD = re.compile(r"((?:^|\(|\b(?:and|or|not|as|byres|global|bonded)\s|\d\s)\s*)(protein|backbone)\b")
-_ATTRIBUTES = {
-    "name": "names",
-    "resname": "resnames",
-    "resid": "resids",
-    "chain": "chainIDs",
-    "icode": "icodes",
-    "element": "elements",
-}
 
 
 class Topology:
@@ -66,7 +53,7 @@ class Topology:
         if is_mdanalysis(source):
             self.universe, self.name = source.universe, "the Universe"
         elif isinstance(source, str | os.PathLike):
-            self.universe, self.name = _read_universe(source), str(source)
+            self.universe, self.name = read_universe(source), str(source)
         else:
             raise PcavarsError(f"expected a topology file or a Universe, found {type(source).__name__}")
         self.atoms = self.universe.atoms
@@ -118,7 +105,7 @@ class Topology:
 
     def table(self, indices: Ints) -> Table:
         atoms = self.atoms[indices]
-        columns = {ours: getattr(atoms, theirs) for ours, theirs in _ATTRIBUTES.items() if hasattr(atoms, theirs)}
+        columns = {ours: getattr(atoms, theirs) for ours, theirs in ATTRIBUTES.items() if hasattr(atoms, theirs)}
         table = atom_table(indices, **columns)
         if "chain" not in columns and hasattr(atoms, "segids"):
             table["chain"] = [segid if len(segid) == 1 else "" for segid in atoms.segids]
@@ -238,41 +225,3 @@ class Topology:
         dry = ~np.isin(self.universe.residues.resnames.astype("U8"), _WATER)[residues]
         molecular = np.bincount(residues)[residues] > 1
         return [np.flatnonzero(dry), np.flatnonzero(dry & molecular), self._selected(self.atoms, "protein")]
-
-
-def _read_universe(source: PathLike) -> Any:
-    import MDAnalysis
-
-    path = existing(source)
-    if format_suffix(path) in CIF_SUFFIXES:
-        return _universe_from(*read_structure(path, is_cif=True)[0])
-    form = trajectory_format(path)
-    if form == "GRO" and path.is_file() and (universe := gro_universe(path)) is not None:
-        return universe
-    # Formats that MDAnalysis would not know by the names that engines give them.
-    named = {"format": form, "topology_format": form} if form in ("LAMMPSDUMP", "HISTORY", "XYZ") else {}
-    if form in BINARY_FORMATS:  # they hold no more than the atom count
-        with suppress(UnknownVariantError):
-            return MDAnalysis.Universe.empty(BinaryReader(path, form).n_atoms)
-    with third_party(f"cannot read {path} as a topology"), plain_copy(path, ".xyz" if form == "XYZ" else "") as copy:
-        universe = MDAnalysis.Universe(str(copy), to_guess=(), **named)
-        if form == "PDB" and universe.residues.resids.max() > 9999:
-            # MDAnalysis takes any large step down for a number that has wrapped. The file has four digits.
-            universe.residues.resids = np.where(
-                universe.residues.resids > 9999, universe.residues.resids % 10_000, universe.residues.resids
-            )
-        if hasattr(universe, "trajectory") and universe.trajectory.ts.has_positions:
-            universe.transfer_to_memory(stop=1)  # the copy is about to go
-        return universe
-
-
-def _universe_from(table: Table, positions: Floats) -> Any:
-    import MDAnalysis
-
-    keys = table[["chain", "resid", "icode"]]
-    starts = np.concatenate([[True], keys[1:] != keys[:-1]])
-    universe = MDAnalysis.Universe.empty(len(table), starts.sum(), atom_resindex=np.cumsum(starts) - 1, trajectory=True)
-    for ours, theirs in _ATTRIBUTES.items():
-        universe.add_TopologyAttr(theirs, table[ours][starts] if ours in ("resname", "resid", "icode") else table[ours])
-    universe.atoms.positions = positions / ANGSTROM
-    return universe

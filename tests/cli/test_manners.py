@@ -79,3 +79,27 @@ def test_nothing_is_overwritten_without_force_and_inputs_never(folder):
     )
     cli("modes", ALA2, "--select", HEAVY, "-o", folder, "--force")
     assert (folder / "notes.txt").read_text() == "mine" and not (folder / "projection.dat").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        (
+            "cut.gro",
+            "title\n22\n    1ACE     H1    1  -0.036  -0.103  -0.000\n",
+            "expected 22 atoms and a box, found 1",
+        ),
+        ("topol.top", '; by pdb2gmx\n#include "oplsaa.ff/forcefield.itp"\n[ system ]\n', ".tpr or .gro"),
+    ],
+)
+def test_a_topology_that_cannot_be_read_gets_its_own_cure(name, text, message):
+    assert message in refused("build", saved(name, text), RUNS[0], "-o", "out")
+
+
+def test_a_missing_scratch_folder_is_named_before_a_job_needs_it():
+    assert "scrtach does not exist" in cli(*BUILD, "--scratch", "scrtach", "-o", "out").err
+
+
+@pytest.mark.parametrize(("bias", "on"), [("metad", "pc1,pc2"), ("umbrella", "pc1")])
+def test_the_next_step_names_the_biased_variables(folder, bias, on):
+    assert f"--on {on} " in cli("plumed", folder, "--action", "stock", "--bias", bias, "-o", "job/plumed.dat").err

@@ -1,0 +1,80 @@
+"""From a topology file to a Universe."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcavars.formats.detect import trajectory_format
+from pcavars.formats.gro import gro_frames
+from pcavars.formats.records import UnknownVariantError
+from pcavars.formats.structures import CIF_SUFFIXES, plain_copy, read_structure
+from pcavars.formats.text import existing, format_suffix, stream_lines
+from pcavars.support.aliases import Floats, PathLike, Table
+from pcavars.support.errors import PcavarsError, third_party
+from pcavars.support.units import ANGSTROM
+from pcavars.trajectory.gro_universe import gro_universe
+from pcavars.trajectory.readers import BINARY_FORMATS, BinaryReader
+
+# The columns of an atom table, and MDAnalysis's names for them.
+ATTRIBUTES = {
+    "name": "names",
+    "resname": "resnames",
+    "resid": "resids",
+    "chain": "chainIDs",
+    "icode": "icodes",
+    "element": "elements",
+}
+
+
+def read_universe(source: PathLike) -> Any:
+    import MDAnalysis
+
+    path = existing(source)
+    if format_suffix(path) in CIF_SUFFIXES:
+        return _universe_from(*read_structure(path, is_cif=True)[0])
+    form = trajectory_format(path)
+    if form == "GRO" and path.is_file() and (universe := gro_universe(path)) is not None:
+        return universe
+    # Formats that MDAnalysis would not know by the names that engines give them.
+    named = {"format": form, "topology_format": form} if form in ("LAMMPSDUMP", "HISTORY", "XYZ") else {}
+    if form in BINARY_FORMATS:  # they hold no more than the atom count
+        with suppress(UnknownVariantError):
+            return MDAnalysis.Universe.empty(BinaryReader(path, form).n_atoms)
+    with third_party(f"cannot read {path} as a topology"), plain_copy(path, ".xyz" if form == "XYZ" else "") as copy:
+        try:
+            universe = MDAnalysis.Universe(str(copy), to_guess=(), **named)
+        except Exception:
+            _name_the_fault(path, form)
+            raise
+        if form == "PDB" and universe.residues.resids.max() > 9999:
+            # MDAnalysis takes any large step down for a number that has wrapped. The file has four digits.
+            universe.residues.resids = np.where(
+                universe.residues.resids > 9999, universe.residues.resids % 10_000, universe.residues.resids
+            )
+        if hasattr(universe, "trajectory") and universe.trajectory.ts.has_positions:
+            universe.transfer_to_memory(stop=1)  # the copy is about to go
+        return universe
+
+
+def _name_the_fault(path: Path, form: str) -> None:
+    """Of a file that MDAnalysis refused, where we can say more than it does."""
+    if form == "GRO":
+        next(gro_frames(path), None)
+    elif format_suffix(path) == ".top" and any(
+        line.lstrip().startswith(("[", "#include")) for line in stream_lines(path)
+    ):
+        raise PcavarsError(f"{path} is a topology for gmx grompp. Give the run's .tpr or .gro file in its place")
+
+
+def _universe_from(table: Table, positions: Floats) -> Any:
+    import MDAnalysis
+
+    keys = table[["chain", "resid", "icode"]]
+    starts = np.concatenate([[True], keys[1:] != keys[:-1]])
+    universe = MDAnalysis.Universe.empty(len(table), starts.sum(), atom_resindex=np.cumsum(starts) - 1, trajectory=True)
+    for ours, theirs in ATTRIBUTES.items():
+        universe.add_TopologyAttr(theirs, table[ours][starts] if ours in ("resname", "resid", "icode") else table[ours])
+    universe.atoms.positions = positions / ANGSTROM
+    return universe

@@ -5,7 +5,7 @@ Run as a script, it simulates the example data: python examples/alanine_dipeptid
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import MDAnalysis
@@ -85,7 +85,7 @@ class PlumedBias:
         self.kernel.cmd("setLogFile", "plumed.log")
         self.kernel.cmd("init")
         self.kernel.cmd("readInputLines", text)
-        self.ones, self.last_step = np.ones(n_atoms), -1
+        self.ones, self.no_box, self.last_step = np.ones(n_atoms), np.zeros((3, 3)), -1
 
     def compute(self, state: openmm.State) -> tuple[float, Array]:
         positions = np.ascontiguousarray(state.getPositions(asNumpy=True)._value)
@@ -93,6 +93,7 @@ class PlumedBias:
         self.kernel.cmd("setStep", step)
         self.kernel.cmd("setPositions", positions)
         self.kernel.cmd("setMasses", self.ones)
+        self.kernel.cmd("setBox", self.no_box)  # without one, PLUMED logs a warning in every step
         self.kernel.cmd("setForces", forces)
         self.kernel.cmd("setVirial", virial)
         self.kernel.cmd("prepareCalc")
@@ -150,6 +151,17 @@ def simulate(
             bias.kernel.finalize()
 
 
+def write_xtc(path: Path, states: Iterable[openmm.State], first_time: int) -> None:
+    """States of alanine dipeptide that lie a picosecond apart."""
+    warnings.filterwarnings("ignore", module="MDAnalysis")
+    universe = MDAnalysis.Universe.empty(len(molecule("c7eq")[1]), trajectory=True)
+    with MDAnalysis.Writer(str(path), len(universe.atoms), format="XTC", precision=4) as writer:
+        for time, state in enumerate(states, first_time):
+            universe.atoms.positions = state.getPositions(asNumpy=True).value_in_unit(unit.angstrom)
+            universe.trajectory.ts.time = time
+            writer.write(universe.atoms)
+
+
 def write_example_data(folder: Path, frames: int) -> None:
     """ala2.pdb, and for each basin a run with one frame a picosecond."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -157,14 +169,8 @@ def write_example_data(folder: Path, frames: int) -> None:
     with (folder / "ala2.pdb").open("w") as file:
         app.PDBFile.writeModel(topology, 10 * positions, file)
         app.PDBFile.writeFooter(topology, file)
-    warnings.filterwarnings("ignore", module="MDAnalysis")
-    universe = MDAnalysis.Universe.empty(len(positions), trajectory=True)
     for seed, basin in enumerate(BASINS, 1):
-        with MDAnalysis.Writer(str(folder / f"{basin}.xtc"), len(positions), precision=4) as writer:
-            for time, state in enumerate(simulate(basin, frames, round(1 / TIMESTEP), seed)):
-                universe.atoms.positions = state.getPositions(asNumpy=True).value_in_unit(unit.angstrom)
-                universe.trajectory.ts.time = time
-                writer.write(universe.atoms)
+        write_xtc(folder / f"{basin}.xtc", simulate(basin, frames, round(1 / TIMESTEP), seed), first_time=0)
 
 
 if __name__ == "__main__":

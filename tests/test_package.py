@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ALA2, HEAVY, ROOT, RUNS, cli, needs_kernel, process, projected
+from helpers import ALA2, HEAVY, ROOT, RUNS, cli, columns_of, needs_kernel, process, projected
 
 import pcavars
 
@@ -48,6 +48,16 @@ def test_a_short_run_of_the_enhanced_sampling_example():
     biased, training = np.loadtxt("out/pc1-pc3/COLVAR"), np.loadtxt("out/model/projection.dat")[:1000]
     assert np.ptp(biased[:, 5]) > 10 and biased[:, 1:3].std(axis=0).prod() > training[:, 1:3].std(axis=0).prod()
     assert Path("out/free-energy.png").stat().st_size > 10_000
+
+
+@needs_kernel
+def test_the_example_engine_saves_the_frames_of_its_colvar(folder):
+    cli("plumed", folder, "--action", "stock", "--include", ROOT / "examples/phi.dat", "-o", "job/plumed.dat")
+    run = [sys.executable, ROOT / "examples/run_openmm.py", "job/plumed.dat", "--picoseconds", 4, "--xtc", "run.xtc"]
+    assert process(*run).returncode == 0 and "WARNING" not in Path("job/plumed.log").read_text()
+    printed, offline = columns_of("job/COLVAR"), np.loadtxt(cli("project", folder, "run.xtc").out.splitlines())
+    assert np.interp(offline[:, 0], printed["time"], printed["pc1"]) == pytest.approx(offline[:, 1], abs=1e-3)
+    assert "phi" in printed and "exists" in process(*run).stderr
 
 
 def blocks(page, language):

@@ -34,9 +34,10 @@ class UniverseReader(Reader):
         self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
         self.rereadable = not trajectory.transformations
         parts = getattr(trajectory, "readers", [trajectory])
-        for damage in filter(None, map(_damage_of_part, parts)):
+        clocks, damages = zip(*map(_clock_and_damage, parts), strict=True)
+        for damage in filter(None, damages):
             raise PcavarsError(f"{damage}. Copy the frames before it to a new file")
-        self.clock = _joined([_clock_of(part) for part in parts], self.n_frames)
+        self.clock = _joined(list(clocks), self.n_frames)
         self._before: Any = None  # the user's own Timestep, while we are elsewhere
         self._last: tuple[int, Any] = (-1, None)
 
@@ -118,21 +119,18 @@ def _damage(trajectory: Any) -> str:
     return ""
 
 
-def _damage_of_part(trajectory: Any) -> str:
-    """For a reader of the user's, by our own reading of its file where we have one."""
-    if (found := file_behind(trajectory)) and found[1] in BINARY_FORMATS:
-        with suppress(UnknownVariantError):
-            return BinaryReader(*found).damage
-    return _damage(trajectory)
-
-
-def _clock_of(trajectory: Any) -> Clock:
-    """For a reader of the user's: its file's clock, unless the user has set the times."""
+def _clock_and_damage(trajectory: Any) -> tuple[Clock, str]:
+    """For a reader of the user's: by our own reading of its file, unless the user has set its times or atoms."""
     found = file_behind(trajectory)
-    return (found and _file_clock(*found, len(trajectory))) or _reader_clock(trajectory)
+    if found and found[1] in BINARY_FORMATS:
+        with suppress(UnknownVariantError):
+            reader = BinaryReader(*found)
+            return reader.clock, reader.damage
+    return (found and _file_clock(*found, len(trajectory))) or _reader_clock(trajectory), _damage(trajectory)
 
 
 def _file_clock(path: Path, form: str, n_frames: int) -> Clock | None:
+    """Of a file that no BinaryReader opens."""
     if form == "PDB":
         return Clock.of(pdb_times(path))
     if form == "LAMMPSDUMP":
@@ -141,8 +139,6 @@ def _file_clock(path: Path, form: str, n_frames: int) -> Clock | None:
         if form == "DCD":
             header = DcdHeader(path)
             return Clock.of(header.times(n_frames), doubt=header.doubt)
-        if form in ("XTC", "TRR", "NCDF"):
-            return BinaryReader(path, form).clock
     return None
 
 

@@ -68,7 +68,7 @@ def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
         prefetch(file, offsets, _WORD * lengths)
         for first in range(0, len(starts), rows):
             filled = batch[: len(starts) - first]
-            _fill(file, buffers, offsets[first : first + rows].ravel().tolist(), filled.nbytes)
+            fill(file, buffers, offsets[first : first + rows].ravel().tolist(), filled.nbytes)
             for own, numbers in zip(columns, found, strict=True):
                 filled.take(own, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
     return [
@@ -90,6 +90,20 @@ def prefetch(file: Any, offsets: Ints, sizes: Ints) -> None:
             os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_WILLNEED)
 
 
+def fill(file: Any, buffers: list[list[memoryview]], offsets: list[int], expected: int) -> None:
+    """Fill as many buffers as there are offsets, with `expected` bytes in all."""
+    if hasattr(os, "preadv") and sum(map(os.preadv, repeat(file.fileno()), buffers, offsets)) == expected:
+        return
+    # Windows has no preadv, and a network's file system may give less than was asked for.
+    for (buffer,), offset in zip(buffers, offsets, strict=False):
+        file.seek(offset)
+        rest = buffer.cast("B")
+        while len(rest):
+            if not (count := file.readinto(rest)):
+                raise PcavarsError(f"{file.name} became shorter while it was read. Run again when nothing writes to it")
+            rest = rest[count:]
+
+
 def in_double(numbers: Any, scale: float = 1.0) -> Floats:
     """A file's numbers as native doubles, times `scale`."""
     with np.errstate(invalid="ignore", over="ignore"):  # a signalling NaN or an infinity, which the run will name
@@ -107,17 +121,3 @@ def _stretches(words: Ints) -> tuple[Ints, Ints]:
     gaps = np.flatnonzero(np.diff(rising) > _WIDEST_GAP // _WORD)
     firsts, lasts = rising[np.append(0, gaps + 1)], rising[np.append(gaps, -1)]
     return firsts, lasts + 1 - firsts
-
-
-def _fill(file: Any, buffers: list[list[memoryview]], offsets: list[int], expected: int) -> None:
-    """Fill as many buffers as there are offsets, with `expected` bytes in all."""
-    if hasattr(os, "preadv") and sum(map(os.preadv, repeat(file.fileno()), buffers, offsets)) == expected:
-        return
-    # Windows has no preadv, and a network's file system may give less than was asked for.
-    for (buffer,), offset in zip(buffers, offsets, strict=False):
-        file.seek(offset)
-        rest = buffer.cast("B")
-        while len(rest):
-            if not (count := file.readinto(rest)):
-                raise PcavarsError(f"{file.name} became shorter while it was read. Run again when nothing writes to it")
-            rest = rest[count:]

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.formats.damage import cut_short, damage_error, first_hole, hole_error
-from pcavars.formats.records import prefetch
+from pcavars.formats.records import fill, prefetch
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
 
@@ -141,12 +141,10 @@ def _read_spans(path: Path, offsets: Ints, starts: Ints) -> np.ndarray[tuple[int
     buffer = np.empty(starts[-1] + _PACKED_HEADER, np.uint8)
     buffer[starts[-1] :] = 0
     breaks = np.flatnonzero(np.diff(offsets) != np.diff(starts[:-1])) + 1  # adjacent frames take one read
-    with path.open("rb") as file:
+    spans = [[part.data] for part in np.split(buffer[: starts[-1]], starts[breaks])]
+    with path.open("rb", buffering=0) as file:
         prefetch(file, offsets, np.diff(starts))
-        for first, last in zip([0, *breaks], [*breaks, len(offsets)], strict=True):
-            file.seek(offsets[first])
-            if file.readinto(buffer[starts[first] : starts[last]].data) != starts[last] - starts[first]:
-                raise PcavarsError(f"{path} became shorter while it was read. Run again when nothing writes to it")
+        fill(file, spans, offsets[np.append(0, breaks)].tolist(), int(starts[-1]))
     return buffer
 
 

@@ -61,15 +61,10 @@ class Variable(ABC):
         format: of the files, where it is not found. keep_repeats: keep frames whose times a restart repeats.
         client: a dask.distributed Client whose workers read the files.
         """
-        options = {
-            "box": box,
-            "length_units": length_units,
-            "match": match,
-            "topology": topology,
-            "format": format,
-            "keep_repeats": keep_repeats,
-        }
-        return np.concatenate(self._evaluate(self._projector.values, data, arguments, frames, options, client))
+        options = ReadOptions(
+            frames, box, length_units, match, topology=topology, format=format, keep_repeats=keep_repeats
+        )
+        return np.concatenate(self._evaluate(self._projector.values, data, arguments, options, client))
 
     def derivatives(
         self,
@@ -87,29 +82,17 @@ class Variable(ABC):
     ) -> Derivatives:
         """The `values` of `project`, and their derivatives by `atoms`, `box` and `arguments`."""
         function = self._projector.numerical_derivatives if numerical else self._projector.derivatives
-        options = {
-            "box": box,
-            "length_units": length_units,
-            "match": match,
-            "topology": topology,
-            "format": format,
-            "keep_repeats": keep_repeats,
-        }
-        parts = self._evaluate(function, data, arguments, frames, options, None)
+        options = ReadOptions(
+            frames, box, length_units, match, topology=topology, format=format, keep_repeats=keep_repeats
+        )
+        parts = self._evaluate(function, data, arguments, options, None)
         return Derivatives(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
     def _evaluate(
-        self,
-        function: Callable[[Snapshots], Result],
-        data: Data,
-        arguments: Data,
-        frames: slice | Sequence[int] | None,
-        options: dict[str, Any],
-        client: Any,
+        self, function: Callable[[Snapshots], Result], data: Data, arguments: Data, options: ReadOptions, client: Any
     ) -> list[Result]:
-
         engine = choose_engine(client)
-        runs = open_runs_for(self._projector, data, ReadOptions(frames=frames, **options), engine, arguments)
+        runs = open_runs_for(self._projector, data, options, engine, arguments)
         return list(engine.stream(runs, function))
 
 

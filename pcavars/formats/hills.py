@@ -44,7 +44,16 @@ class Hills(NamedTuple):
 
 
 def is_hills(names: tuple[str, ...]) -> bool:
-    return "height" in names and "logweight" not in names and any(name.startswith("sigma_") for name in names)
+    return "height" in names and not is_kernels(names) and has_widths(names)
+
+
+def is_kernels(names: tuple[str, ...]) -> bool:
+    """Whether these are the columns of a KERNELS file of OPES."""
+    return {"height", "logweight"} <= set(names)
+
+
+def has_widths(names: tuple[str, ...]) -> bool:
+    return any(name.startswith("sigma_") for name in names)
 
 
 def hill_variables(names: tuple[str, ...]) -> tuple[str, ...]:

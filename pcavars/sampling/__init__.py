@@ -1,1 +1,1 @@
-"""Biased runs: frame weights and basins."""
+"""Biased runs: frame weights, basins and free energies."""

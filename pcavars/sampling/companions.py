@@ -15,7 +15,7 @@ import numpy as np
 from pcavars.core.timeline import rounding
 from pcavars.formats import plumed_input as syntax
 from pcavars.formats.colvar import Colvar, read_colvar
-from pcavars.formats.hills import Hills, as_hills, hill_variables, is_hills, merged
+from pcavars.formats.hills import Hills, as_hills, has_widths, hill_variables, is_hills, is_kernels, merged
 from pcavars.formats.text import first_lines, read_text
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, collected_warnings
@@ -81,9 +81,7 @@ class Companions:
     def kernels(self, table: Colvar) -> tuple[Colvar, Ints, Ints] | None:
         """The kernels of OPES, with the rows of the table and the kernels that coincide."""
         for path, start in self._beside(table).items():
-            if {"height", "logweight"} <= set(_fields(start)) and any(
-                name.startswith("sigma_") for name in _fields(start)
-            ):
+            if is_kernels(_fields(start)) and has_widths(_fields(start)):
                 with suppress(PcavarsError):
                     rows, kernels = _rows_at_centres(self._table(path), table)
                     if len(rows):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.formats.colvar import Colvar, read_colvar, table_fields
-from pcavars.formats.hills import as_hills, hill_variables, is_hills
+from pcavars.formats.hills import as_hills, hill_variables, is_hills, is_kernels
 from pcavars.formats.plumed_input import named_units
 from pcavars.sampling.columns import variable_columns
 from pcavars.sampling.companions import Companions
@@ -101,7 +101,7 @@ def _sorted_files(files: Sequence[PathLike]) -> tuple[list[PathLike], list[PathL
     for file in files:
         if Path(file).resolve() in seen:
             raise PcavarsError(f"{file} is named twice, and would count twice. Name it once")
-        if {"height", "logweight"} <= set(fields[file]):
+        if is_kernels(fields[file]):
             raise PcavarsError(f"{file} holds the kernels of OPES. Give the run's COLVAR instead")
         seen.add(Path(file).resolve())
     return [file for file in files if not is_hills(fields[file])], [file for file in files if is_hills(fields[file])]

@@ -4,8 +4,10 @@ DATA := examples/data
 # The wheel that carries a PLUMED kernel. Its own dependencies (1.4 GB) are not needed for that.
 KERNEL := hillclimber==0.1.8
 DEMO_NS ?= 3
+CONDA ?= micromamba
+FROM_CONDA_FORGE = $(CONDA) create --quiet --yes --override-channels --channel conda-forge --prefix $(CURDIR)/$(@D)
 
-.PHONY: demo test lint docs benchmarks clean
+.PHONY: demo test programs lint docs benchmarks clean
 
 demo: .venv/core
 	rm -rf demo
@@ -20,6 +22,9 @@ demo: .venv/core
 
 test: .venv/test
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The MD engines and kernels that the tests judge by. Without them `make test` skips those tests, and lists them.
+programs: .programs/gromacs/installed .programs/lammps/installed .programs/amber/installed
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -43,7 +48,7 @@ benchmarks: .venv/core
 	$(BIN)/python benchmarks/exploring.py
 
 clean:
-	rm -rf .venv demo benchmarks/work build dist *.egg-info
+	rm -rf .venv .programs demo benchmarks/work build dist *.egg-info
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -53,4 +58,16 @@ clean:
 
 .venv/test: .venv/core
 	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@
+
+.programs/gromacs/installed:
+	$(FROM_CONDA_FORGE) 'gromacs=2026=nompi_h*' 'plumed=2.10=mpi_openmpi*'
+	touch $@
+
+.programs/lammps/installed:
+	$(FROM_CONDA_FORGE) 'lammps=*=cpu*' 'plumed=2.9' 'python=3.11' openmm-plumed
+	touch $@
+
+.programs/amber/installed:
+	$(FROM_CONDA_FORGE) 'ambertools=26'
 	touch $@

@@ -29,15 +29,22 @@ HEAVY = "not name H*"
 # Data under other licences, which the repository does not hold.
 EXTERNAL = Path(os.environ.get("PCAVARS_TEST_DATA", ROOT.parent / "shared/data"))
 PLUMED = Path(sys.executable).with_name("plumed")
+# The environments from conda-forge that `make programs` installs.
+GROMACS, LAMMPS, AMBER = (ROOT / ".programs" / name for name in ("gromacs", "lammps", "amber"))
+KERNEL_2_10, KERNEL_2_9 = GROMACS / "lib/libplumedKernel.so", LAMMPS / "lib/libplumedKernel.so"
 
 needs_external = pytest.mark.skipif(not EXTERNAL.is_dir(), reason="no external test data; set PCAVARS_TEST_DATA")
-needs_gromacs = pytest.mark.skipif(not shutil.which("gmx") and not os.environ.get("CI"), reason="gmx is not installed")
-needs_kernel = pytest.mark.skipif(
-    not find_spec("plumed") and not os.environ.get("CI"), reason="PLUMED is not installed"
-)
-needs_amber = pytest.mark.skipif(
-    not PLUMED.with_name("sander").exists() and not os.environ.get("CI"), reason="AmberTools is not installed"
-)
+
+
+def needs(is_there, reason):
+    """In CI nothing skips, so a missing program fails."""
+    return pytest.mark.skipif(not is_there and not os.environ.get("CI"), reason=reason)
+
+
+needs_kernel = needs(find_spec("plumed"), "PLUMED is not installed")
+needs_gromacs = needs(GROMACS.is_dir(), "needs GROMACS and PLUMED 2.10; 'make programs' installs them")
+needs_lammps = needs(LAMMPS.is_dir(), "needs LAMMPS, openmm-plumed and PLUMED 2.9; 'make programs' installs them")
+needs_amber = needs(AMBER.is_dir(), "needs AmberTools; 'make programs' installs it")
 
 
 class Outcome(NamedTuple):
@@ -80,13 +87,13 @@ def process(*words, **options):
 
 
 def gmx(*words, answers=""):
-    done = process("gmx", "-quiet", *words, input=answers, env=os.environ | {"GMX_MAXBACKUP": "-1"})
+    done = process(GROMACS / "bin/gmx", "-quiet", *words, input=answers, env=os.environ | {"GMX_MAXBACKUP": "-1"})
     assert done.returncode == 0, done.stderr
     return done.stdout + done.stderr
 
 
 def amber(program, *words, **options):
-    done = process(PLUMED.with_name(program), *words, **options)
+    done = process(AMBER / "bin" / program, *words, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 

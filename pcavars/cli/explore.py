@@ -1,6 +1,7 @@
 from pcavars.cli import options as shared
 from pcavars.cli.dynamics import SYSTEM, add_system
 from pcavars.cli.options import Options, Parser
+from pcavars.pycv.environment import load_kernel_early
 
 _SETTINGS = ("ns", "select", "lag", "sigma", "barrier", "bias", "error", "walkers", "seed", "run")
 
@@ -57,6 +58,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    load_kernel_early()
     from pcavars.exploration.api import explore
 
     settings = {name: getattr(options, name) for name in (*SYSTEM, *_SETTINGS)}

@@ -3,6 +3,7 @@ from pathlib import Path
 from pcavars.cli import options as shared
 from pcavars.cli.dynamics import add_system, system_settings
 from pcavars.cli.options import Options, Parser
+from pcavars.pycv.environment import load_kernel_early
 
 
 def configure(parser: Parser) -> None:
@@ -23,6 +24,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    load_kernel_early()
     from pcavars.simulation.job import Job, require_openmm, run_file
 
     given = {"seed": options.seed, "frame_interval": options.frame_interval, "force": options.force}

@@ -1,5 +1,6 @@
 """Finding the kernel and its PYCV plugin, and the environment in which an MD engine can load them."""
 
+import ctypes
 import os
 import shlex
 import shutil
@@ -7,8 +8,11 @@ import subprocess
 import sys
 import sysconfig
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
+
+from pcavars.support.errors import PcavarsError
 
 PACKAGE_HOME = Path(__file__).parents[2]  # the folder from which `pcavars` is imported
 PLUGIN_NAME = "PythonCVInterface.so"
@@ -24,6 +28,8 @@ plugin = ctypes.CDLL(sys.argv[2], os.RTLD_NOW)
 address = lambda library: ctypes.cast(library.plumed_plumedmain_create, ctypes.c_void_p).value
 os._exit(hasattr(plugin, "plumed_plumedmain_create") and address(plugin) != address(kernel))
 """
+# Loads a kernel into a program that has the system's C++ library already.
+_CXX_PROBE = "import ctypes, sys; ctypes.CDLL('libstdc++.so.6'); ctypes.CDLL(sys.argv[1])"
 
 
 def find_kernel() -> Path | None:
@@ -34,6 +40,36 @@ def find_kernel() -> Path | None:
     beside_command = [Path(command).resolve().parents[1] / name for name in ("lib", "lib64")] if command else []
     folders = [*_package_folders("plumed", "_lib/lib"), *beside_command]
     return next((kernel for folder in folders for kernel in sorted(folder.glob("libplumedKernel.*"))), None)
+
+
+def load_kernel() -> None:
+    """Load the kernel into this process, and name it for the module `plumed`. Call this before NumPy is imported.
+
+    A kernel from conda brings a C++ library of its own, which it gets only if no other is loaded yet. Loading it here
+    also binds its symbols in the usual way: the module's deep binding crashes in OpenMP. And it shows a failure, which
+    the module of the ready kernel would hide by taking that kernel instead.
+    """
+    if find_spec("plumed") is None:
+        raise PcavarsError(f"the 'plumed' Python module is not installed. {HOW_TO_GET_PLUMED}")
+    kernel = find_kernel()
+    if kernel is None:
+        return  # the module may know one, from when it was compiled
+    if kernel.is_absolute() and not kernel.is_file():
+        raise PcavarsError(f"PLUMED_KERNEL names {kernel}, which does not exist. {HOW_TO_GET_PLUMED}")
+    try:
+        ctypes.CDLL(str(kernel))
+    except OSError as error:
+        cure = HOW_TO_GET_PLUMED
+        if _own_cxx_library(kernel):
+            cure = 'It needs the C++ library beside it. Run eval "$(pcavars env)" in the shell, and start Python again'
+        raise PcavarsError(f"cannot load the PLUMED kernel {kernel}: {error}. {cure}") from error
+    os.environ["PLUMED_KERNEL"] = str(kernel)
+
+
+def load_kernel_early() -> None:
+    """Load the kernel at the start of a program, and leave any error to the step that needs it."""
+    with suppress(PcavarsError):
+        load_kernel()
 
 
 def find_plugin() -> Path | None:
@@ -82,12 +118,35 @@ def plugin_paths(plugin: Path) -> dict[str, list[str]]:
 
 
 def export_lines(plugin: Path | None) -> list[str]:
-    """Shell lines that name the kernel, and put our entries before those that each search path has already."""
-    kernel = find_kernel()
-    lines = [] if kernel is None else [f"export PLUMED_KERNEL={shlex.quote(str(kernel))}"]
-    for name, entries in engine_paths(plugin).items():
+    """Write the shell lines that name the kernel, and put our entries before those that each search path has."""
+    kernel, paths, lines = find_kernel(), engine_paths(plugin), []
+    if kernel is not None:
+        lines.append(f"export PLUMED_KERNEL={shlex.quote(str(kernel))}")
+        if library := _own_cxx_library(kernel):
+            paths.setdefault("LD_PRELOAD", []).insert(0, str(library))
+            lines.append("export PLUMED_LOAD_NODEEPBIND=1")  # see load_kernel
+    for name, entries in paths.items():
         lines.append(f'export {name}={shlex.quote(os.pathsep.join(entries))}"${{{name}:+{os.pathsep}${name}}}"')
     return lines
+
+
+def _own_cxx_library(kernel: Path) -> Path | None:
+    """Find the C++ library beside a kernel, if the system's is too old for that kernel."""
+    library = kernel.resolve().with_name("libstdc++.so.6")
+    if not library.is_file():
+        return None
+    environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+    probe = subprocess.run([sys.executable, "-I", "-c", _CXX_PROBE, kernel], env=environment, capture_output=True)
+    return library if probe.returncode else None
+
+
+def child_command(module: str, function: str, *arguments: object) -> list[str]:
+    """Give the words that call a function of ours in a new Python, which loads the kernel before anything else."""
+    program = (
+        "from pcavars.pycv.environment import load_kernel_early; load_kernel_early(); "
+        f"from {module} import {function}; {function}(*{arguments!r})"
+    )
+    return [sys.executable, "-P", "-c", program]
 
 
 def _package_folders(package: str, inside: str) -> list[Path]:

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.support.errors import PcavarsError
-from pcavars.verification.kernel import explained, require_kernel
+from pcavars.pycv.environment import load_kernel
+from pcavars.support.errors import PcavarsError, innermost
+from pcavars.verification.kernel import explained
 
 
 def new_kernel() -> Any:
-    require_kernel()
+    load_kernel()
     with _quiet(), plumed_errors("cannot start PLUMED"):
         import plumed
 
@@ -54,10 +55,3 @@ def _quiet() -> Iterator[None]:
         finally:
             os.dup2(original, 2)
             os.close(original)
-
-
-def innermost(error: BaseException) -> str:
-    """PLUMED nests the error that says most."""
-    while deeper := error.__cause__ or error.__context__:
-        error = deeper
-    return str(error) or type(error).__name__

@@ -27,11 +27,11 @@ from pcavars.simulation.checkpoint import (
 )
 from pcavars.simulation.dynamics import Dynamics, choose_platform
 from pcavars.simulation.job import Job, Outcome, run_file
-from pcavars.simulation.kernel import innermost, new_kernel
+from pcavars.simulation.kernel import new_kernel
 from pcavars.simulation.preflight import require_fit
 from pcavars.simulation.settings import derived_seed, random_seed
 from pcavars.simulation.system import build_system
-from pcavars.support.errors import PcavarsError, listing, warn
+from pcavars.support.errors import PcavarsError, innermost, listing, warn
 from pcavars.support.output import uninterrupted
 from pcavars.verification.kernel import explained
 

@@ -15,7 +15,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcavars.pycv.environment import PACKAGE_HOME
+from pcavars.pycv.environment import PACKAGE_HOME, child_command
 from pcavars.simulation.job import Job, Outcome, require_openmm
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
 
@@ -56,7 +56,7 @@ def _in_children(orders: Sequence[Order]) -> list[_Reply]:
         started = []
         for order in orders:
             answer = stack.enter_context(tempfile.TemporaryFile())
-            words = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve({answer.fileno()})"]
+            words = child_command(__name__, "serve", answer.fileno())
             child = subprocess.Popen(
                 words, stdin=subprocess.PIPE, env=environment, pass_fds=[answer.fileno()], start_new_session=True
             )

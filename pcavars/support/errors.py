@@ -67,6 +67,13 @@ def excerpt(text: str, most: int = 40) -> str:
     return repr(text if len(text) <= most else text[:most] + "...")
 
 
+def innermost(error: BaseException) -> str:
+    """Give the text of the first cause of an error. PLUMED nests the one that says most."""
+    while deeper := error.__cause__ or error.__context__:
+        error = deeper
+    return str(error) or type(error).__name__
+
+
 def require_positive(**values: float | None) -> None:
     """Refuse settings that are zero, negative or not finite. None stands for a default and passes."""
     for name, value in values.items():

@@ -4,9 +4,7 @@ import json
 import os
 import re
 import subprocess
-import sys
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -14,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from pcavars.formats.plumed_input import action_of, files_read, keyword, read_statements, units_of
-from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME, find_kernel, plugin_paths
+from pcavars.pycv.environment import HOW_TO_GET_PLUMED, PACKAGE_HOME, child_command, find_kernel, plugin_paths
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import scratch_folder
@@ -27,6 +25,10 @@ _CURES = {
     "PYFUNCTION": f"It needs the PYCV plugin. {_STOCK}",
     "OPES_METAD": "Use --bias metad, with --action stock, or configure PLUMED with --enable-modules=+opes",
 }
+_NO_SELECTIONS = (
+    "this kernel could not start the Python program behind selections such as @mda: and @mdt:. List the atoms by "
+    "their numbers or in a GROUP with NDX_FILE, or use MOLINFO's own names, such as @phi-2 and @CA-2"
+)
 _UNKNOWN_ACTION = re.compile(r'Action "?(\w+)"? is not known|I cannot understand line: +(?:\S+: +)?(\w+)')
 
 
@@ -65,7 +67,6 @@ def run_kernel(
     pulls: each is a linear bias, as label: slope in kJ/mol. directions: (T, Q, n, 3) along which to take differences.
     charges: whether to pass any, as some engines do not. An input that misses them raises a MissingChargesError.
     """
-    require_kernel()
     statements = list(read_statements(text.splitlines(), folder))
     energy = units_of(statements).energy
     slopes = [{label: slope / energy for label, slope in pull.items()} for pull in pulls]
@@ -80,20 +81,14 @@ def run_kernel(
         )
         work = _mirror(statements, folder.absolute(), job / "tree")
         environment = _environment(statements, folder)
-        command = [sys.executable, "-P", "-m", "pcavars.verification.kernel_child", str(job)]
+        command = child_command("pcavars.verification.kernel_child", "main", str(job))
         child = subprocess.run(command, cwd=work, env=environment, capture_output=True, text=True, errors="replace")
+        if (job / "refusal.txt").exists():
+            raise PcavarsError((job / "refusal.txt").read_text())
         if child.returncode or not (job / "result.npz").exists():
             raise explained(child.stderr or child.stdout or f"it ended with status {child.returncode}")
         with np.load(job / "result.npz") as result:
             return KernelRun(**result)
-
-
-def require_kernel() -> None:
-    if find_spec("plumed") is None:
-        raise PcavarsError(f"the 'plumed' Python module is not installed. {HOW_TO_GET_PLUMED}")
-    kernel = os.environ.get("PLUMED_KERNEL")
-    if kernel and os.sep in kernel and not Path(kernel).is_file():
-        raise PcavarsError(f"PLUMED_KERNEL names {kernel}, which does not exist. {HOW_TO_GET_PLUMED}")
 
 
 def _environment(statements: list[str], folder: Path) -> dict[str, str]:
@@ -128,6 +123,8 @@ def _mirror(statements: list[str], folder: Path, root: Path) -> Path:
 
 def explained(output: str, context: str = "PLUMED refused the input") -> PcavarsError:
     """From what PLUMED said when it failed."""
+    if "error reading subprocess" in output:
+        return PcavarsError(f"{context}: {_NO_SELECTIONS}")
     if "PLUMED not available" in output or "No module named" in output or "no attribute 'Plumed'" in output:
         return PcavarsError(f"the 'plumed' module found no kernel that it can load. {HOW_TO_GET_PLUMED}")
     if unknown := _UNKNOWN_ACTION.search(output):

@@ -1,6 +1,7 @@
 """The child process of `run_kernel`: reads a job from a folder, drives PLUMED, and writes result.npz."""
 
 import json
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -9,7 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.formats.colvar import read_colvar
+from pcavars.pycv.environment import load_kernel
 from pcavars.support.aliases import Floats
+from pcavars.support.errors import PcavarsError, innermost
 
 _STEP = 1e-5  # nm, or strain
 
@@ -51,7 +54,7 @@ def _nudged(positions: Floats, boxes: Floats, directions: Floats) -> Iterator[tu
             yield from ((frame + step * frame @ strain, box + step * box @ strain) for step in (_STEP, -_STEP))
 
 
-def main(job: Path) -> None:
+def _do_job(job: Path) -> None:
     request = json.loads((job / "job.json").read_text())
     positions, boxes, directions = (np.load(job / "frames.npz")[name] for name in ("positions", "boxes", "directions"))
     frames, n_atoms = list(zip(positions, boxes, strict=True)), positions.shape[1]
@@ -79,11 +82,16 @@ def main(job: Path) -> None:
     )
 
 
-if __name__ == "__main__":
+def main(folder: str) -> None:
+    """Do the job in this folder. PLUMED's error goes to standard error, and one of ours into refusal.txt."""
+    job = Path(folder)
     try:
-        main(Path(sys.argv[1]))
+        load_kernel()
+    except PcavarsError as error:
+        (job / "refusal.txt").write_text(str(error))
+        return
+    try:
+        _do_job(job)
     except Exception as error:
-        cause: BaseException = error
-        while deeper := cause.__cause__ or cause.__context__:  # PLUMED nests the error that says most
-            cause = deeper
-        sys.exit(str(cause) or type(cause).__name__)
+        print(innermost(error), file=sys.stderr, flush=True)
+        os._exit(1)  # PLUMED 2.9 crashes if it is cleaned up after an error

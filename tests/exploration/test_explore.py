@@ -16,7 +16,9 @@ import openmm
 import pytest
 from helpers import (
     ALA2,
-    PLUMED,
+    AMBER,
+    GROMACS,
+    KERNEL_2_10,
     ROOT,
     cli,
     columns_of,
@@ -24,6 +26,7 @@ from helpers import (
     needs_amber,
     needs_gromacs,
     needs_kernel,
+    process,
     projected,
     refused,
     saved,
@@ -36,7 +39,7 @@ import pcavars
 from pcavars.exploration import api
 
 pytestmark = needs_kernel
-SANDER, GROMACS = re.findall(r"```sh\n((?:cat|set) .*?)```", (ROOT / "docs/exploring.md").read_text(), re.DOTALL)
+SANDER, MDRUN = re.findall(r"```sh\n((?:cat|set) .*?)```", (ROOT / "docs/exploring.md").read_text(), re.DOTALL)
 ENGINE = ["--run", 'sh "$PCAVARS_HOME/engine.sh"']
 
 
@@ -143,7 +146,7 @@ def test_on_dask_and_without_opes_it_uses_metadynamics(monkeypatch):
 
 @needs_amber
 def test_sander_does_the_runs_with_the_lines_of_the_docs(monkeypatch):
-    monkeypatch.setenv("PATH", f"{PLUMED.parent}:{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", f"{AMBER}/bin:{os.environ['PATH']}")
     peptide("ALA", "system")
     saved("engine.sh", SANDER.replace("dt=$PCAVARS_DT", "dt=0.001"))
     assert "the time step of --dt" in explore(0.015, *ENGINE, structure="system.pdb", call=refused)
@@ -158,13 +161,20 @@ def test_sander_does_the_runs_with_the_lines_of_the_docs(monkeypatch):
 
 
 @needs_gromacs
-def test_the_lines_for_gromacs_run_up_to_plumed():
+def test_gromacs_does_the_runs_with_the_lines_of_the_docs(monkeypatch):
+    monkeypatch.setenv("PATH", f"{GROMACS}/bin:{os.environ['PATH']}")
+    monkeypatch.setenv("PLUMED_KERNEL", str(KERNEL_2_10))
     saved("g.pdb", ALA2.read_text().replace(" C   NME", " CH3 NME"))
     gmx("pdb2gmx", "-f", "g.pdb", "-o", "g.gro", "-ff", "amber99sb", "-water", "none", "-ignh")
     gmx("editconf", "-f", "g.gro", "-o", "box.gro", "-box", 3)
     saved("md.mdp", "integrator = sd\ntc-grps = System\ntau-t = 1\nref-t = 300\nconstraints = h-bonds\n")
-    saved("engine.sh", GROMACS.replace("-plumed plumed.dat", "-ntomp 1"))
-    assert "left no HILLS.phi_2" in explore(0.015, *ENGINE, structure="box.gro", call=refused)
+    saved("engine.sh", MDRUN.replace("-plumed plumed.dat", ""))
+    words = [sys.executable, "-m", "pcavars", "explore", "box.gro", "-o", "out", "--ns", 0.015, "--json", *ENGINE]
+    assert "left no HILLS.phi_2" in process(*words).stderr
+    saved("engine.sh", MDRUN)
+    done = process(*words)
+    assert done.returncode == 0, done.stderr
+    assert_whole_folder(json.loads(done.stdout), "box.gro")
 
 
 def test_bad_calls_leave_nothing_behind():

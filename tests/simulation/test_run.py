@@ -13,6 +13,7 @@ import openmm
 import pytest
 from helpers import (
     ALA2,
+    AMBER,
     RUNS,
     attempt,
     cli,
@@ -288,7 +289,7 @@ def test_a_charmm_topology_takes_its_parameter_files():
     waters = MDAnalysis.Universe(waterPSF, waterDCD)
     waters.dimensions = None
     waters.atoms.write("waters.crd")
-    parameters = Path(sys.prefix, "dat/chamber/toppar_water_ions.str")
+    parameters = AMBER / "dat/chamber/toppar_water_ions.str"
     files = ",".join(map(str, [parameters.with_name("par_all36_prot.prm"), parameters]))
     assert -40 < minimum("waters.crd", "--topology", waterPSF, "--forcefield", files) / 5 < -10  # kJ/mol a water
     assert "parameter files" in run(ENERGY, 0.001, "--topology", waterPSF, structure="waters.crd", call=refused)

@@ -35,7 +35,7 @@ lint: .venv/test
 docs: .venv/test
 	$(BIN)/mkdocs build
 
-benchmarks: .venv/core
+benchmarks: .venv/core programs
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/formats.py

@@ -58,7 +58,7 @@ def parallel_bias(structure: Path, explored: Path, ns: float, seed: int, command
     folder.mkdir(exist_ok=True)
     (folder / "plumed.dat").write_text("\n".join([*lines, f"PRINT ARG={names},pb.bias STRIDE=100 FILE=COLVAR\n"]))
     job = Job(SystemSettings(structure), folder / "plumed.dat", round(1000 * ns, 1), seed, frame_interval=0.2)
-    run_side_by_side([Order(job, command, Path.cwd())])
+    run_side_by_side([Order(job, command, Path.cwd())], at_once=1)
     return folder / "COLVAR"
 
 

@@ -1,6 +1,6 @@
 """Whole processes beside their peers, as ratios within one run: python benchmarks/speed.py [--repeats 5]
 
-Needs `gmx` on the path. `plumed driver` is the installed one, or the executable that PLUMED_DRIVER names.
+Needs `make programs`. `plumed driver` is the installed one, or the executable that PLUMED_DRIVER names.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from pathlib import Path
 
 from workloads import PCAVARS, WORK, Workload, measure, protein, solvated
 
+GMX = PROGRAMS / "gromacs/bin/gmx"
 Job = tuple[list[object], str]  # a command, and the answers that it asks for
 
 
@@ -21,9 +22,9 @@ def jobs_for(name: str, data: Workload) -> dict[str, Job]:
     return {
         f"build {name}": ([*PCAVARS, "build", *data, "-n", 10, "-o", name, "--force"], ""),
         f"project {name}": ([*PCAVARS, "project", f"{name}-2", data.trajectory, "-o", "projection", "--force"], ""),
-        f"gmx covar {name}": (["gmx", "covar", *files, "-last", 10, "-v", f"{name}.trr"], "C-alpha\nC-alpha\n"),
+        f"gmx covar {name}": ([GMX, "covar", *files, "-last", 10, "-v", f"{name}.trr"], "C-alpha\nC-alpha\n"),
         f"gmx anaeig {name}": (
-            ["gmx", "anaeig", *files, "-v", f"{name}.trr", "-last", 2, "-proj"],
+            [GMX, "anaeig", *files, "-v", f"{name}.trr", "-last", 2, "-proj"],
             "C-alpha\nC-alpha\n",
         ),
         f"mdtraj + scikit-learn {name}": (peer("scikit-learn", data, "ca"), ""),

@@ -18,6 +18,7 @@ from scipy.spatial.transform import Rotation
 
 warnings.filterwarnings("ignore", module="MDAnalysis")
 WORK = Path(os.environ.get("PCAVARS_BENCHMARK_DIR", Path(__file__).resolve().parent / "work"))
+PROGRAMS = Path(__file__).resolve().parents[1] / ".programs"  # from `make programs`
 PCAVARS = [str(Path(sys.executable).with_name("pcavars"))]
 
 
@@ -144,7 +145,7 @@ def psf_lines(universe: MDAnalysis.Universe) -> Iterator[str]:
 
 
 def cpptraj(workload: Workload) -> list[object]:
-    return [Path(sys.executable).with_name("cpptraj"), "-p", workload.topology]
+    return [PROGRAMS / "amber/bin/cpptraj", "-p", workload.topology]
 
 
 def converted(workload: Workload, suffix: str) -> Workload:

@@ -72,7 +72,7 @@ def cli(*words):
 def refused(*words):
     """The one message of a command that must fail on its input."""
     status, out, err = attempt(*words)
-    errors = [line for line in err.splitlines() if not line.startswith("warning:")]
+    errors = [line for line in err.splitlines() if not line.startswith(("warning:", "Simulating "))]
     assert (status, out, len(errors)) == (1, "", 1), out + err
     return errors[0]
 

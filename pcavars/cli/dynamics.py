@@ -9,11 +9,15 @@ from pcavars.cli.options import Options, Parser
 if TYPE_CHECKING:
     from pcavars.simulation.settings import SystemSettings
 
-SYSTEM = ("forcefield", "topology", "solvent", "temperature", "pressure", "platform", "dt", "equilibration")
+SYSTEM: tuple[str, ...] = ("forcefield", "topology", "system", "solvent", "box", "cutoff")
+SYSTEM += ("temperature", "friction", "pressure", "platform", "dt", "equilibration")
 
 
 def add_system(parser: Parser) -> None:
-    text = "a PDB or mmCIF file with all atoms; with --topology also a GRO, Amber restart or CHARMM coordinate file"
+    text = (
+        "a PDB or mmCIF file with all atoms; with --topology or --system also a GRO, SDF, MOL2, Amber restart or "
+        "CHARMM coordinate file"
+    )
     parser.add_argument("structure", type=Path, metavar="STRUCTURE", help=text)
     parser.add_argument(
         "--seed", type=int, metavar="N", help="the seed of the random numbers (default: a new one each time)"
@@ -23,12 +27,19 @@ def add_system(parser: Parser) -> None:
     text = "OpenMM's force-field files, or a PSF file's parameter files (default: amber99sb.xml,tip3p.xml)"
     group.add_argument("--forcefield", type=shared.names, default=[], metavar="A.xml,B.xml", help=text)
     group.add_argument("--topology", type=Path, metavar="FILE", help="an Amber, GROMACS or CHARMM topology")
+    text = "a System from OpenMM's XmlSerializer, which is simulated as it is"
+    group.add_argument("--system", type=Path, metavar="FILE.xml", help=text)
     text = (
         "ignore the box, and run in vacuum or in a generalised Born implicit solvent (default: PME in the structure's "
         "box, or vacuum if it has none)"
     )
     group.add_argument("--solvent", choices=("vacuum", "hct", "obc1", "obc2", "gbn", "gbn2"), help=text)
+    text = "the edges of a rectangular box in nm (default: the structure's box)"
+    group.add_argument("--box", type=float, nargs=3, metavar=("A", "B", "C"), help=text)
+    text = "the cutoff of the nonbonded forces (default: 1 in a box, or 1.2 for CHARMM; none in implicit solvent)"
+    group.add_argument("--cutoff", type=float, metavar="NM", help=text)
     shared.add_temperature(group, "the temperature of the Langevin thermostat (default: 300)", 300.0)
+    group.add_argument("--friction", type=float, default=1.0, metavar="1/PS", help="its friction (default: 1)")
     group.add_argument(
         "--pressure",
         type=float,

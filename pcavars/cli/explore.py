@@ -3,7 +3,7 @@ from pcavars.cli.dynamics import SYSTEM, add_system
 from pcavars.cli.options import Options, Parser
 from pcavars.pycv.environment import load_kernel_early
 
-_SETTINGS = ("ns", "select", "lag", "sigma", "barrier", "bias", "error", "walkers", "seed", "run")
+_SETTINGS = ("ns", "select", "lag", "sigma", "barrier", "bias", "error", "walkers", "workers", "seed", "run")
 
 
 def configure(parser: Parser) -> None:
@@ -24,6 +24,8 @@ def configure(parser: Parser) -> None:
         metavar="N",
         help="the number of independent runs that go side by side (default: 1)",
     )
+    text = "run at most this many walkers at once on this machine (default: one for each core)"
+    group.add_argument("--workers", type=shared.positive, metavar="N", help=text)
     group.add_argument("--scheduler", metavar="ADDRESS", help="run the walkers on this Dask scheduler")
     group.add_argument("--run", metavar="COMMAND", help="a shell command that does each run, in place of OpenMM")
 

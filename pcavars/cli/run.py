@@ -34,11 +34,12 @@ def run(options: Options) -> None:
     require_openmm()
     from pcavars.simulation.openmm_run import run_in_openmm
 
-    done = run_in_openmm(job)
+    done = run_in_openmm(job, lambda description: shared.say(f"Simulating {description}"))
     if done.end == done.start:
         return shared.say(f"The run is at {done.end / 1000:g} ns already. A larger --ns continues it")
+    stop = " PLUMED asked to stop there." if done.stopped else ""
     shared.say(
-        f"Ran {done.description}, with seed {done.seed}, from {done.start / 1000:g} to {done.end / 1000:g} ns at "
-        f"{done.ns_a_day:,.1f} ns/day.{' PLUMED asked to stop there.' * done.stopped} Its frames are in "
-        f"{run_file(job.input, 'xtc')}. 'pcavars fes' turns its COLVAR into a free energy, and a larger --ns goes on"
+        f"Ran from {done.start / 1000:g} to {done.end / 1000:g} ns, with seed {done.seed}, at {done.ns_a_day:,.1f} "
+        f"ns/day.{stop} Its frames are in {run_file(job.input, 'xtc')}. 'pcavars fes' turns its COLVAR into a free "
+        "energy, and a larger --ns goes on"
     )

@@ -16,6 +16,7 @@ from pcavars.execution.resources import INTERPRETER_BYTES, available_cores, memo
 from pcavars.execution.store import Chunk, Rows, ScratchRows
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import require_positive, warn
+from pcavars.support.limits import require_counts
 from pcavars.trajectory.runs import Run
 
 _MOST_DEFAULT_WORKERS = 16  # memory bandwidth, not cores, is the limit beyond this
@@ -41,6 +42,7 @@ class LocalEngine(Engine):
         progress: bool = False,
     ) -> None:
         require_positive(workers=workers)
+        require_counts(workers=workers and int(workers))
         self.workers = workers or min(available_cores(), _MOST_DEFAULT_WORKERS)
         self.budget = memory_budget(memory)
         if scratch and not os.path.isdir(scratch):

@@ -1,6 +1,8 @@
 """`explore`: from one structure to its states and their populations."""
 
+import json
 import os
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -9,21 +11,22 @@ import numpy as np
 
 from pcavars.exploration.history import History
 from pcavars.exploration.inputs import Biasing
-from pcavars.exploration.ledger import LOCK_FILE, open_ledger, require_own_folder
+from pcavars.exploration.ledger import LOCK_FILE, Ledger, read_ledger, require_own_folder
 from pcavars.exploration.planning import SHORTEST
 from pcavars.exploration.results import Exploration
+from pcavars.exploration.resuming import has_simulated, resumed
 from pcavars.exploration.rounds import Explorer
-from pcavars.exploration.torsions import choose_torsions, stiff_beside
-from pcavars.fes.states import as_ranges
-from pcavars.inputs.biases.settings import require_counts
+from pcavars.exploration.subject import Subject, subject_in_openmm, subject_of_command
+from pcavars.exploration.torsions import Torsions, choose_torsions, stiff_beside
+from pcavars.fes.states import Ranges, as_ranges
 from pcavars.inputs.script import short_digest
 from pcavars.simulation.checkpoint import alone_in
-from pcavars.simulation.frames import add_bonds, named_structure
 from pcavars.simulation.kernel import has_action
-from pcavars.simulation.settings import SystemSettings, random_seed, require_seed
+from pcavars.simulation.settings import USUAL_FRICTION, SystemSettings, random_seed, require_seed
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_words
-from pcavars.support.errors import PcavarsError, listing, require_positive
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, require_positive, warn
+from pcavars.support.limits import require_counts
 
 _INTERVAL, _INTERVAL_IN_A_BOX = 0.2, 1.0  # ps between frames
 
@@ -35,8 +38,12 @@ def explore(
     ns: float = 10.0,
     forcefield: str | Sequence[PathLike] = (),
     topology: PathLike | None = None,
+    system: PathLike | None = None,
     solvent: str | None = None,
+    box: Sequence[float] | None = None,
+    cutoff: float | None = None,
     temperature: float = 300.0,
+    friction: float = USUAL_FRICTION,
     pressure: float | None = None,
     platform: str | None = None,
     dt: float = 0.002,
@@ -50,6 +57,7 @@ def explore(
     bias: Literal["opes", "metad"] | None = None,
     error: float = 0.2,
     walkers: int = 1,
+    workers: int | None = None,
     seed: int | None = None,
     run: str | None = None,
     client: Any = None,
@@ -58,13 +66,17 @@ def explore(
     """Find the conformational states of a molecule and their populations. Called again, it goes on.
 
     Args:
-        structure: A PDB or mmCIF file, or the coordinates that go with `topology`.
+        structure: A PDB or mmCIF file, or the coordinates that go with `topology` or `system`.
         folder: Where the rounds and the results are written.
         ns: The most simulated time, of all rounds and walkers together.
         forcefield: OpenMM's force-field files, or CHARMM's parameter files; by default amber99sb.xml and tip3p.xml.
         topology: An Amber, GROMACS or CHARMM topology.
+        system: The XML file of a System of OpenMM's, which is simulated as it is.
         solvent: "vacuum", or an implicit solvent such as "gbn2". By default a structure with a box is periodic.
+        box: The three edges of a rectangular box in nm, in place of the structure's.
+        cutoff: Of the nonbonded forces, in nm; by default the force field's usual one.
         temperature: In K.
+        friction: Of the Langevin thermostat, in 1/ps.
         pressure: In bar; by default the volume is constant.
         platform: The name of an OpenMM platform.
         dt: The time step in ps.
@@ -78,47 +90,99 @@ def explore(
         bias: By default OPES, or metadynamics if PLUMED lacks the module opes.
         error: It stops early once every state under 6 kT has at most this error, in kT.
         walkers: The number of independent runs in each round.
+        workers: The most walkers that run at once on this machine; by default one for each core.
         seed: Of the random numbers; by default a new one is drawn.
         run: A shell command that does each run, in place of OpenMM.
         client: A dask.distributed Client on which the walkers run.
         progress: Show progress on standard error.
     """
     require_positive(ns=ns, lag=lag, sigma=sigma, barrier=barrier, error=error)
-    require_counts(walkers=walkers)
+    require_counts(walkers=walkers, workers=workers)
     require_seed(seed)
     if 1000 * ns < 3 * SHORTEST * walkers:
         raise PcavarsError(f"expected --ns of at least {3 * SHORTEST * walkers / 1000:g}, found {ns:g}")
-    files = [os.fspath(name) for name in (as_words(forcefield) if isinstance(forcefield, str) else forcefield)]
-    files = [os.path.abspath(name) if os.path.isfile(name) else name for name in files]
-    named = None if topology is None else Path(topology).absolute()
-    system = SystemSettings(
-        Path(structure).absolute(), files, named, solvent, temperature, pressure, platform, dt, equilibration
-    )
-    atoms, start = named_structure(system)
-    if run is None:
-        add_bonds(atoms, system)
-    torsions, ranges = choose_torsions(atoms, start, select, dihedrals), as_ranges(states)
-    if unknown := [name for name in (ranges.columns if ranges else ()) if name not in torsions.labels]:
-        raise PcavarsError(f"expected states in the columns {listing(torsions.labels, 40)}; found {listing(unknown)}")
-    ends = [end for own in (ranges.states.values() if ranges else ()) for span in own.values() for end in span]
-    if large := [end for end in ends if 2 * np.pi + 0.1 < abs(end) < np.inf]:
-        raise PcavarsError(f"expected the ranges of states in radians, found {large[0]:g}. For 120 degrees write 2.09")
-    stride = max(round((_INTERVAL if start.boxes is None else _INTERVAL_IN_A_BOX) / dt), 1)
-    history = History(torsions, stiff_beside(torsions, atoms, start), start, round(stride * dt, 9))
     if lag > 1000 * ns / walkers / 6:
         raise PcavarsError(f"a lag of {lag:g} ps is too long for {ns:g} ns. Lower --lag, or raise --ns")
-    biasing = Biasing(_method(bias, run), temperature, dt, stride, sigma, barrier)
-    settings = {f"--{name}": getattr(system, name) for name in ("solvent", "temperature", "pressure", "dt")}
-    settings |= {"--walkers": int(walkers), "--forcefield": [Path(name).name for name in files]}
-    settings |= {"structure": short_digest(np.round(start.positions, 4).tobytes()), "name": system.structure.name}
-    settings |= {"set of torsions": torsions.atoms.tolist(), "engine": "OpenMM" if run is None else "command"}
-    settings |= {"topology": named and short_digest(named.read_bytes())}
+    settings = SystemSettings(
+        Path(structure).absolute(),
+        _forcefield_files(forcefield),
+        None if topology is None else Path(topology).absolute(),
+        solvent,
+        temperature,
+        pressure,
+        platform,
+        dt,
+        equilibration,
+        None if system is None else Path(system).absolute(),
+        box,
+        cutoff,
+        friction,
+    )
     require_own_folder(folder := Path(folder))
+    with collected_warnings() as warnings:
+        if run is None:
+            subject = subject_in_openmm(settings, is_new=not has_simulated(read_ledger(folder)))
+        else:
+            subject = subject_of_command(settings)
+    for message in warnings:
+        warn(message)
+    torsions, ranges = choose_torsions(subject.atoms, subject.structure, select, dihedrals), as_ranges(states)
+    if ranges:
+        _require_torsion_ranges(ranges, torsions)
+    interval = _frame_interval(subject, dt)
+    history = History(torsions, stiff_beside(torsions, subject.atoms, subject.structure), subject.structure, interval)
+    biasing = Biasing(_method(bias, run), temperature, dt, round(interval / dt), sigma, barrier)
+    fixed = _fixed_settings(settings, subject, torsions, walkers, run)
+    explorer = Explorer(settings, subject.atoms, history, biasing, ranges, lag, run, client, workers, progress)
+    explorer.warned.update(warnings)
+
     folder.mkdir(parents=True, exist_ok=True)
     with alone_in(folder / LOCK_FILE, f"the exploration in {folder}"):
-        ledger = open_ledger(folder, settings, seed, random_seed())
-        explorer = Explorer(system, atoms, history, biasing, ranges, lag, run, client, progress)
+        stored = read_ledger(folder)
+        if seed is None:
+            seed = random_seed() if stored is None else stored.seed
+        keeps_interval = stored is None or _frame_interval(subject, stored.settings.get("--dt", dt)) == interval
+        ledger = explorer.without_outdated_round(resumed(stored, Ledger(folder, fixed, int(seed)), keeps_interval))
+        if ledger != stored:
+            ledger.save()
+        if progress:
+            print(f"Simulating {subject.description}", file=sys.stderr)
         return explorer.explore(ledger, 1000 * ns, error)
+
+
+def _forcefield_files(forcefield: str | Sequence[PathLike]) -> list[str]:
+    """Make the user's own files absolute. Other names are those of OpenMM's."""
+    names = [os.fspath(name) for name in (as_words(forcefield) if isinstance(forcefield, str) else forcefield)]
+    return [os.path.abspath(name) if os.path.isfile(name) else name for name in names]
+
+
+def _require_torsion_ranges(ranges: Ranges, torsions: Torsions) -> None:
+    if unknown := [name for name in ranges.columns if name not in torsions.labels]:
+        raise PcavarsError(f"expected states in the columns {listing(torsions.labels, 40)}; found {listing(unknown)}")
+    ends = [end for state in ranges.states.values() for span in state.values() for end in span]
+    if large := [end for end in ends if 2 * np.pi + 0.1 < abs(end) < np.inf]:
+        raise PcavarsError(f"expected the ranges of states in radians, found {large[0]:g}. For 120 degrees write 2.09")
+
+
+def _frame_interval(subject: Subject, dt: float) -> float:
+    """Give the time between frames in ps, a whole number of steps."""
+    wanted = _INTERVAL_IN_A_BOX if subject.is_in_box else _INTERVAL
+    return round(max(round(wanted / dt), 1) * dt, 9)
+
+
+def _fixed_settings(
+    settings: SystemSettings, subject: Subject, torsions: Torsions, walkers: int, command: str | None
+) -> dict[str, Any]:
+    """Gather what must stay the same from one call to the next, as JSON would give it back. A default is None."""
+    fixed = {f"--{name}": getattr(settings, name) for name in ("solvent", "temperature", "pressure", "dt", "cutoff")}
+    fixed["--box"] = None if settings.box is None else [float(edge) for edge in settings.box]
+    fixed["--friction"] = None if settings.friction == USUAL_FRICTION else settings.friction
+    fixed |= {"--walkers": int(walkers), "--forcefield": [Path(name).name for name in settings.forcefield]}
+    fixed |= {"structure": subject.digest, "name": settings.structure.name}
+    fixed |= {"set of torsions": torsions.atoms.tolist(), "engine": "OpenMM" if command is None else "command"}
+    for name, path in (("topology", settings.topology), ("system", settings.system)):
+        fixed[name] = None if path is None else short_digest(path.read_bytes())
+    return json.loads(json.dumps(fixed))
 
 
 def _method(asked: str | None, command: str | None) -> str:

@@ -17,7 +17,7 @@ from pcavars.formats.colvar import read_colvar
 from pcavars.geometry.circular import nearest
 from pcavars.simulation.frames import open_frames
 from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import PcavarsError
+from pcavars.support.errors import PcavarsError, listing
 from pcavars.trajectory.readers import ArrayReader
 
 INPUT_FILE, TABLE_FILE, FRAMES_FILE = "plumed.dat", "COLVAR", "run.xtc"
@@ -63,9 +63,10 @@ class History:
     _lengths: list[float] = field(default_factory=list)
 
     def update(self, ledger: Ledger) -> None:
-        for n, own in enumerate(ledger.rounds):
-            if self._lengths[n : n + 1] != [own.until]:
-                self.rounds[n:], self._lengths[n:] = [self._read(own, ledger.walker_folders(own.number))], [own.until]
+        for n, entry in enumerate(ledger.rounds):
+            if self._lengths[n : n + 1] != [entry.until]:
+                self.rounds[n:] = [self._read(entry, ledger.walker_folders(entry.number))]
+                self._lengths[n:] = [entry.until]
         self.wells = [
             find_wells((seen.column(label), seen.weights) for seen in self.rounds) for label in self.torsions.labels
         ]
@@ -96,14 +97,25 @@ class History:
     def stuck(self) -> list[int]:
         return [n for n, wells in enumerate(self.wells) if not wells.has_turned]
 
-    def _read(self, own: Round, folders: Sequence[Path]) -> Seen:
+    def _read(self, entry: Round, folders: Sequence[Path]) -> Seen:
         tables = [read_colvar(folder / TABLE_FILE) for folder in folders]
         inputs = [folder / INPUT_FILE for folder in folders]
         request = Request.of(None, (), None, (), inputs, (), False, len(folders) > 1)
         columns = [name for name in tables[0].names[1:] if "." not in name]
         # A cover is weighed by its last bias, so its early rows serve too. They may hold a well that the rest lacks.
-        sampled = weigh_tables(tables, columns, request, 0 if own.kind == "cover" else len(tables[0].values) // 5)
-        seen = Seen(sampled, [folder / FRAMES_FILE for folder in folders], self.interval, own.kind == "cover")
+        skipped = 0 if entry.kind == "cover" else len(tables[0].values) // 5
+        try:
+            sampled = weigh_tables(tables, columns, request, skipped)
+        except PcavarsError as error:
+            # Its cures are in the flags of fes.
+            findings = [sentence for sentence in str(error).split(". ") if " --" not in sentence] or [
+                "files are missing"
+            ]
+            raise PcavarsError(
+                f"cannot reweight round {entry.number}: {'. '.join(findings)}. Put the run's own files back in "
+                f"{listing(folders, 2)}, or start again in a new folder"
+            ) from error
+        seen = Seen(sampled, [folder / FRAMES_FILE for folder in folders], self.interval, entry.kind == "cover")
         for series in sampled.series:
             self._require_own_frames(seen, series)
         return seen

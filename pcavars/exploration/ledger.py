@@ -41,20 +41,27 @@ class Ledger:
 
     def spent(self, kind: str | None = None) -> float:
         """In ps, of all walkers."""
-        return self.walkers * sum(own.until for own in self.rounds if kind in (None, own.kind))
+        return self.walkers * sum(entry.until for entry in self.rounds if kind in (None, entry.kind))
 
     def round_folder(self, number: int) -> Path:
         return self.folder / f"round-{number}"
 
+    def walker_folder(self, number: int, walker: int) -> Path:
+        """Give the folder of a walker, counted from 0, in the round of this number."""
+        return self.round_folder(number) if self.walkers == 1 else self.round_folder(number) / f"walker-{walker + 1}"
+
     def walker_folders(self, number: int) -> list[Path]:
-        folder = self.round_folder(number)
-        return [folder] if self.walkers == 1 else [folder / f"walker-{n + 1}" for n in range(self.walkers)]
+        return [self.walker_folder(number, walker) for walker in range(self.walkers)]
 
     def with_round(self, added: Round) -> "Ledger":
-        """Saved, with a new round or a longer last one."""
+        """Save and give the ledger with a new round, or with a longer last one."""
         ledger = replace(self, rounds=(*self.rounds[: added.number - 1], added))
         ledger.save()
         return ledger
+
+    def without_last_round(self) -> "Ledger":
+        """Give the ledger of the earlier rounds. It is not saved."""
+        return replace(self, rounds=self.rounds[:-1])
 
     def save(self) -> None:
         content = {"format": FORMAT_VERSION, "settings": self.settings, "seed": self.seed}
@@ -70,12 +77,11 @@ def require_own_folder(folder: Path) -> None:
         raise PcavarsError(f"{folder} holds other files, such as {others[0].name}. Choose a new or an empty folder")
 
 
-def open_ledger(folder: Path, settings: dict[str, Any], seed: int | None, new_seed: int) -> Ledger:
-    """That of the folder, or a new one."""
-    path, settings = folder / LEDGER_FILE, json.loads(json.dumps(settings))
+def read_ledger(folder: Path) -> Ledger | None:
+    """Read that of the folder, if it has one."""
+    path = folder / LEDGER_FILE
     if not path.is_file():
-        (ledger := Ledger(folder, settings, new_seed if seed is None else seed)).save()
-        return ledger
+        return None
     try:
         stored = json.loads(path.read_text())
         is_later = stored["format"] > FORMAT_VERSION
@@ -85,15 +91,18 @@ def open_ledger(folder: Path, settings: dict[str, Any], seed: int | None, new_se
         raise PcavarsError(f"{path} is damaged: {error}. Put back a copy, or start again in a new folder") from error
     if is_later:
         raise PcavarsError(f"{path} has format {stored['format']}, and this release reads 1. Upgrade pcavars")
-    if not any(folder.glob("round-*/**/run.xtc")):  # nothing has run, so a mistake in the first call may be put right
-        (ledger := Ledger(folder, settings, ledger.seed if seed is None else seed)).save()
-    before = ledger.settings | {"--seed": ledger.seed}
-    for name, value in (settings | ({} if seed is None else {"--seed": seed})).items():
-        if before.get(name) != value and name != "name":
-            earlier, now = ("the default" if own is None else own for own in (before.get(name), value))
-            both = f" ({earlier}, and not {now})" * name.startswith("--")
-            raise PcavarsError(
-                f"{folder} was started with another {name}{both}. To go on, repeat its first command; or else choose "
-                "a new folder"
-            )
     return ledger
+
+
+def changed_settings(stored: Ledger, asked: Ledger) -> dict[str, str]:
+    """Describe each setting in which a call differs from the stored ledger, under its name."""
+    before, now = (ledger.settings | {"--seed": ledger.seed} for ledger in (stored, asked))
+    changes = {}
+    for name, value in now.items():
+        if before.get(name) == value or name == "name":
+            continue
+        changes[name] = name
+        if name.startswith("--"):
+            earlier, later = ("the default" if entry is None else entry for entry in (before.get(name), value))
+            changes[name] += f" ({earlier}, and not {later})"
+    return changes

@@ -1,13 +1,13 @@
 """The loop of an exploration: run a stretch, look at it, and decide."""
 
-import os
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pcavars.execution.resources import available_cores
 from pcavars.exploration.history import INPUT_FILE, History
 from pcavars.exploration.inputs import Biasing, cover_input, learnt_input
 from pcavars.exploration.judging import Judgement
@@ -15,19 +15,31 @@ from pcavars.exploration.learning import Learnt, learn, main_torsions
 from pcavars.exploration.ledger import Ledger, Round
 from pcavars.exploration.planning import Step, next_step
 from pcavars.exploration.results import Exploration, finish
+from pcavars.exploration.resuming import can_start_again, note_failure, set_aside
 from pcavars.fes.states import Ranges
 from pcavars.folder import write_folder
-from pcavars.simulation.job import Job
+from pcavars.simulation.job import Cures, Job
 from pcavars.simulation.settings import SystemSettings, derived_seed
 from pcavars.simulation.workers import Order, run_side_by_side
-from pcavars.support.errors import collected_warnings, listing
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, warn
 from pcavars.support.output import write_files
 from pcavars.topology.topology import Topology
+
+_CURES = {
+    "cover": Cures("start again in a new folder", "repeat the command with half the --dt, and this round starts again"),
+    "learnt": Cures(
+        "start again in a new folder",
+        "repeat the command with a larger --sigma, a lower --barrier or half the --dt, and this round starts again",
+    ),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Explorer:
-    """`lag` is in ps. `command` does the runs in place of OpenMM, and a Dask `client` places the walkers."""
+    """`lag` is in ps. `command` does the runs in place of OpenMM.
+
+    A Dask `client` places the walkers; without one, `workers` of them run at once. `warned` has the warnings so far.
+    """
 
     system: SystemSettings
     atoms: Topology
@@ -37,10 +49,27 @@ class Explorer:
     lag: float
     command: str | None
     client: Any
+    workers: int | None
     progress: bool
+    warned: set[str] = field(default_factory=set)
+
+    def without_outdated_round(self, ledger: Ledger) -> Ledger:
+        """Read the finished rounds. Drop the last one if it may start again, and this call would bias it otherwise."""
+        if not ledger.rounds:
+            return ledger
+        earlier, last = ledger.without_last_round(), ledger.rounds[-1]
+        if earlier.rounds:
+            self.history.update(earlier)
+        if not can_start_again(ledger):
+            return ledger
+        stored = (ledger.walker_folders(last.number)[0] / INPUT_FILE).read_text(errors="replace")
+        return ledger if stored == self._input(None if last.kind == "cover" else self._learnt()) else earlier
 
     def explore(self, ledger: Ledger, budget: float, goal: float) -> Exploration:
-        """A stretch is entered in the ledger before it runs, and decisions rest on files alone, so a kill is safe."""
+        """Run rounds for at most `budget` ps, or until the errors are down to `goal` kT.
+
+        A stretch is entered in the ledger before it runs, and decisions rest on files alone, so a kill is safe.
+        """
         while True:
             judgement = None
             if ledger.rounds:
@@ -63,54 +92,70 @@ class Explorer:
         time = interval * int(step.time / ledger.walkers / interval + 1e-6)
         if step.kind == "more":
             return replace(ledger.rounds[-1], until=round(ledger.rounds[-1].until + time, 6))
-        if step.kind == "cover":
-            text = cover_input(torsions, self.biasing)
+        if (folder := ledger.round_folder(number)).exists():
+            self._say(f"Round {number} starts again. What it had is kept in {set_aside(folder)}")
+        learnt = None if step.kind == "cover" else self._learnt()
+        if learnt is None:
             summary = f"parallel-bias metadynamics on {listing(torsions.names, 8)}"
         else:
-            learnt = self._learnt(ledger, number)
-            text, summary = learnt_input(torsions, learnt, self.biasing), self._in_words(learnt)
-        write_files({folder / INPUT_FILE: text for folder in ledger.walker_folders(number)}, force=True)
+            summary = self._in_words(learnt)
+            with collected_warnings():  # that the folder now holds another variable is the plan
+                for place in (folder, ledger.folder):
+                    write_folder(learnt.tica, place / "model", action="stock", force=True)
+        inputs = [walker / INPUT_FILE for walker in ledger.walker_folders(number)]
+        write_files(dict.fromkeys(inputs, self._input(learnt)), force=True)
         return Round(number, step.kind, round(time, 6), summary)
 
-    def _learnt(self, ledger: Ledger, number: int) -> Learnt:
-        lag = max(round(self.lag / self.history.interval), 1)
-        learnt = learn(self.history, self.atoms.universe, lag)
-        with collected_warnings():  # that the folder now holds another variable is the plan
-            for place in (ledger.round_folder(number), ledger.folder):
-                write_folder(learnt.tica, place / "model", action="stock", force=True)
-        return learnt
+    def _learnt(self) -> Learnt:
+        return learn(self.history, self.atoms.universe, max(round(self.lag / self.history.interval), 1))
+
+    def _input(self, learnt: Learnt | None) -> str:
+        """Write the input of a round that biases what was `learnt`, or else of a cover."""
+        if learnt is None:
+            return cover_input(self.history.torsions, self.biasing)
+        return learnt_input(self.history.torsions, learnt, self.biasing)
 
     def _in_words(self, learnt: Learnt) -> str:
         torsions = self.history.torsions
         mains = zip(learnt.components.labels, main_torsions(learnt.tica.model, torsions.names), strict=True)
         alone = [torsions.names[torsions.labels.index(target.labels[0])] for target in learnt.torsions]
         text = " and ".join(f"{label} (mostly {main})" for label, main in mains)
-        text += f", and separately on {listing(alone, 8)}" * bool(alone)
+        if alone:
+            text += f", and separately on {listing(alone, 8)}"
         return f"{'OPES' if self.biasing.method == 'opes' else 'metadynamics'} on {text}"
 
     def _run_last_round(self, ledger: Ledger) -> None:
+        at_once = min(self.workers or available_cores(), ledger.walkers)
+        orders = [Order(self._job(ledger, n, at_once), self.command, Path.cwd()) for n in range(ledger.walkers)]
+        try:
+            with collected_warnings() as said:
+                first = run_side_by_side(orders, at_once, self.client)[0]
+        except PcavarsError as error:
+            note_failure(ledger, str(error))
+            raise
+        finally:
+            for message in said:
+                if message not in self.warned:
+                    self.warned.add(message)
+                    warn(message)
+        note_failure(ledger, None)
+        if len(ledger.rounds) == 1 and first.start == 0:
+            self._say(f"Each walker runs at {first.ns_a_day:,.1f} ns/day")
+
+    def _job(self, ledger: Ledger, walker: int, at_once: int) -> Job:
         last, is_local = ledger.rounds[-1], self.client is None
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        inputs, earlier = (
-            [folder.absolute() / INPUT_FILE for folder in ledger.walker_folders(number)]
-            for number in (last.number, last.number - 1)
+        now, before = (ledger.walker_folder(number, walker).absolute() for number in (last.number, last.number - 1))
+        return Job(
+            self.system,
+            now / INPUT_FILE,
+            last.until,
+            derived_seed(ledger.seed, last.number, walker),
+            self.history.interval,
+            previous=before / INPUT_FILE if last.number > 1 else None,
+            threads=max(available_cores() // at_once, 1) if is_local and at_once > 1 else None,
+            progress=self.progress and walker == 0 and is_local and sys.stderr.isatty(),
+            cures=_CURES[last.kind],
         )
-        jobs = [
-            Job(
-                self.system,
-                inputs[n],
-                last.until,
-                derived_seed(ledger.seed, last.number, n),
-                self.history.interval,
-                previous=earlier[n] if last.number > 1 else None,
-                threads=max(cores // ledger.walkers, 1) if is_local and ledger.walkers > 1 else None,
-                progress=self.progress and n == 0 and is_local and sys.stderr.isatty(),
-            )
-            for n in range(ledger.walkers)
-        ]
-        first = run_side_by_side([Order(job, self.command, Path.cwd()) for job in jobs], self.client)[0]
-        if last.number == 1 and first.start == 0:
-            self._say(f"Ran {first.description}, at {first.ns_a_day:,.1f} ns/day")
 
     def _say(self, text: str) -> None:
         if self.progress:

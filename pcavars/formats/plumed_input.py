@@ -20,6 +20,8 @@ _WRITES_FILE = re.compile(
     r"PRINT\w*|DUMP\w+|OUTPUT_\w+|\w*METAD\w*|OPES_\w+|COMMITTOR|DEBUG|MAXENT|FUNNEL|EFFECTIVE_\w+"
 )
 _WRITTEN_KEYWORD = re.compile(r"\w*(_WFILES?|OUT\w*|OFILE|COEFFS_FILE)")
+_ATOM_KEYWORD = re.compile(r"ATOMS?\d*|GROUP[ABC]?|SPECIES[AB]?|ENTITY\d+|AROUND|REMOVE")
+_ATOM_SPAN = re.compile(r"(\d{1,30})(?:-(\d{1,30})(?::(-?\d{1,30}))?)?", re.ASCII)
 _BIAS_FILES = {"METAD": "HILLS", "OPES_METAD": "KERNELS", "OPES_METAD_EXPLORE": "KERNELS", "OPES_EXPANDED": "DELTAFS"}
 _MOST_INCLUDES = 100
 _REPLICAS = "@replicas:"
@@ -185,6 +187,23 @@ def arguments_of(statement: str) -> list[str]:
 def with_keyword(statement: str, name: str, value: str) -> str:
     changed, count = re.subn(rf"(?<=\s){name}=(\{{[^}}]*\}}|\S+)", lambda _: f"{name}={value}", statement, flags=re.I)
     return changed if count else f"{statement} {name}={value}"
+
+
+def without_keyword(statement: str, name: str) -> str:
+    return re.sub(rf"\s{name}=(\{{[^}}]*\}}|\S+)", "", statement, flags=re.I)
+
+
+def highest_atom(statement: str) -> int:
+    """Find the highest number in its lists of atoms, without spelling out their ranges; 0 if it has none."""
+    lists = [value for name, value in keywords_of(statement).items() if _ATOM_KEYWORD.fullmatch(name)]
+    spans = [_ATOM_SPAN.fullmatch(word) for value in lists for word in split_words(value, " ,")]
+    return max((_last_of_span(*span.groups()) for span in spans if span), default=0)
+
+
+def _last_of_span(first: str, last: str | None, stride: str | None) -> int:
+    """Of a range such as 1-100:3, which may also fall."""
+    start, end, step = int(first), int(last or first), abs(int(stride or 1)) or 1
+    return start if end < start else end - (end - start) % step
 
 
 def files_written(statement: str) -> dict[str, list[str]]:

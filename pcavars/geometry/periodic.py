@@ -61,6 +61,29 @@ def made_whole(positions: Floats, boxes: Floats | None) -> Floats:
     return whole
 
 
+def whole_along_bonds(positions: Floats, bonds: Ints, box: Floats | None) -> Floats:
+    """Move atoms (N, 3) so that each bond (B, 2) is at its nearest image. A molecule's first atom stays."""
+    vectors = positions[bonds[:, 1]] - positions[bonds[:, 0]]
+    shifts = None if box is None else image_shifts(vectors[None], box[None])
+    if shifts is None or not shifts.any():
+        return positions
+    links: list[list[tuple[int, Floats]]] = [[] for _ in positions]
+    for (first, second), shift in zip(bonds.tolist(), shifts[0], strict=True):
+        links[first].append((second, shift))
+        links[second].append((first, -shift))
+    moves, is_placed = np.zeros_like(positions), [False] * len(positions)
+    for root in range(len(positions)):
+        waiting = [] if is_placed[root] else [root]
+        is_placed[root] = True
+        while waiting:
+            atom = waiting.pop()
+            for neighbour, shift in links[atom]:
+                if not is_placed[neighbour]:
+                    moves[neighbour], is_placed[neighbour] = moves[atom] + shift, True
+                    waiting.append(neighbour)
+    return positions + moves
+
+
 def _far_from_the_last(positions: Floats, reach: float) -> tuple[Ints, Ints]:
     """The frames and the atoms, in order, that lie beyond `reach` of the atom before them along some axis."""
     flat = positions.ravel()  # as one row, which NumPy passes through fastest

@@ -16,7 +16,7 @@ from pcavars.inputs.actions.native import add_model
 from pcavars.inputs.actions.pcavars import add_reference
 from pcavars.inputs.actions.python import add_python_cv
 from pcavars.inputs.biases.biaser import Biaser
-from pcavars.inputs.biases.settings import BiasSettings, Variables, require_counts
+from pcavars.inputs.biases.settings import BiasSettings, Variables
 from pcavars.inputs.biases.training import Spread
 from pcavars.inputs.fingerprint import Fingerprint, variable_digest
 from pcavars.inputs.header import header_lines
@@ -26,6 +26,7 @@ from pcavars.model.model import Model
 from pcavars.model.variable import scalar_names
 from pcavars.reference.reference import Reference, meaning_of
 from pcavars.support.errors import PcavarsError, collected_warnings, listing
+from pcavars.support.limits import require_counts
 
 ACTIONS = ("stock", "pcavars", "pcarmsd", "python")
 _LEAST_FLUSHED = 10  # steps: rows that come faster are not each worth a write to disk

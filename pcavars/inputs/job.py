@@ -14,7 +14,7 @@ from pcavars.inputs.biases.training import Spread, assumed_spreads, spreads_in
 from pcavars.inputs.compose import Inputs, InputSettings, write_inputs
 from pcavars.inputs.fingerprint import refuse_other_run
 from pcavars.inputs.included import Included
-from pcavars.inputs.mending import mend_run
+from pcavars.inputs.mending import Mending
 from pcavars.loading import training_projection
 from pcavars.model.model import Model
 from pcavars.reference.check import check
@@ -23,7 +23,7 @@ from pcavars.reference.reference import Reference
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
-from pcavars.support.output import Content, refuse_replacing_input, write_files
+from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, write_files
 
 
 class Source(NamedTuple):
@@ -101,9 +101,11 @@ def write_job(source: Source, request: Request, output: Path | None, workplace: 
     files: dict[Path, Content] = {
         path: content for path, content in needed.items() if _is_due(path, content, request.force)
     }
-    write_files(files | dict(zip(paths, inputs.texts, strict=False)), request.force)
-    if request.restart:
-        mend_run(inputs.texts, here, settings.units.energy)
+    files |= dict(zip(paths, inputs.texts, strict=False))
+    refuse_overwrite(files, request.force)
+    mending = Mending(inputs.texts if request.restart else [], here, settings.units.energy)
+    write_files(files | mending.files, force=True)
+    mending.finish()
     return Job(inputs, paths, [str(path.relative_to(here)) for path in needed if path.is_relative_to(here)])
 
 

@@ -3,9 +3,10 @@
 import io
 import json
 import os
+import struct
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from filelock import FileLock, Timeout
 
+from pcavars.formats.torn_lines import blank_spans, torn_spans
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
 
 _VERSION = 1
 _TAIL = 4096  # bytes
+_GZIP, _EMPTY_LAST_BLOCK = 16 + zlib.MAX_WBITS, b"\x03\x00"
 
 
 class Atoms(NamedTuple):
@@ -69,7 +72,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     except PcavarsError:
         raise
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise PcavarsError(f"{path} is damaged, or no checkpoint of 'pcavars run'. Move it away") from error
+        raise PcavarsError(f"{path} is damaged, or no checkpoint of pcavars. Move it away") from error
 
 
 def ends_of(names: Iterable[str]) -> dict[str, list[int]]:
@@ -77,20 +80,46 @@ def ends_of(names: Iterable[str]) -> dict[str, list[int]]:
     return {name: [size, _tail_checksum(name, size)] for name, size in sizes.items()}
 
 
-def roll_back(checkpoint: Checkpoint, folder: Path) -> None:
-    """Cut off what was written after it, in the working directory, which messages call `folder`."""
+def require_files(checkpoint: Checkpoint, folder: Path, shown: Path) -> None:
+    """Refuse a `folder` whose files are not those that the checkpoint has seen. Messages call it `shown`."""
     for name, (size, checksum) in checkpoint.ends.items():
-        if size > 0 and not (os.path.isfile(name) and _tail_checksum(name, size) == checksum):
-            raise PcavarsError(
-                f"{folder / name} is missing, or is not what the run had written by its checkpoint. Put the run's own "
-                "file back, or start again in a new folder"
-            )
+        if size > 0 and not ((folder / name).is_file() and _tail_checksum(folder / name, size) == checksum):
+            problem = "is not what the run had written" if (folder / name).exists() else "is missing"
+            raise PcavarsError(f"{shown / name} {problem}. Put the run's own file back, or start again in a new folder")
+
+
+def roll_back(checkpoint: Checkpoint, shown: Path, shared: Sequence[str] = ()) -> None:
+    """Cut off what was written after it, in the working directory, which messages call `shown`.
+
+    The `shared` hills stay: other walkers have felt them, and read on from where they are in the file.
+    """
+    require_files(checkpoint, Path(), shown)
     for name, (size, _) in checkpoint.ends.items():
-        if size < 0:
-            Path(name).unlink(missing_ok=True)
-        elif os.path.isfile(name):
-            os.truncate(name, size)
+        path = Path(name)
+        if not path.is_file():
+            continue
+        if name in shared:
+            blank_spans(path, torn_spans(path))
+        elif size < 0:
+            path.unlink()
+        else:
+            os.truncate(path, size)
+            if path.suffix == ".gz":
+                _close_last_member(path)
     write_files({Path(name): content for name, content in checkpoint.states.items()}, force=True)
+
+
+def _close_last_member(path: Path) -> None:
+    """End a gzip file that was cut just after a flush, so that another member can follow."""
+    inflater, checksum, length, is_open = zlib.decompressobj(_GZIP), 0, 0, False
+    with path.open("r+b") as file:
+        while packed := inflater.unused_data or file.read(1 << 20):
+            if inflater.eof:
+                inflater, checksum, length = zlib.decompressobj(_GZIP), 0, 0
+            plain = inflater.decompress(packed)
+            checksum, length, is_open = zlib.crc32(plain, checksum), length + len(plain), not inflater.eof
+        if is_open:
+            file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, length % 2**32))
 
 
 @contextmanager
@@ -104,7 +133,7 @@ def alone_in(lock: Path, what: str) -> Iterator[None]:
         yield
 
 
-def _tail_checksum(name: str, size: int) -> int:
+def _tail_checksum(name: str | Path, size: int) -> int:
     if size <= 0:
         return 0
     with open(name, "rb") as file:

@@ -17,9 +17,9 @@ import numpy as np
 from pcavars.bias.types import is_bias
 from pcavars.formats.one_structure import amber_lines, gro_lines, pdb_lines
 from pcavars.formats.plumed_input import read_statements
-from pcavars.formats.text import read_text
+from pcavars.formats.text import is_number, read_text
 from pcavars.pycv.environment import find_kernel
-from pcavars.simulation import outputs
+from pcavars.simulation import memory, outputs
 from pcavars.simulation.checkpoint import (
     Atoms,
     Checkpoint,
@@ -29,10 +29,12 @@ from pcavars.simulation.checkpoint import (
     roll_back,
     write_checkpoint,
 )
-from pcavars.simulation.frames import in_chunks, named_structure, open_frames, write_xtc
+from pcavars.simulation.frames import in_chunks, open_frames, write_xtc
 from pcavars.simulation.job import Job, Outcome, run_file
+from pcavars.simulation.named import named_structure
 from pcavars.simulation.settings import derived_seed
-from pcavars.support.errors import PcavarsError, listing
+from pcavars.simulation.written import least_rows
+from pcavars.support.errors import PcavarsError, error_at, excerpt, listing
 
 _LONGEST_PART = 250.0  # ps: the most that a kill can lose
 _TRAJECTORIES = ("run.xtc", "run.nc", "run.dcd", "run.trr")
@@ -80,8 +82,8 @@ class _Run:
 
     def _first_state(self) -> Checkpoint:
         (positions,), boxes = self.structure.positions, self.structure.boxes
-        own = Atoms(positions, 0 * positions, np.zeros((3, 3)) if boxes is None else boxes[0])
-        atoms = read_checkpoint(self.previous).atoms if self.previous else own
+        given = Atoms(positions, 0 * positions, np.zeros((3, 3)) if boxes is None else boxes[0])
+        atoms = read_checkpoint(self.previous).atoms if self.previous else given
         return Checkpoint(0, self.job.seed or 0, {}, atoms, np.zeros(0, np.int64), {}, {})
 
     def _save(self, state: Checkpoint) -> Checkpoint:
@@ -90,7 +92,7 @@ class _Run:
         return state
 
     def _prepare(self, part: Path, state: Checkpoint) -> None:
-        statements = ["RESTART", *outputs.continuing(self.statements)] if state.step else self.statements
+        statements = ["RESTART", *memory.continuing(self.statements)[0]] if state.step else self.statements
         (part / "plumed.dat").write_text("".join(f"{statement}\n" for statement in statements))
         for name in filter(os.path.isfile, self.bias_files):
             shutil.copyfile(name, part / name)
@@ -117,7 +119,7 @@ class _Run:
             )
         if status:
             said = " ".join((part / _OUTPUT).read_text(errors="replace").split())[-400:] or "nothing"
-            cure = " If the engine's PLUMED lacks the module opes, pass --bias metad." * ("OPES" in said)
+            cure = " If the engine's PLUMED lacks the module opes, pass --bias metad." if "OPES" in said else ""
             raise PcavarsError(f"the --run command ended with status {status} in {part}, and last said: {said}.{cure}")
 
     def _add_frames(self, part: Path, done: int, steps: int) -> Atoms:
@@ -146,7 +148,7 @@ class _Run:
         if not (part / name).is_file():
             raise PcavarsError(f"the --run command left no {name} in {part}. The engine must run plumed.dat there")
         known = os.path.getsize(name) if os.path.isfile(name) else 0
-        lines = (part / name).read_bytes()[known if name in self.bias_files else 0 :].decode().splitlines()
+        lines = _whole_lines(part / name, known if name in self.bias_files else 0)
         dt, times = self.job.system.dt, [float(line.split()[0]) for line in lines if _is_row(line)]
         if name not in self.bias_files and not (
             times and times[0] == 0 and steps - self.stride <= round(times[-1] / dt) <= steps
@@ -156,8 +158,32 @@ class _Run:
                 f"{part / name} has {found}, expected 0 to {steps * dt:g} ps. The engine must count its steps from 0, "
                 f"with the time step of --dt, {dt:g} ps"
             )
+        # Some engines leave out their last step.
+        if len(times) < (least := least_rows(self.statements, 0, steps - 1)[name]):
+            raise PcavarsError(
+                f"{part / name} gained {len(times)} rows, expected {least}. PLUMED takes no notice of a full disk: "
+                "free space there, and repeat the command"
+            )
         with open(name, "a") as file:
             file.writelines(_shifted(lines, done * dt, _last_time(Path(name))))
+
+
+def _whole_lines(path: Path, offset: int) -> list[str]:
+    """Read a table from this byte on, and refuse anything but headers and rows of numbers."""
+    content = path.read_bytes()
+    lines, width = content[offset:].decode(errors="replace").splitlines(), 0
+    for number, line in enumerate(lines, content.count(b"\n", 0, offset) + 1):
+        words = line.split()
+        if words[:2] == ["#!", "FIELDS"]:
+            width = len(words) - 2
+        elif _is_row(line) and not (line.isascii() and is_number(words[0]) and width in (0, len(words))):
+            raise error_at(
+                path,
+                number,
+                f"expected a whole row of PLUMED's, found {excerpt(line)}. Look for a full disk, or for something else "
+                "in the --run command that writes to this file",
+            )
+    return lines
 
 
 def _is_row(line: str) -> bool:

@@ -7,49 +7,12 @@ import numpy as np
 
 from pcavars.core.snapshots import Snapshots
 from pcavars.formats.detect import trajectory_format
-from pcavars.formats.structures import CIF_SUFFIXES, PDB_SUFFIXES
-from pcavars.formats.text import format_suffix
-from pcavars.geometry.periodic import real_boxes
-from pcavars.simulation.job import require_openmm
-from pcavars.simulation.settings import SystemSettings
 from pcavars.support.aliases import Ints
-from pcavars.support.errors import PcavarsError, collected_warnings
-from pcavars.support.units import ANGSTROM
-from pcavars.topology.topology import Topology
+from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.readers import Reader
 from pcavars.trajectory.sources import open_file
 
 _ATOMS_AT_ONCE = 1_000_000
-
-
-def named_structure(settings: SystemSettings) -> tuple[Topology, Snapshots]:
-    """The atoms' names, and the structure as one frame. A coordinate file takes its names from the topology."""
-    if format_suffix(settings.structure) in (*PDB_SUFFIXES, *CIF_SUFFIXES, ".gro"):
-        topology = Topology(settings.structure)
-        step = topology.universe.trajectory.ts
-        positions, box = ANGSTROM * step.positions.astype(float), step.triclinic_dimensions
-        box = None if box is None else ANGSTROM * box.astype(float)
-    elif settings.topology is None:
-        raise PcavarsError(f"expected a PDB, mmCIF or GRO file, or a --topology for {settings.structure}")
-    else:
-        require_openmm()
-        from pcavars.simulation.system import read_structure
-
-        topology, (positions, box, _) = Topology(settings.topology), read_structure(settings.structure)
-    if len(topology) != len(positions):
-        raise PcavarsError(f"{settings.structure} has {len(positions)} atoms, but {topology.name} has {len(topology)}")
-    return topology, Snapshots.of(positions[None], None if box is None or settings.solvent else real_boxes(box[None]))
-
-
-def add_bonds(topology: Topology, settings: SystemSettings) -> None:
-    """Those that OpenMM will simulate. Distances would not tell them in a structure with clashes."""
-    require_openmm()
-    from pcavars.simulation.system import build_system
-
-    with collected_warnings():  # each run gives them
-        bonds = [(first.index, second.index) for first, second in build_system(settings).topology.bonds()]
-    if bonds and max(map(max, bonds)) < len(topology):
-        topology.universe.add_bonds(bonds)
 
 
 def open_frames(path: Path, n_atoms: int) -> Reader:

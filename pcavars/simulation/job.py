@@ -1,13 +1,20 @@
 """One run of a PLUMED input, as it is asked for, and the entry to running it in OpenMM."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
 from pcavars.simulation.settings import SystemSettings, require_seed
 from pcavars.support.errors import PcavarsError, require_positive
+
+
+class Cures(NamedTuple):
+    """What messages advise, in the flags of the command that made the job."""
+
+    start_again: str = "use another folder, or pass --force, which keeps the earlier files as bck.N.NAME"
+    soften_bias: str = "widen its SIGMA, lower its KAPPA or HEIGHT, or lower --dt"
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,7 @@ class Job:
     force: bool = False
     threads: int | None = None
     progress: bool = False
+    cures: Cures = field(default_factory=Cures)
 
     def __post_init__(self) -> None:
         require_positive(ns=self.until / 1000, frame_interval=self.frame_interval)

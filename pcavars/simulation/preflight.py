@@ -1,16 +1,20 @@
 """What can be known to be wrong with an input before the system is built and equilibrated."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 from pcavars.bias.description import Action
 from pcavars.bias.types import is_bias
-from pcavars.formats.plumed_input import files_read, files_written, label_of
+from pcavars.formats.plumed_input import files_read, files_written, highest_atom, label_of
 from pcavars.support.errors import PcavarsError
+
+# Each trial move of a barostat makes PLUMED calculate twice more, which ACCELERATION counts as two steps.
+_TRIAL_INTERVAL_FOR_RATES = 1000
 
 
 def require_fit(statements: Sequence[str], path: Path, temperature: float) -> None:
-    """For the input at `path`, in a run at this `temperature` in K."""
+    """Refuse what does not fit a run, in the input at `path`. The `temperature` is in K."""
     folder = path.parent
     for statement in statements:
         action = Action(statement, label_of(statement), str(path))
@@ -26,3 +30,20 @@ def require_fit(statements: Sequence[str], path: Path, temperature: float) -> No
         for name in files_read(statement, folder):
             if Path(name).is_file() and not (folder / name).is_file():
                 raise PcavarsError(f"{action.title} reads {name}. An input runs in its own folder: copy it to {folder}")
+
+
+def require_atoms(statements: Sequence[str], path: Path, count: int) -> None:
+    """Refuse atoms beyond the system's `count`. PLUMED would first spell out each range, however long."""
+    # Each virtual atom, such as a COM, takes the next free number.
+    most = count + len(statements)
+    for statement in statements:
+        if (highest := highest_atom(statement)) > most:
+            action = Action(statement, label_of(statement), str(path))
+            raise PcavarsError(f"{action.title} uses atom {highest:,}, but the system has {count:,} atoms")
+
+
+def barostat_timing(statements: Sequence[str]) -> tuple[int, int]:
+    """Tell every how many steps all biases act together, and the fewest steps between the barostat's trial moves."""
+    biases = [Action(statement, label_of(statement), "") for statement in filter(is_bias, statements)]
+    stride = math.lcm(*(max(int(bias.number("STRIDE", 1)), 1) for bias in biases))
+    return stride, _TRIAL_INTERVAL_FOR_RATES if any(bias.has("ACCELERATION") for bias in biases) else 1

@@ -10,7 +10,9 @@ from pcavars.support.errors import PcavarsError, listing, require_positive
 from pcavars.support.units import BOLTZMANN
 
 SOLVENTS = ("vacuum", "hct", "obc1", "obc2", "gbn", "gbn2")
+USUAL_FRICTION = 1.0  # 1/ps
 _LONGEST_STEP = 0.005  # ps
+_SHORTEST_CUTOFF, _LONGEST_EDGE = 0.5, 100.0  # nm
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class SystemSettings:
 
     solvent: "vacuum" or a model of implicit solvent, in place of the structure's box.
     temperature: in K. pressure: in bar, or None for constant volume. dt and equilibration: in ps.
+    system: a serialised System of OpenMM's, in place of a force field. box: three edges in nm, in place of the file's.
+    cutoff: in nm, or None for the force field's usual one. friction: of the thermostat, in 1/ps.
     """
 
     structure: Path
@@ -30,15 +34,33 @@ class SystemSettings:
     platform: str | None = None
     dt: float = 0.002
     equilibration: float = 20.0
+    system: Path | None = None
+    box: Sequence[float] | None = None
+    cutoff: float | None = None
+    friction: float = USUAL_FRICTION
 
     def __post_init__(self) -> None:
-        require_positive(temperature=self.temperature, pressure=self.pressure, dt=self.dt)
+        require_positive(temperature=self.temperature, pressure=self.pressure, dt=self.dt, friction=self.friction)
         if self.dt > _LONGEST_STEP:
             raise PcavarsError(f"expected a time step in ps, such as 0.002; found {self.dt:g}")
         if not 0 <= self.equilibration < np.inf:
             raise PcavarsError(f"expected an equilibration of zero or more ps, found {self.equilibration}")
         if self.solvent not in (None, *SOLVENTS):
             raise PcavarsError(f"expected a solvent among {listing(SOLVENTS)}; found {self.solvent!r}")
+        if self.cutoff is not None and not _SHORTEST_CUTOFF <= self.cutoff < np.inf:
+            raise PcavarsError(f"expected a cutoff of at least {_SHORTEST_CUTOFF} nm, found {self.cutoff:g}")
+        if self.box is not None:
+            if np.shape(self.box) != (3,) or not all(0 < edge <= _LONGEST_EDGE for edge in self.box):
+                raise PcavarsError(f"expected a box of three edges, each up to {_LONGEST_EDGE:g} nm; found {self.box}")
+            if self.solvent:
+                raise PcavarsError("--solvent runs without a box, so it does not go with --box. Leave one out")
+        for flag, value in {
+            "--forcefield": self.forcefield,
+            "--solvent": self.solvent,
+            "--cutoff": self.cutoff,
+        }.items():
+            if self.system and value:
+                raise PcavarsError(f"a --system is simulated as it is, so {flag} would have no effect. Leave it out")
 
     @property
     def thermal_energy(self) -> float:

@@ -10,14 +10,18 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Sequence
-from contextlib import ExitStack
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pcavars.pycv.environment import PACKAGE_HOME, child_command
 from pcavars.simulation.job import Job, Outcome, require_openmm
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
+
+_POLL_SECONDS, _ASK_SECONDS = 0.02, 1.0
 
 
 class Order(NamedTuple):
@@ -34,12 +38,9 @@ class _Reply(NamedTuple):
     warnings: list[str]
 
 
-def run_side_by_side(orders: Sequence[Order], client: Any = None) -> list[Outcome]:
-    if client is None:
-        replies = _in_children(orders)
-    else:
-        futures = client.map(_in_children, [[order] for order in orders], pure=False)
-        replies = [reply for (reply,) in client.gather(futures)]
+def run_side_by_side(orders: Sequence[Order], at_once: int, client: Any = None) -> list[Outcome]:
+    """Run all orders: here, at most `at_once` at a time; or else as the Dask `client` places them."""
+    replies = _in_children(orders, at_once) if client is None else _on_dask(orders, client)
     for message in dict.fromkeys(message for reply in replies for message in reply.warnings):
         warn(message)
     for reply in replies:
@@ -48,30 +49,87 @@ def run_side_by_side(orders: Sequence[Order], client: Any = None) -> list[Outcom
     return [reply.outcome for reply in replies if reply.outcome]
 
 
-def _in_children(orders: Sequence[Order]) -> list[_Reply]:
-    """A child stops, with a checkpoint, when its standard input closes: so also if this process is killed."""
-    paths = [str(PACKAGE_HOME), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}
-    with ExitStack() as stack:
-        started = []
-        for order in orders:
-            answer = stack.enter_context(tempfile.TemporaryFile())
-            words = child_command(__name__, "serve", answer.fileno())
-            child = subprocess.Popen(
-                words, stdin=subprocess.PIPE, env=environment, pass_fds=[answer.fileno()], start_new_session=True
-            )
-            assert child.stdin is not None
-            stack.callback(child.wait)
-            stack.enter_context(child.stdin).write(pickle.dumps(order))
-            child.stdin.flush()
-            started.append((order, child, answer))
-        replies = []
-        for order, child, answer in started:
-            status = child.wait()
-            answer.seek(0)
-            died = _Reply(None, f"the run of {order.job.input} ended with status {status}. Its files are kept", [])
-            replies.append(died if status else pickle.load(answer))
-        return replies
+def _on_dask(orders: Sequence[Order], client: Any) -> list[_Reply]:
+    futures = client.map(_in_worker, orders, pure=False)
+    try:
+        return [reply for replies in client.gather(futures) for reply in replies]
+    finally:
+        with suppress(Exception):  # a scheduler that is gone has no tasks left
+            client.cancel(futures)
+
+
+def _in_worker(order: Order) -> list[_Reply]:
+    """Dask never interrupts a task, so this one asks the scheduler whether anybody still waits for it."""
+    from distributed import get_client, get_worker
+
+    key = get_worker().get_current_task()
+
+    def is_wanted() -> bool:
+        return any(key in keys for keys in get_client().processing().values())
+
+    return _in_children([order], 1, is_wanted)
+
+
+def _in_children(orders: Sequence[Order], at_once: int, is_wanted: Callable[[], bool] = lambda: True) -> list[_Reply]:
+    """Give the replies in the order of the `orders`. After a failure no further one is started."""
+    waiting, running = deque(enumerate(orders)), dict[int, _Child]()
+    replies: dict[int, _Reply] = {}
+    asked = time.monotonic()
+    try:
+        while waiting or running:
+            while waiting and len(running) < at_once:
+                number, order = waiting.popleft()
+                running[number] = _Child(order)
+            time.sleep(_POLL_SECONDS)
+            for number in [number for number, child in running.items() if child.has_ended()]:
+                replies[number] = running.pop(number).reply()
+                if replies[number].error:
+                    waiting.clear()
+            if time.monotonic() > asked + _ASK_SECONDS:
+                if not is_wanted():
+                    break
+                asked = time.monotonic()
+    finally:
+        for child in running.values():
+            child.ask_to_stop()
+        for child in running.values():
+            child.reply()
+    return [replies[number] for number in sorted(replies)]
+
+
+class _Child:
+    """It stops, with a checkpoint, when its standard input closes: so also if this process is killed."""
+
+    def __init__(self, order: Order) -> None:
+        paths = [str(PACKAGE_HOME), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
+        self._order, self._answer = order, tempfile.TemporaryFile()  # noqa: SIM115
+        self._process = subprocess.Popen(
+            child_command(__name__, "serve", self._answer.fileno()),
+            stdin=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+            pass_fds=[self._answer.fileno()],
+            start_new_session=True,
+            bufsize=0,
+        )
+        assert self._process.stdin is not None
+        self._pipe = self._process.stdin
+        self._pipe.write(pickle.dumps(order))
+
+    def has_ended(self) -> bool:
+        return self._process.poll() is not None
+
+    def ask_to_stop(self) -> None:
+        self._pipe.close()
+
+    def reply(self) -> _Reply:
+        """Wait for its end."""
+        with self._answer, self._pipe:
+            if status := self._process.wait():
+                return _Reply(
+                    None, f"the run of {self._order.job.input} ended with status {status}. Its files are kept", []
+                )
+            self._answer.seek(0)
+            return pickle.load(self._answer)
 
 
 def serve(descriptor: int) -> None:

@@ -61,7 +61,7 @@ def explore(ns, *words, structure=ALA2, call=cli):
     )
 
 
-def assert_whole_folder(result, topology=ALA2, atoms=(4, 6, 8, 14), column="phi_2"):
+def assert_whole_folder(result, topology=ALA2, atoms=(4, 6, 8, 14), column="phi_2", interval=0.2):
     """The frames are those of the rows, the weights give the populations, and no round has a time twice."""
     table, frames = columns_of("out/ensemble.dat"), MDAnalysis.Universe(topology, "out/ensemble.xtc")
     angles = np.array([calc_dihedrals(*ts.positions[list(atoms)]) for ts in frames.trajectory])
@@ -79,8 +79,8 @@ def assert_whole_folder(result, topology=ALA2, atoms=(4, 6, 8, 14), column="phi_
     rounding = 0.04 * np.abs(pcavars.load("out/model").components[0]).sum()  # of torsions, from 0.001 nm in XTC
     assert projected("out/model", "out/ensemble.xtc")[:, 0] == pytest.approx(table["tic1"], abs=rounding)
     times = [columns_of(path)["time"] for path in Path("out").rglob("COLVAR")]
-    assert np.concatenate(list(map(np.diff, times))) == pytest.approx(0.2)
-    assert sum(own[-1] for own in times) == pytest.approx(1000 * result["ns"], abs=0.21 * len(times))
+    assert np.concatenate(list(map(np.diff, times))) == pytest.approx(interval)
+    assert sum(own[-1] for own in times) == pytest.approx(1000 * result["ns"], abs=1.05 * interval * len(times))
     assert result["verdict"].splitlines()[0] in Path("out/report.html").read_text()
 
 
@@ -93,7 +93,8 @@ def test_butane_has_two_equal_gauche_states_at_their_potential_energy():
     places = [int(re.fullmatch(r"C1-C2-C3-C4 of BUT 1 at (\S+) degrees", own["place"])[1]) for own in result["states"]]
     assert abs(places[0]) > 165 and sorted(places[1:]) == pytest.approx([-68, 68], abs=15)
     system = app.AmberPrmtopFile("butane.prmtop").createSystem()
-    context, minima = openmm.Context(system, openmm.VerletIntegrator(0.001)), []
+    reference = openmm.Platform.getPlatformByName("Reference")
+    context, minima = openmm.Context(system, openmm.VerletIntegrator(0.001), reference), []
     for state in result["states"]:
         context.setPositions(app.PDBFile(f"out/states/{state['name']}.pdb").positions)
         openmm.LocalEnergyMinimizer.minimize(context, 0.1)
@@ -174,7 +175,7 @@ def test_gromacs_does_the_runs_with_the_lines_of_the_docs(monkeypatch):
     saved("engine.sh", MDRUN)
     done = process(*words)
     assert done.returncode == 0, done.stderr
-    assert_whole_folder(json.loads(done.stdout), "box.gro")
+    assert_whole_folder(json.loads(done.stdout), "box.gro", interval=1.0)
 
 
 def test_bad_calls_leave_nothing_behind():

@@ -50,7 +50,8 @@ def test_in_a_dipeptide_they_are_phi_and_psi():
 )
 def test_side_chains_without_rings_amides_and_ends(residue, side_chain, hydrogens):
     universe, settings = MDAnalysis.Universe(peptide(residue)), SystemSettings(Path("m.pdb"))
-    (dynamics := Dynamics(build_system(settings), settings, 1, None)).start_from(universe.atoms.positions / 10, True)
+    dynamics = Dynamics(build_system(settings), settings, 1, None)
+    dynamics.start_from(dynamics.minimised(universe.atoms.positions / 10))
     dynamics.integrator.step(500)
     universe.atoms.positions = 10 * dynamics.atoms().positions
     universe.select_atoms("all" if hydrogens else "not element H").write("x.pdb")

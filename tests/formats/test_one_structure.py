@@ -5,7 +5,7 @@ import pytest
 from helpers import ALA2, saved
 
 from pcavars.formats.one_structure import amber_lines, gro_lines, pdb_lines
-from pcavars.simulation.system import read_structure
+from pcavars.simulation.structure import read_structure
 from pcavars.topology.topology import Topology
 
 
@@ -14,6 +14,6 @@ from pcavars.topology.topology import Topology
 def test_positions_and_a_skewed_box_come_back(rng, ending, lines, size):
     positions, box = rng.uniform(-9, 9, (22, 3)), size * np.array([[4, 0, 0], [1, 5, 0], [-1.5, 2, 6]])
     path = saved(f"x.{ending}", "".join(lines(Topology(ALA2).table(np.arange(22)), positions, box)))
-    found, found_box, _ = read_structure(path)
+    found, found_box, *_ = read_structure(path)
     assert found == pytest.approx(positions, abs=6e-4)
     assert found_box == pytest.approx(box, abs=2e-3) if size else found_box is None

@@ -167,6 +167,7 @@ import sys, numpy as np, openmm
 from pathlib import Path
 from pcavars.formats.plumed_input import own_statements
 from pcavars.simulation.bridge import Bridge
+from pcavars.simulation.checkpoint import Checkpoint
 from pcavars.simulation.dynamics import Dynamics, choose_platform
 from pcavars.simulation.settings import SystemSettings
 from pcavars.simulation.system import build_system
@@ -175,9 +176,10 @@ def total_energy(text, seed):
     settings = SystemSettings(Path(sys.argv[1]), dt=0.0005)
     molecules = build_system(settings)
     warm = Dynamics(molecules, settings, seed, None)
-    warm.start_from(molecules.positions, minimised=True)
+    warm.start_from(warm.minimised(molecules.structure.positions))
     warm.integrator.step(10_000)
-    bridge = Bridge(list(own_statements(text.splitlines())), molecules, settings, Path("log"), None)
+    start = Checkpoint(0, seed, {}, warm.atoms(), np.zeros(0, int), {}, {})
+    bridge = Bridge(list(own_statements(text.splitlines())), molecules, settings, Path("log"), start)
     platform = choose_platform(molecules, settings, None)
     molecules.system.addForce(bridge.force(bridge.needed_atoms(), *platform))
     integrator = openmm.VerletIntegrator(settings.dt)

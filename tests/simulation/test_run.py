@@ -14,6 +14,7 @@ import pytest
 from helpers import (
     ALA2,
     AMBER,
+    GROMACS,
     RUNS,
     attempt,
     cli,
@@ -262,7 +263,8 @@ def test_without_equilibration_the_run_starts_from_the_structure_as_it_is():
 
 @needs_amber
 @needs_gromacs
-def test_one_force_field_gives_one_energy_from_each_kind_of_file():
+def test_one_force_field_gives_one_energy_from_each_kind_of_file(monkeypatch):
+    monkeypatch.setenv("GMXLIB", str(GROMACS / "share/gromacs/top"))
     pdb = app.PDBFile(str(peptide("ALA")))
     with open("m.cif", "w") as file:
         app.PDBxFile.writeFile(pdb.topology, pdb.positions, file)

@@ -8,6 +8,7 @@ import numpy as np
 from pcavars.inputs.biases.training import Spread
 from pcavars.inputs.script import Script
 from pcavars.support.errors import PcavarsError, listing, require_positive
+from pcavars.support.limits import require_counts
 from pcavars.support.units import BOLTZMANN
 
 _HILLS = ("metad", "pbmetad")
@@ -70,6 +71,7 @@ class BiasSettings:
         require_counts(pace=self.pace, windows=self.windows, steps=self.steps)
         if self.first_step is not None and not (isinstance(self.first_step, int | np.integer) and self.first_step >= 0):
             raise PcavarsError(f"the first step must be a whole number from 0, found {self.first_step!r}")
+        require_counts(first_step=self.first_step or None)
         for sigma in self.sigma or ():
             require_positive(sigma=sigma)
         if self.bias_factor is not None and self.bias_factor <= 1:
@@ -108,14 +110,9 @@ class BiasSettings:
             return
         if not isinstance(self.walkers, int | np.integer) or self.walkers < 2:
             raise PcavarsError(f"expected 2 or more walkers, or 'mpi'; found {self.walkers!r}")
+        require_counts(walkers=self.walkers)
         if self.main in OPES:
             raise PcavarsError("OPES shares its bias through MPI only. Use --walkers mpi, or --bias metad")
-
-
-def require_counts(**values: object) -> None:
-    for name, value in values.items():
-        if value is not None and not (isinstance(value, int | np.integer) and value > 0):
-            raise PcavarsError(f"{name} must be a whole number from 1, found {value!r}")
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ pymbar.MBAR({KAPPA / KT / 2} * (x - np.linspace(-2.35, 2.35, 48)[:, None]) ** 2,
 PANDAS = r"import pandas; pandas.read_csv('long.colvar', sep=r'\s+', comment='#', header=None)"
 
 
-def write(name: str, header: str, *columns: np.ndarray) -> None:
+def write(name: str | Path, header: str, *columns: np.ndarray) -> None:
     rows, line = np.column_stack(columns), " %f" * len(columns) + "\n"
     with (WORK / name).open("w") as file:
         file.write(f"#! FIELDS {header}\n")

@@ -11,7 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from workloads import PCAVARS, WORK, Workload, measure, protein, solvated
+from workloads import PCAVARS, PROGRAMS, WORK, Workload, measure, protein, solvated
 
 GMX = PROGRAMS / "gromacs/bin/gmx"
 Job = tuple[list[object], str]  # a command, and the answers that it asks for

@@ -1,6 +1,6 @@
 """Hills and kernels prove to be a run's own by lying on its rows: at the time of a row, they have its variables."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -57,16 +57,21 @@ def is_own(path: Path, scene: Scene) -> bool | None:
     return False
 
 
-def own_files(scene: Scene, kind: str, with_backups: bool = False) -> list[Path]:
-    """The files of "hills" or "kernels" that lie on the table's rows: beside it, or else one folder up."""
+def own_files(
+    scene: Scene, kind: str, with_backups: bool = False, is_wanted: Callable[[Sequence[str]], bool] = bool
+) -> list[Path]:
+    """Find the files of "hills" or "kernels" that lie on the table's rows: beside it, or else one folder up.
+
+    is_wanted: tells by their variables which are worth reading.
+    """
     if not is_file(scene.path):
         return []
     for neighbour in (scene.path, folder_above(scene.path) / scene.path.name):
-        found = [
-            path
-            for path, header in scene.request.files.tables_beside(neighbour, with_backups).items()
-            if gaussian_kind(*header) == kind and scene.variables(hill_variables(header.names)) and is_own(path, scene)
-        ]
+        found = []
+        for path, header in scene.request.files.tables_beside(neighbour, with_backups).items():
+            names = hill_variables(header.names)
+            if gaussian_kind(*header) == kind and is_wanted(names) and scene.variables(names) and is_own(path, scene):
+                found.append(path)
         if found:
             return found
     return []

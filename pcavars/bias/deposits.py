@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -11,7 +11,7 @@ import numpy as np
 from pcavars.bias import hill_sums
 from pcavars.bias.description import Action, Description
 from pcavars.bias.finding import Files
-from pcavars.core.timeline import spacing
+from pcavars.core.timeline import elapsed, spacing
 from pcavars.formats.grid_file import Grid, as_grid
 from pcavars.formats.hills import Hills, as_hills, merged
 from pcavars.geometry.grids import Axis, mesh
@@ -21,15 +21,11 @@ from pcavars.support.errors import PcavarsError
 
 @dataclass(frozen=True, eq=False)
 class Deposit:
-    """Energies are those that the run felt, in its own unit. The `start` already holds the first `absorbed` hills.
-
-    offsets: c(t) for each kT, kept since all walkers need it.
-    """
+    """Energies are those that the run felt, in its own unit. The `start` already holds the first `absorbed` hills."""
 
     hills: Hills
     start: Grid | None = None
     absorbed: int = 0
-    offsets: dict[float, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.hills.heights)
@@ -42,12 +38,12 @@ class Deposit:
     def bias_factor(self) -> float:
         return float(self.hills.bias_factors[-1])
 
-    @property
+    @cached_property
     def is_shared(self) -> bool:
         """Whether walkers wrote it who read each other's files."""
         return bool(self.hills.clocks.any())
 
-    @property
+    @cached_property
     def fingerprint(self) -> bytes:
         """The same for all walkers, also where each has a copy of the hills."""
         return np.sort(self.hills.centres[:, 0][self.hills.times <= self.hills.times[min(len(self), 20) - 1]]).tobytes()
@@ -60,11 +56,16 @@ class Deposit:
     @cached_property
     def by_wall_clock(self) -> "Deposit":
         """In the order in which walkers who did not start together wrote their hills."""
-        return replace(self, hills=self.hills.take(np.argsort(self.hills.clocks, kind="stable")), offsets={})
+        return replace(self, hills=self.hills.take(np.argsort(self.hills.clocks, kind="stable")))
+
+    @cached_property
+    def elapsed_times(self) -> Floats:
+        """(H,) on one clock that never goes back."""
+        return elapsed(self.hills.times)
 
     def as_parallel(self) -> "Deposit":
         """As PBMETAD feels it: that never stretches its Gaussians, although its files say so."""
-        return replace(self, hills=self.hills._replace(stretched=False), offsets={})
+        return replace(self, hills=self.hills._replace(stretched=False))
 
     def at(self, points: Floats, counts: Ints | None = None) -> Floats:
         """(P,) at points (P, n): of all hills, or for each point after its first `counts`."""
@@ -102,31 +103,27 @@ def parallel_bias(biases: Floats, thermal_energy: float) -> Floats:
     return least - thermal_energy * np.log(np.exp((least - biases) / thermal_energy).mean(axis=0))
 
 
-def hill_names(action: Action) -> list[str]:
-    """The file that a METAD writes, or those of a PBMETAD, one for each variable."""
-    usual = [f"HILLS.{name}" for name in action.arguments] if action.name == "PBMETAD" else ["HILLS"]
-    names = action.words("FILE") or usual
-    if action.number("WALKERS_N", 1) > 1:
-        names = [f"{name}.{action.word('WALKERS_ID') or 0}" for name in names]
-    is_shared = action.has("WALKERS_MPI") or action.number("WALKERS_N", 1) > 1
-    return [str(Path(action.word("WALKERS_DIR") * is_shared) / name) for name in names]
-
-
 def read_deposit(paths: Sequence[Path], files: Files) -> Deposit:
     """Of walkers' files. One that is only a copy of another counts once."""
-    return Deposit(merged(without_copies([as_hills(files.table(path)) for path in paths])))
+
+    def read() -> Deposit:
+        return Deposit(merged(without_copies([as_hills(files.table(path)) for path in paths])))
+
+    return files.once(("deposit", *paths), read)
 
 
 def without_copies(parts: Sequence[Hills]) -> list[Hills]:
     """A copy that was taken before the run ended is the start of its original."""
-    kept: list[Hills] = []
+    kept: dict[bytes, list[Hills]] = {}  # by their first hill
     for part in sorted(parts, key=lambda hills: -len(hills.times)):
-        starts = (other.take(slice(len(part.times))) for other in kept)
+        alike = kept.setdefault(part.centres[:1].tobytes(), [])
+        starts = (other.take(slice(len(part.times))) for other in alike)
         if not any(
-            np.array_equal(part.centres, own.centres) and np.array_equal(part.factors, own.factors) for own in starts
+            np.array_equal(part.centres, start.centres) and np.array_equal(part.factors, start.factors)
+            for start in starts
         ):
-            kept.append(part)
-    return [part for part in parts if any(part is other for other in kept)]
+            alike.append(part)
+    return [part for part in parts if any(part is other for other in kept[part.centres[:1].tobytes()])]
 
 
 def as_run(deposit: Deposit, action: Action, description: Description, slot: int, files: Files) -> Deposit:

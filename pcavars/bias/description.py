@@ -109,6 +109,13 @@ class Description:
     def by_label(self) -> dict[str, Action]:
         return {action.label: action for action in self.actions if action.label}
 
+    @cached_property
+    def output_names(self) -> set[str]:
+        """The names, without their folders, of the tables, hills and states that it may write."""
+        names = [action.word(keyword) for action in self.actions for keyword in ("FILE", "STATE_WFILE")]
+        names += [name for action in self.actions if "METAD" in action.name for name in hill_names(action)]
+        return {Path(spelling).name for name in names for spelling in (name, with_suffix(name, self.replica))}
+
     def stated_unit(self, given: Unit | None) -> Unit:
         """An engine for model potentials may choose natural units without a UNITS line, so those may be `given`."""
         if given is not None and given.natural and not self.named("UNITS"):
@@ -133,6 +140,16 @@ class Description:
             for spelling in dict.fromkeys([with_suffix(path, self.replica), path]):
                 if is_file(folder / spelling):
                     yield folder / spelling
+
+
+def hill_names(action: Action) -> list[str]:
+    """The file that a METAD writes, or those of a PBMETAD, one for each variable."""
+    usual = [f"HILLS.{name}" for name in action.arguments] if action.name == "PBMETAD" else ["HILLS"]
+    names = action.words("FILE") or usual
+    if action.number("WALKERS_N", 1) > 1:
+        names = [f"{name}.{action.word('WALKERS_ID') or 0}" for name in names]
+    is_shared = action.has("WALKERS_MPI") or action.number("WALKERS_N", 1) > 1
+    return [str(Path(action.word("WALKERS_DIR") * is_shared) / name) for name in names]
 
 
 def is_file(path: Path) -> bool:

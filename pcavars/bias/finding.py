@@ -1,12 +1,12 @@
 """Finding the files of a run: the inputs and logs that write a given file, and the tables beside it."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice, product
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 from pcavars.bias.description import Action, Description, is_file, with_suffix
 from pcavars.bias.thermostat import Clue
@@ -18,10 +18,12 @@ from pcavars.support.errors import PcavarsError, collected_warnings
 
 # The names under which an action writes the file that is sought; none if it does not write one of that kind.
 Writes: TypeAlias = Callable[[Action], Iterable[str]]
+Derived = TypeVar("Derived")
 
 _LARGEST_INPUT = 4 << 20
 _LOG_LINES = 200_000  # an engine's log may be huge, and PLUMED starts near its top
 _ENGINE_LOG = re.compile(r"GROMACS|Amber|LAMMPS|NAMD|CP2K|PLUMED")
+_GROMACS_LOG = re.compile(r":-\) GROMACS|^GROMACS( version)?: ", re.MULTILINE)
 _MAY_BE_INPUT = re.compile(
     r"^\s*(\S+:\s+)?(PRINT|INCLUDE|UNITS|\w*METAD\w*)\s|\sATOMS\d*=", re.IGNORECASE | re.MULTILINE
 )
@@ -41,21 +43,37 @@ class Files:
     _logs: dict[Path, list[Description]] = field(default_factory=dict)
     _inputs: dict[tuple[Path, Path, int | None], list[Description]] = field(default_factory=dict)
     _tables: dict[object, Colvar] = field(default_factory=dict)
+    _derived: dict[Hashable, Any] = field(default_factory=dict)
 
     def table(self, path: Path, keep_repeats: bool = True) -> Colvar:
-        key = path.resolve(), keep_repeats
+        key = self.resolved(path), keep_repeats
         if key not in self._tables:
             with collected_warnings():  # of a last line cut short
                 self._tables[key] = read_colvar(path, keep_repeats)
         return self._tables[key]
 
+    def resolved(self, path: Path) -> Path:
+        return self.once(path, path.resolve)
+
+    def once(self, key: Hashable, compute: Callable[[], Derived]) -> Derived:
+        """Compute something from the files only the first time that it is asked for, since each walker asks again."""
+        if key not in self._derived:
+            self._derived[key] = compute()
+        return cast(Derived, self._derived[key])
+
     def tables_beside(self, target: Path, with_backups: bool = False) -> dict[Path, Header]:
         """The other tables in its folder. PLUMED's backups are of other runs, and go only with a backup."""
-        return {
-            path: header
-            for path, header in self._contents(target.parent).items()
-            if isinstance(header, Header) and path != target and (with_backups or _backup(path) == _backup(target))
-        }
+        backup = None if with_backups else _backup(target)
+
+        def tables() -> dict[Path, Header]:
+            contents = self._contents(target.parent).items()
+            return {
+                path: kind for path, kind in contents if isinstance(kind, Header) and backup in (None, _backup(path))
+            }
+
+        found = self.once(("tables", target.parent, backup), tables).copy()
+        found.pop(target, None)
+        return found
 
     def describing(
         self, target: Path, writes: Writes, named: Path | None = None, earlier: int = 0
@@ -89,30 +107,42 @@ class Files:
         return found
 
     def require_description(self, path: Path) -> None:
-        if self._kind(existing(path)) != "log":
-            self._own_statements(path, strict=True)
-        elif not any(_logged(path)):
+        """Refuse a file that is neither a PLUMED input nor a log with PLUMED's setup."""
+        is_log = self._kind(existing(path)) == "log"
+        if is_log and any(_logged(path)):
+            return
+        if _GROMACS_LOG.search("\n".join(first_lines(path))):
+            raise PcavarsError(
+                f"{path} is a log of GROMACS's without PLUMED's setup. A GROMACS without PLUMED's patch writes that to "
+                "PLUMED.OUT: name that file with --input, or the PLUMED input"
+            )
+        if is_log:
             raise PcavarsError(f"{path}: expected PLUMED's log up to 'Finished setup', found less. Name the input")
+        self._own_statements(path, strict=True)
 
     def _writing(self, target: Path, writes: Writes, sources: Iterable[Path]) -> list[Description]:
         found: list[Description] = []
+        folder = target.parent
         for source, replica in product(sources, [None, *_numbers(target)]):
-            for description in self._read(source, target.parent, replica):
-                if description.is_log or replica is None or _is_read_by(source, replica):
+            if replica is None or self._logged(source) or _is_read_by(source, replica):
+                for description in self._read(source, folder, replica):
                     found += islice(_placed(description, target, writes), 1)
         return found
 
     def _read(self, source: Path, folder: Path, replica: int | None) -> list[Description]:
         """For a run in this folder. Without a number, an input that lists replicas gives each of them."""
-        if source not in self._logs:
-            self._logs[source] = list(_logged(source)) if self._kind(source) == "log" else []
-        if self._logs[source]:
-            return [description for description in self._logs[source] if description.replica == replica]
+        if logged := self._logged(source):
+            return [description for description in logged if description.replica == replica]
         if (key := (source, folder, replica)) not in self._inputs:
             self._inputs[key] = []
             with suppress(PcavarsError):
                 self._inputs[key] = self._expanded(Description(source, [], folder, replica))
         return self._inputs[key]
+
+    def _logged(self, source: Path) -> list[Description]:
+        if source not in self._logs:
+            self._logs[source] = list(_logged(source)) if self._kind(source) == "log" else []
+        return self._logs[source]
 
     def _expanded(self, bare: Description) -> list[Description]:
         """With the statements of its file and of those that it includes."""
@@ -149,7 +179,10 @@ class Files:
 
     def _sources(self, folder: Path) -> list[Path]:
         contents = self._contents(folder).items()
-        return [path for path, kind in contents if isinstance(kind, str) and not _is_backup(path)]
+        return self.once(
+            ("sources", folder),
+            lambda: [path for path, kind in contents if isinstance(kind, str) and not _is_backup(path)],
+        )
 
     def _contents(self, folder: Path) -> dict[Path, Header | Literal["input", "log"]]:
         if folder not in self._folders:
@@ -204,6 +237,8 @@ def _logged(log: Path) -> Iterator[Description]:
 
 def _placed(description: Description, target: Path, writes: Writes) -> Iterator[Description]:
     """The description with the folder in which it ran, if it writes the target."""
+    if target.name not in description.output_names:
+        return
     home = description.file.parent
     for name in (name for action in description.actions for name in writes(action)):
         for path in map(Path, dict.fromkeys([with_suffix(name, description.replica), name])):
@@ -218,8 +253,9 @@ def _placed(description: Description, target: Path, writes: Writes) -> Iterator[
 
 def _is_read_by(source: Path, replica: int) -> bool:
     """Replica 3 reads plumed.3.dat if there is one, else plumed.dat, and never plumed.2.dat."""
-    has_own = source.with_name(with_suffix(source.name, replica)).exists()
-    return not has_own and _numbers(source)[-1:] in ([], [replica])
+    if _numbers(source)[-1:] not in ([], [replica]):
+        return False
+    return not source.with_name(with_suffix(source.name, replica)).exists()
 
 
 def _may_lack_suffix(description: Description) -> bool:

@@ -29,7 +29,8 @@ def each_once(parts: Sequence[Hills]) -> list[Hills]:
 def families_of(sources: Sequence[Source], request: Request) -> list[Deposit]:
     """A Deposit for each file, with those of its fellow walkers and with the grid from which it started."""
     files = request.files
-    groups = {tuple(files.table(path).file for path in walker_files(own.path, files)): own for own in sources}
+    by_paths = {tuple(walker_files(source.path, files)): source for source in sources}
+    groups = {tuple(files.table(path).file for path in paths): source for paths, source in by_paths.items()}
     kept = each_once([as_hills(files.table(Path(file))) for file in dict.fromkeys(chain(*groups))])
     families = []
     for group, source in groups.items():

@@ -5,24 +5,38 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pcavars.formats.hills import Hills
+from pcavars.geometry.circular import nearest
 from pcavars.geometry.grids import Axis
 from pcavars.support.aliases import Floats, Ints
+
+_MANY_PAIRS = 20_000_000  # of a point and a hill: from here on, it pays to sort out the hills that are far away
+_GROUP = 64  # points
 
 
 def covering_axes(hills: Hills, per_reach: float = 10.0, most: int = 1 << 30, also: Floats | None = None) -> list[Axis]:
     """Axes that hold all hills whole, and `also` these points (P, n).
 
-    They have this many points from the narrowest hill's centre to its cutoff.
+    They have this many points from the narrowest hill's centre to its cutoff, but at `most` so many each. An axis whose
+    points would then step over hills takes those that the other axes leave unused.
     """
-    reaches, axes = _reaches(hills), []
+    reaches = _reaches(hills)
     ends = np.concatenate([hills.centres - reaches, hills.centres + reaches, *([] if also is None else [also])])
-    for n, domain in enumerate(hills.domains):
-        low, high = domain or (ends[:, n].min(), ends[:, n].max())
-        narrowest = np.sqrt(2 * hills.cutoff) * np.linalg.norm(hills.factors[:, n], axis=1).min()
-        axes.append(
-            Axis.between(low, high, min(int(np.ceil((high - low) * per_reach / narrowest)), most), bool(domain))
-        )
-    return axes
+    spans = [domain or (ends[:, n].min(), ends[:, n].max()) for n, domain in enumerate(hills.domains)]
+    in_widths = np.ptp(spans, axis=1) / _narrowest(hills)
+    wanted = np.ceil(in_widths * per_reach / np.sqrt(2 * hills.cutoff))
+    counts = np.minimum(wanted, most)
+    if (is_coarse := counts < in_widths).any():
+        room = (float(most) ** len(counts) / counts.prod()) ** (1 / is_coarse.sum())
+        counts[is_coarse] = np.minimum(wanted[is_coarse], np.floor(most * room + 1e-6))
+    return [
+        Axis.between(low, high, int(count), bool(domain))
+        for (low, high), count, domain in zip(spans, counts, hills.domains, strict=True)
+    ]
+
+
+def steps_in_widths(hills: Hills, axes: Sequence[Axis]) -> Floats:
+    """(n,) the step of each axis, in widths of the narrowest hill."""
+    return np.array([axis.step for axis in axes]) / _narrowest(hills)
 
 
 def at_points(hills: Hills, heights: Floats, points: Floats, counts: Ints | None = None) -> Floats:
@@ -30,11 +44,34 @@ def at_points(hills: Hills, heights: Floats, points: Floats, counts: Ints | None
     from pcavars.bias.hill_kernels import sum_at_points  # loads Numba
 
     points = points if hills.interval is None else np.clip(points, *hills.interval)
-    points, centres, heights = map(np.ascontiguousarray, (points, hills.centres, heights))
     counts = np.full(len(points), len(heights)) if counts is None else np.minimum(counts, len(heights))
-    return sum_at_points(
-        points, counts, centres, _precisions(hills), heights, hills.periods, hills.cutoff, _floor(hills)
-    )
+    hills, heights = hills.take(slice(counts.max(initial=0))), heights[: counts.max(initial=0)]
+    precisions, shape = _precisions(hills), (hills.periods, hills.cutoff, _floor(hills))
+    if counts.sum() < _MANY_PAIRS:
+        points, centres, heights = map(np.ascontiguousarray, (points, hills.centres, heights))
+        return sum_at_points(points, counts, centres, precisions, heights, *shape)
+    totals = np.empty(len(points))
+    for rows, near in _neighbourhoods(hills, points):
+        felt = np.searchsorted(near, counts[rows])
+        totals[rows] = sum_at_points(points[rows], felt, hills.centres[near], precisions[near], heights[near], *shape)
+    return totals
+
+
+def _neighbourhoods(hills: Hills, points: Floats) -> Iterator[tuple[Ints, Ints]]:
+    """Halve the points (P, n) again and again. Yields each small group's rows, with the hills that can reach it."""
+    reaches = np.sqrt(2 * hills.cutoff) * np.linalg.norm(hills.factors, axis=2).max(axis=0)
+    waiting = [(np.arange(len(points)), np.arange(len(hills.centres)))]
+    while waiting:
+        rows, near = waiting.pop()
+        low, high = points[rows].min(axis=0), points[rows].max(axis=0)
+        offsets = np.abs(nearest(hills.centres[near] - (low + high) / 2, hills.periods))
+        near = near[~(offsets > (high - low) / 2 + reaches).any(axis=1)]
+        extents = np.nan_to_num((high - low) / reaches)
+        if len(rows) <= _GROUP or extents.max() < 0.5:
+            yield rows, near
+        else:
+            order = np.argpartition(points[rows, extents.argmax()], len(rows) // 2)
+            waiting += [(rows[half], near) for half in np.split(order, [len(rows) // 2])]
 
 
 def on_grid(hills: Hills, heights: Floats, axes: Sequence[Axis], counts: Sequence[int]) -> Iterator[Floats]:
@@ -55,6 +92,11 @@ def on_grid(hills: Hills, heights: Floats, axes: Sequence[Axis], counts: Sequenc
         else:
             grid[0, 0] += at_points(hills.take(new), heights[new], axes[0].points[:, None])
         yield grid.reshape(grid.shape[lacking:]).copy()
+
+
+def _narrowest(hills: Hills) -> Floats:
+    """(n,) the least width of any hill along each variable."""
+    return np.linalg.norm(hills.factors, axis=2).min(axis=0)
 
 
 def _floor(hills: Hills) -> float:

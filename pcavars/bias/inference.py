@@ -12,6 +12,7 @@ import numpy as np
 
 from pcavars.bias.anchors import own_files
 from pcavars.bias.columns import OPES_COMPONENTS, bias_components, energy_columns, variable_columns
+from pcavars.bias.deposits import read_deposit
 from pcavars.bias.description import Action, is_file
 from pcavars.bias.kind import Bias
 from pcavars.bias.metadynamics import Metadynamics
@@ -19,7 +20,6 @@ from pcavars.bias.potentials import Frames
 from pcavars.bias.scene import Scene
 from pcavars.core.timeline import stretches
 from pcavars.formats.colvar import Colvar
-from pcavars.formats.hills import as_hills, hill_variables
 from pcavars.geometry.circular import middle, nearest
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
@@ -112,6 +112,12 @@ def _by_columns(scene: Scene, label: str, own: Mapping[str, str]) -> Action | No
         if trace := next((column for part, column in own.items() if part.endswith(ending)), None):
             return _action(scene, label, own, name, f"that of {name}, since {trace} was printed")
     energy = _energy(scene, own)
+    if energy is not None and not set(own) & {"rbias", "rct", *OPES_COMPONENTS} and _is_expanded(scene, label, energy):
+        why = (
+            "that of OPES_EXPANDED, since it is zero while that observes. Any --temperature is taken for the "
+            "thermostat's; for another temperature of a multithermal run, name its input with --input"
+        )
+        return _action(scene, label, own, "OPES_EXPANDED", why)
     if "rbias" not in own and (set(own) & set(OPES_COMPONENTS) or "opes" in label.lower()):
         return _action(scene, label, own, "OPES_METAD", "that of OPES, by the names of its columns")
     if "rbias" in own or energy is None:
@@ -124,6 +130,12 @@ def _by_columns(scene: Scene, label: str, own: Mapping[str, str]) -> Action | No
     if energy[0] < 0 and energy[0] <= np.nanmin(energy) + 1e-3 * abs(energy[0]):
         return _action(scene, label, own, "OPES_METAD", "that of OPES, since it starts at its lowest, negative value")
     return None
+
+
+def _is_expanded(scene: Scene, label: str, energy: Floats) -> bool:
+    """Whether it looks like OPES, but starts from nothing and not from minus its BARRIER."""
+    has_expansion = any(name.lower().startswith("ecv") for name in scene.table.names)
+    return ("opes" in label.lower() or has_expansion) and energy[0] == 0 and bool(energy.any())
 
 
 def _by_hills(scene: Scene, label: str, own: Mapping[str, str], others: Sequence[Action]) -> Action | None:
@@ -170,10 +182,13 @@ def _unexplained(scene: Scene, label: str, own: Mapping[str, str], others: Seque
 def _spare_hills(scene: Scene, actions: Sequence[Action], each_alone: bool = False) -> Iterator[tuple[str, list[Path]]]:
     """A line for each set of the run's hills that is none of these actions'. Those laid together are PBMETAD's."""
     files, taken = scene.request.files, [action for action in actions if action.name in ("METAD", "PBMETAD")]
+
+    def is_spare(names: Sequence[str]) -> bool:
+        return not any(set(names) <= set(action.arguments) or "*" in action.word("ARG") for action in taken)
+
     by_variables: dict[tuple[str, ...], list[Path]] = {}
-    for path in scene.request.hills or own_files(scene, "hills"):
-        names = as_hills(files.table(path)).names if scene.request.hills else hill_variables(files.table(path).names)
-        if not any(set(names) <= set(action.arguments) or "*" in action.word("ARG") for action in taken):
+    for path in scene.request.hills or own_files(scene, "hills", is_wanted=is_spare):
+        if is_spare(names := read_deposit([path], files).hills.names):
             by_variables.setdefault(names, []).append(path)
     singles = {names[0]: paths for names, paths in by_variables.items() if len(names) == 1}
     if len(singles) > 1:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class History(NamedTuple):
     deposits: Sequence[Deposit]
     points: Sequence[Floats] | None
     felt: Ints | None
+
+    @property
+    def rows(self) -> int:
+        return len(self.points[0] if self.points else cast(Ints, self.felt))
 
     @property
     def has_offsets(self) -> bool:

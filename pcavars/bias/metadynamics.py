@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.bias import heights
+from pcavars.bias.keywords import has_telling_heights
 from pcavars.bias.kind import Bias, History, Kind, tally_marks
 from pcavars.bias.run_hills import RunHills
 from pcavars.bias.thermostat import Clue, DisagreementError
@@ -23,8 +24,11 @@ class Metadynamics(Kind):
 
     def clues(self) -> Iterator[Clue]:
         yield from super().clues()
-        if (hills := self._hills) and hills.may_be_own and (implied := heights.implied_thermal_energy(hills.deposits)):
-            yield Clue(implied, hills.first.hills.files[0], measured=True)
+        hills = self._hills if has_telling_heights(self.action) else None
+        if hills and hills.may_be_own:
+            deposits = tuple(hills.deposits)
+            if implied := self.scene.request.files.once(deposits, lambda: heights.implied_thermal_energy(deposits)):
+                yield Clue(implied, hills.first.hills.files[0], measured=True)
 
     def read(self, thermal_energy: float) -> Bias:
         scene = self.scene
@@ -91,11 +95,14 @@ class Metadynamics(Kind):
             return True
         if hills := self._computable:
             misfits = np.abs(hills.excess(energy, None, thermal_energy))
-            growing = hills.best_order(energy, thermal_energy)
+            growing = self._best_order(hills, energy, thermal_energy)
             if misfits.max() < 1 or growing:
                 return bool(misfits.max() < 1 and (not growing or misfits.mean() <= growing[0]))
         # A first row without bias is that of a run that began from nothing, whatever its input now says.
         return self.adds_nothing() and (energy[0] != 0 or self.action.number("HEIGHT") == 0)
+
+    def _best_order(self, hills: RunHills, energy: Floats, thermal_energy: float) -> tuple[float, History] | None:
+        return self.scene.request.files.once((hills, thermal_energy), lambda: hills.best_order(energy, thermal_energy))
 
     def _finished(self, rule: str, weight: Floats | None, thermal_energy: float) -> Bias:
         hills = self._hills
@@ -126,7 +133,7 @@ class Metadynamics(Kind):
     def _by_printed_bias(self, hills: RunHills, energy: Floats, thermal_energy: float) -> History:
         if not hills.may_be_own:  # those of a like run may add up to a like bias
             raise PcavarsError(self._of_another_run(hills))
-        if best := hills.best_order(energy, thermal_energy):
+        if best := self._best_order(hills, energy, thermal_energy):
             return best[1]
         self._require_whole(hills, thermal_energy)
         # Whatever their order, no row felt more than all hills, and a lone run's last rows felt them all.
@@ -170,7 +177,9 @@ class Metadynamics(Kind):
         )
 
     def _require_whole(self, hills: RunHills, thermal_energy: float) -> None:
-        heights.require_whole(hills.first, thermal_energy)
+        if has_telling_heights(self.action):
+            key = "whole", hills.first, thermal_energy
+            self.scene.request.files.once(key, lambda: heights.require_whole(hills.first, thermal_energy))
 
     def _cannot_rebuild(self, problem: str) -> PcavarsError:
         lack = self._found

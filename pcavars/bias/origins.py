@@ -4,13 +4,15 @@ A surface from such a file has every other bias left in, so none of them may mat
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.bias.deposits import Deposit, hill_names
-from pcavars.bias.description import Action, Description, is_pattern
+from pcavars.bias.deposits import Deposit
+from pcavars.bias.description import Action, Description, hill_names, is_pattern
+from pcavars.bias.finding import Files, Writes
 from pcavars.bias.kind import Bias
 from pcavars.bias.scene import Request, Scene
 from pcavars.bias.static import Spring, Static
@@ -67,6 +69,8 @@ def find_source(path: Path, request: Request, named: Path | None) -> Source:
             raise PcavarsError(
                 f"{named} has no bias on {listing(names)} that could write {path}. Name the run's own input"
             )
+    if named is None:
+        found = _nearest_first(found, path, writes, files)
     origins = []
     for description in found:
         actions = list(filter(writes, description.actions))
@@ -75,6 +79,26 @@ def find_source(path: Path, request: Request, named: Path | None) -> Source:
     factors = source.table.optional("biasf")
     factor = 1.0 if factors is None else max(factors[-1], 1.0)
     return source._replace(origins=[own for own in origins if own.action.number("BIASFACTOR", 1) == factor] or origins)
+
+
+def _nearest_first(found: list[Description], path: Path, writes: Writes, files: Files) -> list[Description]:
+    """Drop an input one folder up, if one beside the file has such a bias too and does not agree with it."""
+
+    def bias_names(description: Description) -> list[str]:
+        return sorted(action.name for action in description.actions if type_of(action))
+
+    beside = [description for description in found if description.file.parent == path.parent]
+    if len(beside) == len(found):
+        return found
+    if beside:
+        return [description for description in found if bias_names(description) in map(bias_names, beside)]
+    renamed = []
+    for description in files.all_beside(path):
+        if any(map(writes, description.actions)) and not description.is_replay:
+            doubt = f"{description.file} names another file than {path.name}. It is taken to be its input all the same."
+            renamed.append(replace(description, doubts=[*description.doubts, doubt]))
+    is_named_above = any(description.folder != path.parent for description in found)  # as FILE=sub/HILLS
+    return found if is_named_above else renamed or found
 
 
 def biases_of(

@@ -154,4 +154,4 @@ def resolution(values: Floats) -> float:
     """The last decimal place to which they were printed."""
     values = values[np.isfinite(values)][:1000]
     places = (10.0**-digits for digits in range(1, 8))
-    return next((place for place in places if np.allclose(values / place, np.rint(values / place), 0, 1e-3)), 0.0)
+    return next((place for place in places if (np.abs(values / place - np.rint(values / place)) <= 1e-3).all()), 0.0)

@@ -33,6 +33,9 @@ def read_run(
     """`named` is its input or log by the user's word. It needs the `wanted` columns, and has `others` as tables too."""
     if "weights" in table.settings and not request.columns:
         return _by_stated_weights(table, rows, request)
+    if table.file in request.windows:
+        window = request.windows[table.file]
+        return read_scene(Scene(table, rows, request, window, assumptions=list(window.doubts)), [])
     files, is_continued = request.files, bool(table.restarts) and rows[0] < table.restarts[-1]
     found = _printing(table, files, earlier=len(table.restarts) * is_continued)
     found = _of_last_part(found) if table.restarts and not is_continued else found

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcavars.bias.columns import bias_components, energy_columns, energy_unit
-from pcavars.bias.description import FORMULAS, Action, Description
+from pcavars.bias.description import FORMULAS, Action, Description, selects
 from pcavars.bias.inference import infer_actions, join_bias_table
+from pcavars.bias.jumps import describe_jumps
+from pcavars.bias.keywords import FOR_WEIGHTS, keyword_assumptions, obstacle
 from pcavars.bias.kind import Bias, Kind
 from pcavars.bias.opes import Expanded
 from pcavars.bias.potentials import Frames
@@ -27,6 +29,7 @@ class BiasedRun:
 
     thermostat: its kT in the run's `unit`. thermal_energy: kT of the result, in the unit of results.
     description: the input or log that tells its biases, if any.
+    faults: a sentence for each reason why no length of this run would give a right result.
     """
 
     frames: Frames
@@ -36,6 +39,7 @@ class BiasedRun:
     thermal_energy: float
     description: Description | None
     assumptions: Sequence[str]
+    faults: Sequence[str] = ()
 
     @property
     def table(self) -> Colvar:
@@ -74,14 +78,31 @@ def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True)
         assumptions.append("The thermostat of the multithermal run is taken to have been at the --temperature given.")
     given = None if multithermal and clues else request.temperature
     if (thermostat := settle_temperature(file, clues, given, stated_unit, assumptions)) is None:
-        raise PcavarsError(f"{file}: reweighting needs the run's temperature, which no file states. Pass --temperature")
+        raise _lacks_temperature(scene, kinds, stated_unit)
 
     biases = list(_biases(scene, kinds, thermostat.thermal_energy))
     wanted = thermostat.thermal_energy if request.temperature is None else unit.boltzmann * request.temperature
     if multithermal and not np.isclose(wanted, thermostat.thermal_energy, rtol=1e-5):
         biases.append(multithermal.to_temperature(thermostat.thermal_energy, wanted))
     trusted = description if trusts_biases else None
-    return BiasedRun(scene.frames, biases, unit, thermostat, wanted * unit.size, trusted, [*dict.fromkeys(assumptions)])
+    faults: list[str] = []
+    for bias in (bias for bias in biases if bias.weight is not None):
+        assumptions += keyword_assumptions(bias.action, FOR_WEIGHTS, bool(description and description.is_log))
+        faults += describe_jumps(bias.action, scene)
+    listed = list(dict.fromkeys(assumptions))
+    return BiasedRun(scene.frames, biases, unit, thermostat, wanted * unit.size, trusted, listed, faults)
+
+
+def _lacks_temperature(scene: Scene, kinds: Sequence[Kind], stated_unit: Unit | None) -> PcavarsError:
+    """Ask for the temperature, and at once for all else that reweighting would go on to ask for."""
+    message = f"{scene.table.file}: reweighting needs the run's temperature, which no file states. Pass --temperature"
+    if stated_unit is None:
+        message += ", and also --units unless its energies are in kJ/mol"
+    try:
+        list(_biases(scene, kinds, scene.unit.usual_thermal_energy))
+    except PcavarsError as error:
+        message += f". Besides, {str(error).removeprefix(f'{scene.table.file}: ')}"
+    return PcavarsError(message)
 
 
 def _unit(scene: Scene) -> Unit | None:
@@ -158,14 +179,31 @@ def _is_column_of(name: str, kind: Kind) -> bool:
 
 
 def _by_type(kind: Kind, scene: Scene, thermal_energy: float) -> Bias:
-    """Where its energy cannot be had, a printed formula of it may be what the user meant to reweight by."""
+    """Read a bias by the rule of its type. If that fails, point to a printed formula of its energy."""
+    if problem := obstacle(kind.action, FOR_WEIGHTS):
+        raise kind.refusal(
+            problem, f"--bias-column {kind.action.label or 'LABEL'}.bias reweights by its printed energy"
+        )
     try:
         return kind.read(thermal_energy)
     except PcavarsError as error:
-        description, label = scene.description, kind.action.label
-        for action in description.named(*FORMULAS) if description and type(error) is PcavarsError else ():
-            if action.label in scene.table.names and label in needed_labels(description.statements, [action.label]):  # type: ignore[union-attr]
-                raise PcavarsError(
-                    f"{error}. If {action.label} adds up all biases, name it with --bias-column"
-                ) from None
+        if type(error) is PcavarsError and (column := _printed_formula_of(kind.action, scene)):
+            raise PcavarsError(f"{error}. If {column} adds up all biases, name it with --bias-column") from None
         raise
+
+
+def _printed_formula_of(bias: Action, scene: Scene) -> str | None:
+    """Find a column that is computed from this bias's energy. One of its centre or its work does not count."""
+    if scene.description is None:
+        return None
+    formulas = scene.description.named(*FORMULAS)
+    energies = [f"{bias.label}.bias", f"{bias.label}.rbias"]
+    takers = {
+        formula.label
+        for formula in formulas
+        if any(selects(argument, energy) for argument in formula.arguments for energy in energies)
+    }
+    for formula in formulas:
+        if formula.label in scene.table.names and takers & needed_labels(scene.description.statements, [formula.label]):
+            return formula.label
+    return None

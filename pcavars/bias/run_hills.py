@@ -8,19 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.bias import heights
-from pcavars.bias.anchors import anchors_of, is_own, locate
-from pcavars.bias.deposits import Deposit, as_run, hill_names, parallel_bias, read_deposit
-from pcavars.bias.description import Action
+from pcavars.bias.anchors import Anchors, anchors_of, is_own, locate
+from pcavars.bias.deposits import Deposit, as_run, parallel_bias, read_deposit
+from pcavars.bias.description import Action, hill_names
 from pcavars.bias.kind import History
 from pcavars.bias.potentials import Frames
 from pcavars.bias.scene import Scene
 from pcavars.bias.walkers import walker_files
 from pcavars.core.timeline import elapsed, print_rounding
 from pcavars.formats.hills import hill_variables
+from pcavars.formats.plumed_input import without_keyword
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
-_PROBED_ROWS = 60
+_PROBED_ROWS, _PROBED_IN_ALL = (10, 60), 480  # the fewest and the most of each walker, and those of all together
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +39,7 @@ class RunHills:
         groups = [[name] for name in action.arguments] if action.name == "PBMETAD" else [action.arguments]
         deposits = []
         for slot, (name, variables) in enumerate(zip(hill_names(action), groups, strict=False)):
-            deposit = read_deposit(_paths(name, variables, action, scene), scene.request.files)
-            deposit = deposit.as_parallel() if action.name == "PBMETAD" else deposit
-            if scene.description is not None and not action.is_inferred:
-                deposit = Deposit(deposit.hills._replace(boxed=action.has("GRID_MIN")))
-                deposit = as_run(deposit, action, scene.description, slot, scene.request.files)
-            deposits.append(deposit)
+            deposits.append(_deposit(_paths(name, variables, action, scene), action, scene, slot))
         return cls(deposits, scene)
 
     @property
@@ -57,8 +53,11 @@ class RunHills:
     @cached_property
     def may_be_own(self) -> bool:
         """False if they share times with the table, and do not lie on its rows."""
-        anchors = anchors_of(self.first.hills, self.scene)
-        return anchors is None or len(anchors.rows) > 0
+        return self._anchors is None or len(self._anchors.rows) > 0
+
+    @cached_property
+    def _anchors(self) -> Anchors | None:
+        return anchors_of(self.first.hills, self.scene)
 
     def points(self, frames: Frames) -> list[Floats] | None:
         """For each deposit (rows, n) its variables; None if some were not printed."""
@@ -73,7 +72,7 @@ class RunHills:
 
     def excess(self, printed: Floats, felt: Ints | None, thermal_energy: float) -> Floats:
         """On some rows in use, the `printed` (T,) bias less that of the hills, scaled so that they agree within 1."""
-        frames = self.scene.frames.thinned(_PROBED_ROWS)
+        frames = self.scene.frames.thinned(int(np.clip(_PROBED_IN_ALL // len(self.first.hills.files), *_PROBED_ROWS)))
         computed = self.energy(frames, None if felt is None else felt[frames.rows], thermal_energy)
         # Grids smooth the hills, a kill loses the last ones, and walkers read each other's late.
         highest = max(np.abs(deposit.hills.deposited).max() for deposit in self.deposits)
@@ -86,11 +85,13 @@ class RunHills:
         """
         table = self.scene.table
         if table.times is not None:
-            hill_times, row_times = elapsed(self.first.hills.times), elapsed(table.times)
+            hill_times, row_times = self.first.elapsed_times, elapsed(table.times)
             yield self, np.searchsorted(hill_times, row_times - print_rounding(table.times))
-        by_wall_clock = [RunHills([own.by_wall_clock for own in self.deposits], self.scene)] * self.first.is_shared
-        for ordered in (self, *by_wall_clock):
-            anchors = anchors_of(ordered.first.hills, self.scene)
+        ways = [(self, self._anchors)]
+        if self.first.is_shared:
+            reordered = RunHills([deposit.by_wall_clock for deposit in self.deposits], self.scene)
+            ways.append((reordered, anchors_of(reordered.first.hills, self.scene)))
+        for ordered, anchors in ways:
             if anchors is not None and len(anchors.rows):
                 laid = np.maximum.accumulate(anchors.hills)
                 felt = np.interp(np.arange(len(table.values)), anchors.rows, laid, right=laid[-1] + 1)
@@ -112,6 +113,24 @@ class RunHills:
         return History(self.deposits, self.points(self.scene.all_frames), felt)
 
 
+def _deposit(paths: Sequence[Path], action: Action, scene: Scene, slot: int) -> Deposit:
+    """Read these files as the action felt them. All its walkers get the same Deposit."""
+    files, description = scene.request.files, None if action.is_inferred else scene.description
+
+    def read() -> Deposit:
+        deposit = read_deposit(paths, files)
+        if action.name == "PBMETAD":
+            deposit = deposit.as_parallel()
+        if description is None:
+            return deposit
+        return as_run(Deposit(deposit.hills._replace(boxed=action.has("GRID_MIN"))), action, description, slot, files)
+
+    settings = None if description is None else without_keyword(action.statement, "WALKERS_ID")
+    has_start = action.has("GRID_RFILE") or action.has("GRID_RFILES")
+    home = description.folder if description and has_start else None
+    return files.once(("felt", action.name, settings, home, *map(files.resolved, paths)), read)
+
+
 def _paths(name: str, variables: Sequence[str], action: Action, scene: Scene) -> Sequence[Path]:
     """The files of one deposit, with those of all its walkers."""
     files, given = scene.request.files, action.files or scene.request.hills
@@ -124,6 +143,6 @@ def _paths(name: str, variables: Sequence[str], action: Action, scene: Scene) ->
     own = paths if scene.request.walkers else [path for path in paths if is_own(path, scene)] or paths
     if "clock" not in files.table(own[0]).names:
         return own
-    family = {fellow.resolve(): fellow for path in own for fellow in walker_files(path, files)}
+    family = {files.resolved(fellow): fellow for path in own for fellow in walker_files(path, files)}
     is_alone = len(family) == 1 and not heights.stands_alone(read_deposit(own, files))
     return paths if is_alone else sorted(family.values(), key=lambda path: path.name)

@@ -1,6 +1,6 @@
 """One table amid the other files of its run: what the types of bias read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -36,6 +36,7 @@ class Request:
     repeats: bool = False
     as_given: bool = False  # the one named column holds weights, or the energies of a lone run: nothing is inferred
     files: Files = field(default_factory=Files)
+    windows: Mapping[str, Description] = field(default_factory=dict)  # what a metadata file says of each table's file
 
     @classmethod
     def of(
@@ -122,6 +123,16 @@ class Scene:
     def places(self, name: str) -> Iterator[Path]:
         return iter(()) if self.description is None else self.description.places(name, self.path.parent)
 
+    def printed_frames(self) -> Iterator[Frames]:
+        """Yield the rows in use, and then all those of each other table that the run printed."""
+        yield self.frames
+        for action in self.description.named("PRINT") if self.description else ():
+            for path in self.places(action.word("FILE")):
+                with suppress(PcavarsError):
+                    if path.resolve() != self.path.resolve():
+                        table = self.request.files.table(path, keep_repeats=False)
+                        yield Frames(table, np.arange(len(table.values)))
+
     def variables(self, names: Sequence[str], fetch: bool = False) -> list[Variable] | None:
         """None unless all are printed, or follow from printed ones. With `fetch`, other tables of the run count."""
         found = []
@@ -179,7 +190,10 @@ class Scene:
         known = tuple(argument for argument in arguments if argument is not None)
         with suppress(PcavarsError, formulas.FormulaError):
             if known and len(known) == len(arguments):
-                formula = _formula(action, known)
+                is_shifted = action.name == "COMBINE" and action.numbers("PARAMETERS", 0).any()
+                if is_shifted and any(argument.period for argument in known):
+                    raise PcavarsError("whether COMBINE takes the nearest image depends on PLUMED's version")
+                formula = formula_of(action)
                 formula([np.ones(1)] * len(known))
                 ends = action.numbers("PERIODIC", count=2) if len(action.words("PERIODIC")) == 2 else [0.0, period]
                 return Variable(name, float(ends[1] - ends[0]), definition, formula, known)
@@ -220,13 +234,12 @@ def matching_rows(table: Colvar, other: Colvar) -> Ints | None:
     return partners if len(shared) else None
 
 
-def _formula(action: Action, arguments: Sequence[Variable]) -> Callable[[list[Floats]], Floats]:
+def formula_of(action: Action) -> Callable[[list[Floats]], Floats]:
+    """Give the function that a COMBINE or a CUSTOM computes from the values (T,) of its arguments."""
     if action.name != "COMBINE":
         names, text = action.words("VAR") or ["x", "y", "z"], action.word("FUNC")
         return lambda values: formulas.evaluate(text, dict(zip(names, values, strict=False))) + 0 * values[0]
     origins, powers = action.numbers("PARAMETERS", 0), action.numbers("POWERS", 1)
-    if any(argument.period for argument in arguments) and origins.any():
-        raise PcavarsError("whether COMBINE takes the nearest image depends on PLUMED's version")
     factors = action.numbers("COEFFICIENTS", 1)
     factors = factors / factors.sum() if action.has("NORMALIZE") else factors
     return lambda values: (np.column_stack(values) - origins) ** powers @ factors

@@ -92,6 +92,15 @@ class Wall(Static):
         return Walls(variables, side, *(self.action.numbers(name, default) for name, default in defaults.items()))
 
 
+class ManyWalls(Static):
+    """UWALLS and LWALLS, on each value of a multicolvar. Those are seldom printed, so its energy must be."""
+
+    name, confines = "wall", True
+
+    def needs(self) -> list[str]:
+        return [f"each value of {self.action.word('DATA') or 'its DATA'}"]
+
+
 class GivenValue(Static):
     """BIASVALUE. Its argument is the energy, so other runs' frames have it only if it is a formula of their columns."""
 

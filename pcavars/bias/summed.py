@@ -9,11 +9,15 @@ import numpy as np
 
 from pcavars.bias import heights
 from pcavars.bias.deposits import Deposit, read_deposit
+from pcavars.bias.description import Description
+from pcavars.bias.finding import Files
 from pcavars.bias.hill_sets import each_once, families_of, partner_of, repeats_of
 from pcavars.bias.hill_sums import at_points
+from pcavars.bias.jumps import describe_jumps
+from pcavars.bias.keywords import FOR_SUMS, has_telling_heights, keyword_assumptions, obstacle
 from pcavars.bias.kind import Bias, stated_temperature
 from pcavars.bias.origins import Source, biases_of, find_source
-from pcavars.bias.scene import Request
+from pcavars.bias.scene import Request, Scene
 from pcavars.bias.thermostat import Clue, Unit, require_one_setting, settle_temperature, settle_unit
 from pcavars.formats.hills import Hills, OpesState, as_hills, as_opes_state
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -21,7 +25,10 @@ from pcavars.support.errors import PcavarsError, listing, warn
 
 @dataclass(frozen=True)
 class Summed:
-    """A Deposit or an OpesState for each independent repeat. `walks` has the hills of each walker's file."""
+    """A Deposit or an OpesState for each independent repeat. `walks` has the hills of each walker's file.
+
+    descriptions: the inputs or logs of the runs. faults: as for a BiasedRun.
+    """
 
     repeats: Sequence[Deposit | OpesState]
     walks: Sequence[Hills]
@@ -29,6 +36,8 @@ class Summed:
     thermostat: Clue | None
     biases: Sequence[Bias]
     assumptions: Sequence[str]
+    descriptions: Sequence[Description]
+    faults: Sequence[str]
 
 
 def read_summed(paths: Sequence[Path], request: Request) -> Summed:
@@ -42,6 +51,7 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
             f"No PLUMED input or log was found that writes {listing(bare, 3)}, so no other bias is taken to have "
             "acted; if there is one, name it with --input."
         )
+    faults = _check_writers(sources, request, assumptions)
     stated_unit = _unit(sources, request, assumptions)
     unit = stated_unit or Unit()
     families = [] if sources[0].is_state else families_of(sources, request)
@@ -68,7 +78,29 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
         *(state for state in states if any(state.kernels is own for own in distinct)),
     ]
     walks = [as_hills(request.files.table(Path(file))) for deposit in deposits for file in deposit.hills.files]
-    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)))
+    descriptions = [origin.description for source in sources for origin in source.origins[:1]]
+    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), descriptions, faults)
+
+
+def _check_writers(sources: Sequence[Source], request: Request, assumptions: list[str]) -> list[str]:
+    """Refuse a bias whose keywords make its sum another thing than a free energy. Returns the faults of its CVs."""
+    faults: list[str] = []
+    for source in sources:
+        for _, action, _ in source.origins:
+            if problem := obstacle(action, FOR_SUMS):
+                raise PcavarsError(f"{source.path}: {action.title} {problem}. Give the run's COLVAR instead")
+        rows = np.arange(len(source.table.values))
+        for description, action, _ in source.origins[:1]:
+            assumptions += keyword_assumptions(action, FOR_SUMS, description.is_log)
+            faults += describe_jumps(action, Scene(source.table, rows, request, description))
+        factors = source.table.optional("biasf")
+        is_untempered = factors is not None and factors[0] < 0 and not source.origins
+        if is_untempered and (np.diff(source.table.column("height")) > 0).any():
+            assumptions.append(
+                f"The heights in {source.path} rise and fall, though it is not well-tempered. They are taken to aim at "
+                "a flat distribution, and not at a TARGET."
+            )
+    return list(dict.fromkeys(faults))
 
 
 def _warn_if_cut(state: OpesState) -> None:
@@ -96,14 +128,19 @@ def _unit(sources: Sequence[Source], request: Request, assumptions: list[str]) -
 def _clues(source: Source, families: Sequence[Deposit], unit: Unit, request: Request) -> list[Clue]:
     clues = [own.description.engine_clue for own in source.origins]
     clues += [stated_temperature(own.action, unit) for own in source.origins[:1]]
-    if deposit := _holding(source, families):
-        partner = partner_of(deposit, request.files)
-        # Of walkers that ran one after another, the first felt only its own hills.
-        alone = ([read_deposit([Path(file)], request.files)] for file in deposit.hills.files)
-        options = [[deposit.as_parallel(), partner.as_parallel()]] if partner else chain([[deposit]], alone)
-        if implied := next(filter(None, map(heights.implied_thermal_energy, options)), None):
-            clues.append(Clue(implied, "its hills", measured=True))
+    deposit = _holding(source, families)
+    if deposit and all(has_telling_heights(origin.action) for origin in source.origins):
+        implied = request.files.once(("implied", deposit), lambda: _implied_thermal_energy(deposit, request.files))
+        clues.append(Clue(implied, "its hills", measured=True) if implied else None)
     return [clue for clue in clues if clue is not None]
+
+
+def _implied_thermal_energy(deposit: Deposit, files: Files) -> float | None:
+    if partner := partner_of(deposit, files):
+        return heights.implied_thermal_energy([deposit.as_parallel(), partner.as_parallel()])
+    # Of walkers that ran one after another, the first felt only its own hills.
+    alone = ([read_deposit([Path(file)], files)] for file in deposit.hills.files)
+    return next(filter(None, map(heights.implied_thermal_energy, chain([[deposit]], alone))), None)
 
 
 def _deposits(
@@ -119,7 +156,8 @@ def _deposits(
     deposits = repeats_of(families, is_parallel, request, assumptions)
     for deposit in deposits:
         origins = [own for source in sources if _holding(source, [deposit]) for own in source.origins]
-        files, is_checked = listing(deposit.hills.files, 3), heights.is_tempered(deposit) and not is_parallel
+        files = listing(deposit.hills.files, 3)
+        is_checked = heights.is_tempered(deposit) and not is_parallel and all(map(has_telling_heights, actions))
         if is_checked and (origins or not request.walkers):
             heights.require_whole(deposit, thermostat and thermostat.thermal_energy)
         lacks = [heights.unproven_lack(deposit, action, description) for description, action, _ in origins]

@@ -5,7 +5,7 @@ from pcavars.bias.description import Action, Description
 from pcavars.bias.kind import Kind
 from pcavars.bias.metadynamics import Metadynamics, ParallelBias
 from pcavars.bias.opes import Expanded, Opes
-from pcavars.bias.static import External, GivenValue, Restraint, Spring, Static, Steering, Unknown, Wall
+from pcavars.bias.static import External, GivenValue, ManyWalls, Restraint, Spring, Static, Steering, Unknown, Wall
 from pcavars.formats.colvar import Colvar
 from pcavars.formats.plumed_input import label_of
 from pcavars.support.errors import PcavarsError
@@ -16,6 +16,8 @@ TYPES: dict[str, type[Kind]] = {
     "RESTRAINT": Restraint,
     "LOWER_WALLS": Wall,
     "UPPER_WALLS": Wall,
+    "LWALLS": ManyWalls,
+    "UWALLS": ManyWalls,
     "BIASVALUE": GivenValue,
     "EXTERNAL": External,
     "FUNNEL": Static,
@@ -36,6 +38,7 @@ TYPES: dict[str, type[Kind]] = {
     "MAZE_OPTIMIZER_BIAS": Unknown,
     "METAINFERENCE": Unknown,
     "RESCALE": Unknown,
+    "TTMETAD": Unknown,
     "VES_DELTA_F": Unknown,
     "VES_LINEAR_EXPANSION": Unknown,
     # No actions of PLUMED's: what a bare table shows of a bias.

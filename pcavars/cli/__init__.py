@@ -3,6 +3,7 @@
 import argparse
 import gc
 import os
+import re
 import signal
 import sys
 import warnings
@@ -35,6 +36,7 @@ COMMANDS = {
     "modes": "Build CVs from the normal modes of one structure.",
     "env": "Print the shell lines with which an MD engine finds PLUMED and the Python CV.",
 }
+_NEGATIVE_NUMBER = re.compile(r"-([\d.]*\*?pi|[\d.]+e[-+]?\d+)", re.IGNORECASE)
 
 
 def console() -> None:
@@ -55,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words and words[0] in COMMANDS:
         command = command_parser(words[0])
-        options = command.parse_intermixed_args(words[1:])
+        options = command.parse_intermixed_args([_as_value(word) for word in words[1:]])
         options.usage_error = command.error
         return _run(import_module(f"pcavars.cli.{words[0]}").run, options)
     parser = argparse.ArgumentParser(
@@ -68,6 +70,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     parser.parse_args(words)
     parser.error("the command must come first")
+
+
+def _as_value(word: str) -> str:
+    """Put a blank before a number such as -pi or -1e-3, which argparse would take for a flag."""
+    return f" {word}" if _NEGATIVE_NUMBER.fullmatch(word) else word
 
 
 def command_parser(name: str) -> argparse.ArgumentParser:
@@ -90,7 +97,8 @@ def _run(command: Callable[[argparse.Namespace], int | None], options: argparse.
         except (PcavarsError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
         except MemoryError:
-            print("error: out of memory. Lower --memory, or use fewer atoms or frames", file=sys.stderr)
+            cure = "Lower --memory, or use" if "memory" in options else "Use"
+            print(f"error: out of memory. {cure} fewer atoms or frames", file=sys.stderr)
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130

@@ -183,7 +183,7 @@ def configure(parser: Parser) -> None:
     shared.add_weighing(group)
     group.add_argument(
         "--first-row",
-        type=int,
+        type=shared.whole,
         metavar="N",
         help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
     )

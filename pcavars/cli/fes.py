@@ -2,6 +2,7 @@ from pathlib import Path
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
+from pcavars.support.limits import require_counts
 from pcavars.support.output import refuse_overwrite, refuse_replacing_input, write_files
 
 
@@ -10,7 +11,10 @@ def configure(parser: Parser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="the COLVAR file of each run, walker or umbrella window; or HILLS files; or the STATE file of OPES",
+        help=(
+            "the COLVAR file of each run, walker or umbrella window; or HILLS files; or the STATE file of OPES; or "
+            "WHAM's metadata file"
+        ),
     )
     parser.add_argument(
         "--on",
@@ -37,7 +41,7 @@ def configure(parser: Parser) -> None:
     )
     parser.add_argument(
         "--start",
-        type=int,
+        type=shared.whole,
         metavar="ROW",
         help=(
             "the first row of each file to use, from 0 (default: skip the first fifth if the bias grows, as in "
@@ -58,7 +62,7 @@ def configure(parser: Parser) -> None:
     group.add_argument(
         "--range",
         nargs="+",
-        type=float,
+        type=shared.bound,
         metavar="LOW HIGH",
         help="the range of the grid along each CV (default: that of the data)",
     )
@@ -80,6 +84,7 @@ def run(options: Options) -> None:
     from pcavars.fes.api import free_energy
     from pcavars.fes.result import stage_paths, table_files
 
+    require_counts(stages=options.stages or None)
     table, page = options.output, options.html
     if table is not None and page is not None and table.resolve() == page.resolve():
         options.usage_error("-o and --html need different files")

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from pcavars.reference.versions import version_family
-from pcavars.support.errors import PcavarsError
+from pcavars.support.errors import PcavarsError, excerpt
+from pcavars.support.limits import LARGEST_COUNT
 from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
@@ -23,9 +24,23 @@ Options: TypeAlias = argparse.Namespace
 
 
 def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
+    if not text.isdecimal() or not float(text):
         raise argparse.ArgumentTypeError(f"expected a whole number from 1, found {text!r}")
-    return int(text)
+    return whole(text)
+
+
+def whole(text: str) -> int:
+    """Read a whole number of either sign."""
+    if abs(number := int(text)) > LARGEST_COUNT:
+        raise argparse.ArgumentTypeError(f"expected a number of at most {LARGEST_COUNT:,}, found {excerpt(text)}")
+    return number
+
+
+def bound(text: str) -> float:
+    """Read a number, or a multiple of pi."""
+    from pcavars.formats.colvar import parse_bound
+
+    return parse_bound(text.strip())
 
 
 def count_or_all(text: str) -> int | str:
@@ -145,9 +160,9 @@ def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool 
 
 def add_frames(parser: Parser, other_topology: bool = True) -> None:
     group = parser.add_argument_group("frames (of each trajectory, counted from 0)")
-    group.add_argument("--start", type=int, metavar="N", help="the first frame to use (default: 0)")
-    group.add_argument("--stop", type=int, metavar="N", help="stop before this frame (default: use all)")
-    group.add_argument("--step", type=int, metavar="N", help="use every N-th frame")
+    group.add_argument("--start", type=whole, metavar="N", help="the first frame to use (default: 0)")
+    group.add_argument("--stop", type=whole, metavar="N", help="stop before this frame (default: use all)")
+    group.add_argument("--step", type=whole, metavar="N", help="use every N-th frame")
     group.add_argument(
         "--timestep",
         type=float,

@@ -85,7 +85,7 @@ def configure(parser: Parser) -> None:
     group.add_argument(
         "--bounds",
         nargs="+",
-        type=float,
+        type=shared.bound,
         metavar="LOW HIGH",
         help="for metad and pbmetad: the positions of the walls that keep each CV on the grid",
     )
@@ -105,7 +105,7 @@ def configure(parser: Parser) -> None:
     group.add_argument(
         "--range",
         nargs=2,
-        type=float,
+        type=shared.bound,
         metavar=("FROM", "TO"),
         help="for umbrella and steer: the first and last centre of the restraint",
     )
@@ -119,7 +119,7 @@ def configure(parser: Parser) -> None:
         "--steps", type=shared.positive, help="for steer: the number of steps that the pull takes (default: 500000)"
     )
     text = "for steer: the engine's step when the pull begins, as after an equilibration (default: 0)"
-    group.add_argument("--first-step", type=int, metavar="N", help=text)
+    group.add_argument("--first-step", type=shared.whole, metavar="N", help=text)
     group.add_argument(
         "--wall-at",
         type=float,

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from pcavars.bias.columns import variable_columns
+from pcavars.bias.reading import read_run
 from pcavars.bias.scene import Request
 from pcavars.bias.summed import read_summed
 from pcavars.bias.thermostat import Unit
 from pcavars.fes.hill_surface import HillSurface
 from pcavars.fes.histograms import Histograms
+from pcavars.fes.metadata import read_umbrellas
 from pcavars.fes.result import FreeEnergy
 from pcavars.fes.reweighted import Reweighted
 from pcavars.fes.sampled import weigh_tables
@@ -20,10 +22,12 @@ from pcavars.fes.states import as_ranges
 from pcavars.fes.tables import GIVEN, as_tables, is_data, require_same_order, with_given
 from pcavars.formats.colvar import Colvar, Header, header_of, read_colvar
 from pcavars.formats.hills import gaussian_kind, hill_variables
-from pcavars.formats.text import first_lines
+from pcavars.formats.text import existing, first_lines
+from pcavars.formats.wham import is_metadata
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_paths, as_words
-from pcavars.support.errors import PcavarsError, listing
+from pcavars.support.errors import PcavarsError, collected_warnings, listing
+from pcavars.support.limits import require_counts
 
 _MOST_POINTS = 4_000_000
 
@@ -53,8 +57,8 @@ def free_energy(
     """The free-energy surface (FES) along one to three CVs, with its states, their errors and a verdict.
 
     Args:
-        files: COLVAR files, HILLS files, or the STATE of OPES. Or an array (frames, CVs), a DataFrame, or a list with
-            one of those for each run.
+        files: COLVAR files, HILLS files, the STATE of OPES, or WHAM's metadata file. Or an array (frames, CVs), a
+            DataFrame, or a list with one of those for each run.
         on: The columns that span the FES.
         temperature: In K, where the runs do not state it; kT under natural units. For a multithermal run it is the
             temperature of the result.
@@ -79,12 +83,18 @@ def free_energy(
     if len(set(names)) < len(names):
         raise PcavarsError(f"expected different CVs, found {listing(names)}")
     _require_whole(start=start or 0, stages=stages)
-    request = Request.of(temperature, bias_columns, units, hills, inputs, keep, walkers, repeats)
+    require_counts(stages=stages or None)
+    metadata = None if is_data(files) else _metadata_among(as_paths(files), as_paths(inputs))
+    request = Request.of(temperature, bias_columns, units, hills, () if metadata else inputs, keep, walkers, repeats)
     if is_data(files):
         tables, request = _given_tables(files, names, request, weights, bias, periodic or {})
         names = names or variable_columns(tables[0].names)
     elif weights is not None or bias is not None or periodic:
         raise PcavarsError("weights, bias and periodic go with arrays. For a file, name its columns with bias_columns")
+    elif metadata:
+        chosen = [existing(path) for path in as_paths(files) if Path(path) != metadata]
+        tables, restrained, request = read_umbrellas(metadata, names, request, chosen)
+        names = names or restrained
     else:
         colvars, summed = _sorted_files([Path(path) for path in as_paths(files)])
         if not colvars:
@@ -103,11 +113,30 @@ def free_energy(
             "--stages goes with HILLS alone. For COLVAR files, --html plots the free-energy difference against time"
         )
     if not 1 <= len(names) <= 3:
-        offered = listing(variable_columns(tables[0].names), 20) or "its columns"
-        raise PcavarsError(f"expected one to three CVs, found {len(names)}. Choose with --on, among {offered}")
+        raise _lacks_variables(tables[0], len(names), request)
     grid = _bins(bins, names), _spans(range, names), _widths(smooth, names)
     sampled = weigh_tables(tables, tuple(dict.fromkeys([*names, *(ranges.columns if ranges else ())])), request, start)
     return Reweighted(sampled, Histograms(sampled, names, *grid), ranges).result()
+
+
+def _metadata_among(files: Sequence[PathLike], inputs: Sequence[PathLike]) -> Path | None:
+    """Find WHAM's metadata file, which stands in place of the tables or of their inputs."""
+    found = [Path(path) for path in (*files[:1], *inputs[:1]) if is_metadata(Path(path))]
+    if found and (len(found) > 1 or len(inputs) > (found[0] in map(Path, inputs))):
+        raise PcavarsError(f"{found[0]} is WHAM's metadata file, which states all restraints. Name no other input")
+    return found[0] if found else None
+
+
+def _lacks_variables(table: Colvar, count: int, request: Request) -> PcavarsError:
+    """Ask for the CVs, and at once for all else that reweighting would go on to ask for."""
+    offered = listing(variable_columns(table.names), 20) or "its columns"
+    message = f"expected one to three CVs, found {count}. Choose with --on, among {offered}"
+    try:
+        with collected_warnings():
+            read_run(table, np.arange(len(table.values)), request, next(iter(request.inputs), None))
+    except PcavarsError as error:
+        message += f". Besides, {str(error).removeprefix(f'{table.file}: ')}"
+    return PcavarsError(message)
 
 
 def _given_tables(
@@ -143,6 +172,11 @@ def _sorted_files(files: Sequence[Path]) -> tuple[list[Path], dict[Path, Header]
     for file in files:
         if file.resolve() in seen:
             raise PcavarsError(f"{file} is named twice, and would count twice. Name it once")
+        if any(f"nbins_{name}" in headers[file].settings for name in headers[file].names):
+            raise PcavarsError(
+                f"{file} is a grid, such as the surface that sum_hills writes, and no time series. Give the HILLS or "
+                "the COLVAR from which it was made"
+            )
         if kinds[file] == "kernels":
             raise PcavarsError(f"{file} holds the kernels of OPES. Give the run's COLVAR or its STATE file instead")
         if kinds[file] == "state" and len(set(kinds.values())) > 1:

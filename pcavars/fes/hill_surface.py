@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from pcavars.bias.deposits import Deposit
-from pcavars.bias.hill_sums import covering_axes, on_grid
+from pcavars.bias.hill_sums import at_points, covering_axes, on_grid, steps_in_widths
 from pcavars.bias.summed import Summed
 from pcavars.core.timeline import elapsed, interleaved_walkers
+from pcavars.fes import causes
 from pcavars.fes import verdict as verdicts
 from pcavars.fes.result import TRACE_ROWS, Barrier, FreeEnergy, State, Trace, barriers_of, listed_biases
 from pcavars.fes.states import Basins, Partition, Ranges
@@ -24,12 +25,15 @@ _RUNNING = 20  # stages for the difference against time
 _MOST_POINTS = {1: 100_000, 2: 1000, 3: 100}  # along each axis, by default
 _SUBCELLS = 16  # along each axis, where the border of a state cuts a cell
 _EVEN_WIDTHS = 0.2  # of the logarithm of the hills' volumes, which is about the error of their sum in kT
+_COARSE = 1.5  # widths of a hill, from point to point of a grid
+_MISSED = 0.05  # of the sum at the hills' centres, that a coarse grid may miss
+_BEYOND = 0.05  # of a state, beyond INTERVAL
 _ADAPTIVE = "The hills have adaptive widths, so their sum is not a free energy. Give the run's COLVAR instead"
 
 
 @dataclass(frozen=True, eq=False)
 class HillSurface:
-    """Along the variables `on`. `spans` only choose what is shown: states are found on a grid that holds all hills."""
+    """Along the variables `on`. `bins` and `spans` only choose what is shown: states have a grid of their own."""
 
     summed: Summed
     on: tuple[str, ...]
@@ -41,23 +45,28 @@ class HillSurface:
         self._refuse_what_cannot_be_had(stages)
         summed, written = self.summed, np.arange(1, stages + 1) / max(stages, 1)
         shares = np.arange(1, _RUNNING + 1) / _RUNNING if summed.walks else np.ones(1)
-        whole = self._stages(self.axes, np.union1d(shares, () if self.spans else written))
-        axes = self._axes(self.bins, self.spans) if self.spans else self.axes
-        shown = self._stages(axes, np.union1d(written, [1.0])) if self.spans else whole
+        is_shown_apart = bool(self.bins or self.spans)
+        whole = self._stages(self.axes, np.union1d(shares, () if is_shown_apart else written))
+        axes = self._axes(self.bins, self.spans) if is_shown_apart else self.axes
+        shown = self._stages(axes, np.union1d(written, [1.0])) if is_shown_apart else whole
         surface = self._surface(self.axes, whole[1.0])
         partition = self._partition(surface.free)
         counts, members = self._transitions(partition), self._members(partition)
         links = links_to_first(counts)
         differences = self._differences(members, [*(np.mean(whole[share], axis=0) for share in shares), *whole[1.0]])
-        differences[:, 1:][:, ((links == 0) & bool(summed.walks)) | self.is_adaptive] = np.nan
+        flaws = [*self._of_narrow_hills(), *self._of_interval(partition, whole[1.0][0])]
+        differences[:, 1:][:, ((links == 0) & bool(summed.walks)) | self.is_adaptive | bool(flaws)] = np.nan
         running, own = differences[: len(shares)], differences[len(shares) :]
         errors = own.std(axis=0, ddof=1) / np.sqrt(len(own)) if len(own) > 1 else np.nan * own[0]
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
-        converged, verdict = self._verdict(partition, states, links, running)
+        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.descriptions, np.array([counts.sum() // 2]))]
+        converged, verdict = (
+            verdicts.conclude(faults, "") if faults else self._verdict(partition, states, links, running)
+        )
         first = summed.repeats[0]
         times = np.quantile(elapsed((first.hills if isinstance(first, Deposit) else first.kernels).times), shares)
         return FreeEnergy(
-            surface=self._surface(axes, shown[1.0]) if self.spans else surface,
+            surface=self._surface(axes, shown[1.0]) if is_shown_apart else surface,
             states=states,
             crossings=int(counts.sum()) // 2,
             effective_frames=np.nan,
@@ -102,7 +111,7 @@ class HillSurface:
 
     @cached_property
     def axes(self) -> list[Axis]:
-        return self._axes(None if self.spans else self.bins, None)
+        return self._axes(None, None)
 
     def _refuse_what_cannot_be_had(self, stages: int) -> None:
         hills, is_state = self.hills, not self.summed.walks
@@ -122,6 +131,51 @@ class HillSurface:
         if np.isnan(self.thermal_energy) and (is_state or self.ranges or len(self.on) < len(hills.names)):
             what = "the kernels of OPES" if is_state else "states, and integrating a CV out,"
             raise PcavarsError(f"{what} need the run's temperature, which no file states. Pass --temperature")
+
+    def _of_narrow_hills(self) -> Iterator[str]:
+        """Name hills that fall between the points of the largest grid, and refuse to weigh given states by them."""
+        coarse = [
+            name
+            for name, ratio in zip(self.hills.names, steps_in_widths(self.hills, self.axes), strict=True)
+            if ratio > _COARSE
+        ]
+        if not coarse:
+            return
+        # Where hills lie densely their sum is smooth, and a coarse grid serves all the same.
+        hills, lows = self.hills, np.array([axis.low for axis in self.axes])
+        steps = np.array([axis.step for axis in self.axes])
+        centres = hills.centres[:: len(hills.centres) // 300 + 1]
+        at_centres, on_points = (
+            at_points(hills, hills.heights, points)
+            for points in (centres, lows + steps * np.rint((centres - lows) / steps))
+        )
+        if np.mean(at_centres - on_points) < _MISSED * np.mean(at_centres):
+            return
+        problem = (
+            f"The hills are too narrow (SIGMA) for any grid that spans their range of {listing(coarse)}, so their sum "
+            "cannot weigh states. Give the run's COLVAR instead"
+        )
+        if self.ranges:
+            raise PcavarsError(f"{hills.files[0]}: {problem}")
+        yield f"{problem}."
+
+    def _of_interval(self, partition: Partition, free: Floats) -> Iterator[str]:
+        """Name the states that reach beyond INTERVAL, where the bias is level whatever the free energy."""
+        if self.hills.interval is None or np.isnan(self.thermal_energy):
+            return
+        (low, high), (axis,), centres = self.hills.interval, self.axes, self.hills.centres
+        labels, is_outside = self._assign(partition, centres), (centres[:, 0] < low) | (centres[:, 0] > high)
+        # The hills' centres are frames of the run, and the last bias reweights them.
+        flattening = 1 - 1 / factor if (factor := self.hills.bias_factors[-1]) > 1 else 1.0
+        logs = -flattening * np.interp(centres[:, 0], axis.points, free) / self.thermal_energy
+        for number, name in enumerate(partition.names):
+            if (is_inside := labels == number).any():
+                weights = np.exp(logs[is_inside] - logs[is_inside].max())
+                if (share := weights[is_outside[is_inside]].sum() / weights.sum()) > _BEYOND:
+                    yield (
+                        f"{share:.0%} of {name} lies beyond INTERVAL={low:g},{high:g}, where the bias is level, so the "
+                        "hills do not give its free energy. Give the run's COLVAR instead, or a --state within that."
+                    )
 
     def _axes(self, bins: Sequence[int] | None, spans: Sequence[Sequence[float]] | None) -> list[Axis]:
         starts = [own.support for own in self.summed.repeats if isinstance(own, Deposit) and own.start]

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcavars.bias.potentials import Parabola
 from pcavars.core.timeline import elapsed
+from pcavars.fes import causes
 from pcavars.fes import verdict as verdicts
 from pcavars.fes.blocks import FEWEST_BLOCKS, SLICES, Blocking, Cells, Scatter, block_counts
 from pcavars.fes.histograms import Histograms, counted
@@ -41,7 +42,7 @@ class Reweighted:
 
     def result(self) -> FreeEnergy:
         weighing, traces = self.sampled.weighing, tuple(map(self._trace, self.sampled.series))
-        converged, verdict = verdicts.conclude(list(self.worries()), self._passed(), [self.sampled.dropped])
+        converged, verdict = verdicts.conclude(self.worries(), self._passed(), [self.sampled.dropped])
         histograms = self.histograms
         return FreeEnergy(
             surface=self._surface(histograms.axes, self.shown_scatter),
@@ -213,7 +214,20 @@ class Reweighted:
         times = np.linspace(longest.first_used, longest.times[-1], SLICES + 1)[1:]
         return np.column_stack([times, [self._differences(np.arange(SLICES) <= last) for last in range(SLICES)]])
 
-    def worries(self) -> Iterator[str]:
+    def worries(self) -> list[str]:
+        """Give a sentence for each reason not to trust the result. One that no longer run cures goes in their place."""
+        runs = self.sampled.weighing.runs
+        faults = list(dict.fromkeys(fault for run in runs for fault in run.faults))
+        if not self.is_windows:
+            counts = self.transitions.sum(axis=(1, 2)) // 2
+            faults += causes.of_stopped_runs([run.description for run in runs], counts)
+            faults += causes.of_bare_windows(self.sampled, self.names)
+        signs = faults or list(self._signs_of_poor_sampling())
+        if signs and not faults and not self.is_windows:
+            return list(causes.of_heavy_walls(self.sampled)) or signs
+        return signs
+
+    def _signs_of_poor_sampling(self) -> Iterator[str]:
         states, totals = self.states, self.slices[0].sum(axis=(0, 1))[:-1]
         if self.is_windows:
             yield from (f"{gap}." for gap in describe_gaps(self.sampled.weighing)[:5])

@@ -1,6 +1,7 @@
 """Files of Gaussians: the HILLS of metadynamics, and the KERNELS and STATE of OPES."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -76,6 +77,11 @@ def gaussian_kind(names: Sequence[str], settings: Mapping[str, str]) -> Literal[
 
 def hill_variables(names: Sequence[str]) -> tuple[str, ...]:
     """The columns that hold the centres: as many as have their widths between them and the height."""
+    return _hill_variables(tuple(names))
+
+
+@lru_cache(maxsize=256)
+def _hill_variables(names: tuple[str, ...]) -> tuple[str, ...]:
     before = [name for name in names[: names.index("height")] if name != "time"] if "height" in names else []
     for count in range(1, len(before) // 2 + 1):
         own, widths = before[:count], set(before[count:])

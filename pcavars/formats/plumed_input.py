@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -158,6 +158,7 @@ def split_words(text: str, separators: str = " ") -> list[str]:
     return [word for word in words if word]
 
 
+@lru_cache(maxsize=4096)
 def action_of(statement: str) -> str:
     return next((word.upper() for word in statement.split(None, 2)[:2] if not word.endswith(":")), "")
 
@@ -168,7 +169,8 @@ def label_of(statement: str) -> str:
 
 
 @lru_cache(maxsize=1 << 14)
-def keywords_of(statement: str) -> dict[str, str]:
+@lru_cache(maxsize=4096)
+def keywords_of(statement: str) -> Mapping[str, str]:
     """Each keyword in capitals, with its value without braces; that of a flag is empty."""
     words = split_words(statement)
     parts = [word.partition("=") for word in words[2 if words and words[0].endswith(":") else 1 :]]

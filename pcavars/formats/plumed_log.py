@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
+from pcavars.formats.plumed_input import energy_unit_of
+
 MARK, _START = "PLUMED: ", "PLUMED is starting"
 _LIST = r"((?: +[-+.\w]+)+?) *(?:$|  [A-Z])"
 _PHRASES = {
@@ -42,6 +44,11 @@ _PHRASES = {
     "STATE_WFILE": r"^state checkpoints are written on file '?([^\s']+)",
     "STATE_RFILE": r"^restarting from: (\S+)",
     "EXTRA_BIAS": r"^-- EXTRA_BIAS: (.+) will be",
+    "EXCLUDED_REGION": r"^-- EXCLUDED_REGION: .* when '(.+)' is",
+    "FLYING_GAUSSIAN": r"^Flying Gaussian method()",
+    "TTBIASFACTOR": r"^transition tempered bias factor (\S+)",
+    "SELECTOR": r"based on the value of SELECTOR (\S+)",
+    "NOSTOP": r"without stopping the simulations()",
     "TEMP": r"^temperature = ([^\s,]+)",
     "TEMP_MIN": r"range from TEMP_MIN=(\S+)",
     "TEMP_MAX": r"range from TEMP_MIN=\S+ to TEMP_MAX=(\S+)",
@@ -51,6 +58,7 @@ _PHRASES = {
 }
 _PATTERNS = {name: re.compile(phrase) for name, phrase in _PHRASES.items()}
 _ARGUMENT = re.compile(r"(?:scalar|vector|matrix) with label (\S+)")
+_TARGET_PAPER = "White, Dama, and Voth"  # the only trace that TARGET leaves in a log
 _STAGE = re.compile(r"step(\d+) (\d+)")
 
 
@@ -83,6 +91,11 @@ def read_setups(lines: Iterable[str]) -> Iterator[Setup]:
         elif text.startswith("Action "):
             actions.append((text.split()[1].removesuffix("_SCALAR"), {}))
             in_action = True
+            if is_set_up and text.split()[1] == "UNITS":
+                facts["late units"] = text
+        elif _TARGET_PAPER in text:
+            for words in (words for action, words in actions if action == "METAD"):
+                words["TARGET"] = ""
         elif text == "Finished setup":
             is_set_up, in_action = True, False
         elif text and in_action:
@@ -93,9 +106,12 @@ def _setup(actions: list[tuple[str, dict[str, str]]], facts: dict[str, str]) -> 
     # From 2.10 on a shortcut is listed before the action that it stands for, under the same label. Each action
     # is set up with a label; a heading without one is a later report of an action that exists, as from OPES_EXPANDED.
     by_label = {words["LABEL"]: _statement(action, words) for action, words in actions if "LABEL" in words}
+    statements = list(by_label.values())
     thermal_energy = float(facts["KbT"]) if re.fullmatch(r"[\d.]*[1-9][\d.]*", facts.get("KbT", "")) else None
+    if thermal_energy and "late units" in facts:  # then PLUMED still had its own unit, kJ/mol, when it listed kT
+        thermal_energy /= energy_unit_of(statements) or 1.0
     engine, suffix = facts.get("Molecular dynamics engine", ""), facts.get("File suffix", "")
-    return Setup(list(by_label.values()), engine, suffix, thermal_energy)
+    return Setup(statements, engine, suffix, thermal_energy)
 
 
 def _add_keywords(words: dict[str, str], text: str) -> None:

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.bias.deposits import hill_names
-from pcavars.bias.description import Action
+from pcavars.bias.description import Action, hill_names
 from pcavars.formats.colvar import read_colvar
 from pcavars.formats.plumed_input import label_of, own_statements
 from pcavars.formats.torn_lines import blank_spans, count_rows, torn_spans

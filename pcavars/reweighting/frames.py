@@ -143,7 +143,8 @@ def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> t
             "Name the column with --bias-column, or the input with --input"
         )
     weighing = weigh(biased, request)
-    for sentence in [*describe_gaps(weighing), *describe_misfits(weighing)][:1]:
+    faults = [fault.rstrip(".") for run in biased for fault in run.faults]
+    for sentence in [*faults, *describe_gaps(weighing), *describe_misfits(weighing)][:1]:
         warn(sentence)
     logs = np.full(len(rows), -np.inf)
     for n, run, own in zip(used, biased, weighing.log_weights, strict=True):

@@ -102,17 +102,17 @@ def _total(run: BiasedRun, biases: Sequence[Bias], start: Floats) -> Floats:
 
 def _own_parts(runs: Sequence[BiasedRun]) -> tuple[list[Floats], list[list[Floats]]]:
     """In kT, all that cannot be evaluated on another run's frames; and its variations."""
-    totals, changes = [], []
-    for run in runs:
-        rows, thermal_energy = as_index(run.frames.rows), run.thermostat.thermal_energy
-        totals.append(_total(run, [bias for bias in run.weighed if not bias.potential], np.zeros(len(run.frames))))
-        changes.append(list[Floats]())
-        for bias in run.weighed:
-            if isinstance(bias.weight, History):
-                last, *earlier = rebuilt_weights(bias.weight, bias.energy, thermal_energy)
-                totals[-1] += last[rows] / thermal_energy
-                if earlier:
-                    changes[-1] = [((own - last)[rows] / thermal_energy).astype(np.float32) for own in earlier]
+    totals = [
+        _total(run, [bias for bias in run.weighed if not bias.potential], np.zeros(len(run.frames))) for run in runs
+    ]
+    changes: list[list[Floats]] = [[] for _ in runs]
+    pending = [(n, bias) for n, run in enumerate(runs) for bias in run.weighed if isinstance(bias.weight, History)]
+    rebuilt = rebuilt_weights([bias for _, bias in pending], [runs[n].thermostat.thermal_energy for n, _ in pending])
+    for (n, _), (last, *earlier) in zip(pending, rebuilt, strict=True):
+        rows, thermal_energy = as_index(runs[n].frames.rows), runs[n].thermostat.thermal_energy
+        totals[n] += last[rows] / thermal_energy
+        if earlier:
+            changes[n] = [((weights - last)[rows] / thermal_energy).astype(np.float32) for weights in earlier]
     count = max(map(len, changes))
     filled = [own or [np.zeros(len(total), np.float32)] * count for own, total in zip(changes, totals, strict=True)]
     return totals, list(map(list, zip(*filled, strict=True)))
@@ -127,6 +127,8 @@ def _normalised(logs: Sequence[Floats]) -> list[Floats]:
 
 def _statics_differ(runs: Sequence[BiasedRun], logs: Sequence[Floats]) -> bool:
     """Whether the computable ones do where it counts. Walls that hardly any weight touches may stand anywhere."""
+    if not any(bias.potential for run in runs for bias in run.weighed):
+        return False
     samples = [run.frames.thinned(_PROBED) for run in runs]
     shares = []
     for run, own in zip(runs, logs, strict=True):

@@ -56,13 +56,14 @@ class Bridge:
         self._send = self._kernel.cmd
         constants = {"Natoms": count, "MDEngine": "OpenMM", "Timestep": float(settings.dt), "LogFile": str(log)}
         constants |= {"KbT": float(settings.thermal_energy), "Restart": int(start.step > 0)}
-        with plumed_errors("PLUMED refused the input"):
-            for name, value in constants.items():
-                self._send(f"set{name}", value)
-            self._send("init")
-            self._send("setStopFlag", self._stop)
-            for statement in statements:
-                self._send("readInputLine", statement)
+        # As a file, and not line by line: from 2.10 on, UNITS converts ENERGY only if both are read in "init".
+        with scratch_folder() as folder:
+            (folder / "plumed.dat").write_text("".join(f"{statement}\n" for statement in statements))
+            with plumed_errors("PLUMED refused the input"):
+                for name, value in (constants | {"PlumedDat": str(folder / "plumed.dat")}).items():
+                    self._send(f"set{name}", value)
+                self._send("init")
+                self._send("setStopFlag", self._stop)
 
     @property
     def wants_to_stop(self) -> bool:

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from pcavars.bias.deposits import hill_names
-from pcavars.bias.description import Action
+from pcavars.bias.description import Action, hill_names
 from pcavars.bias.types import is_bias
 from pcavars.formats import plumed_input as syntax
 

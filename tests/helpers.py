@@ -14,12 +14,13 @@ from typing import NamedTuple
 import MDAnalysis
 import numpy as np
 import pytest
+from flags import foreign_flags
 from MDAnalysis.lib.formats.libmdaxdr import XTCFile
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 import pcavars
-from pcavars.cli import main
+from pcavars.cli import COMMANDS, main
 from pcavars.verification.kernel import run_kernel
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -60,6 +61,9 @@ def attempt(*words):
             status = main([str(word) for word in words])
         except SystemExit as exit:
             status = exit.code
+    if status != 2 and words and words[0] in COMMANDS:  # so each test of a command checks the flags that it advises
+        verdict = out.getvalue() if words[0] in ("fes", "explore") else ""
+        assert not foreign_flags(words[0], f"{err.getvalue()}\n{verdict}")
     return Outcome(status, out.getvalue(), err.getvalue())
 
 

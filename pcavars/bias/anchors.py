@@ -37,9 +37,10 @@ def anchors_of(hills: Hills, scene: Scene) -> Anchors | None:
         if len(probed):
             rows = stretch[places[probed]]
             distinct, inverse = np.unique(rows, return_inverse=True)
-            points = Frames(scene.table, distinct, scene.definitions).points(variables)[inverse]
-            slack = 0.02 * np.linalg.norm(hills.factors[probed], axis=2) + resolution(points.ravel())
-            agree = (np.abs(nearest(points - hills.centres[probed], hills.periods)) <= slack).all(axis=1)
+            points = Frames(scene.table, distinct, scene.definitions).points(variables)
+            widths = np.sqrt(np.einsum("hij,hij->hi", hills.factors, hills.factors))[probed]
+            offsets = np.abs(nearest(points[inverse] - hills.centres[probed], hills.periods))
+            agree = (offsets <= 0.02 * widths + resolution(points.ravel())).all(axis=1)
             agree &= 2 * agree.sum() > len(distinct)
             found.append((rows[agree], probed[agree]))
     if not found:

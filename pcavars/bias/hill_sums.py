@@ -104,12 +104,15 @@ def _floor(hills: Hills) -> float:
 
 
 def _is_diagonal(hills: Hills) -> bool:
-    return not np.tril(hills.factors, -1).any()
+    return not any(hills.factors[:, row, :row].any() for row in range(1, len(hills.names)))
 
 
 def _precisions(hills: Hills) -> Floats:
     if _is_diagonal(hills):
-        return np.eye(len(hills.names)) / np.diagonal(hills.factors, axis1=1, axis2=2)[:, None] ** 2
+        precisions = np.zeros(hills.factors.shape)
+        for n in range(len(hills.names)):
+            precisions[:, n, n] = 1 / hills.factors[:, n, n] ** 2
+        return precisions
     return np.linalg.inv(hills.factors @ hills.factors.swapaxes(1, 2))
 
 

@@ -22,6 +22,7 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
 _PROBED_ROWS, _PROBED_IN_ALL = (10, 60), 480  # the fewest and the most of each walker, and those of all together
+_EXACT = 0.2  # a misfit so small that no other order of the hills need be tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +88,17 @@ class RunHills:
         if table.times is not None:
             hill_times, row_times = self.first.elapsed_times, elapsed(table.times)
             yield self, np.searchsorted(hill_times, row_times - print_rounding(table.times))
-        ways = [(self, self._anchors)]
+        yield from self.by_anchors()
         if self.first.is_shared:
-            reordered = RunHills([deposit.by_wall_clock for deposit in self.deposits], self.scene)
-            ways.append((reordered, anchors_of(reordered.first.hills, self.scene)))
-        for ordered, anchors in ways:
-            if anchors is not None and len(anchors.rows):
-                laid = np.maximum.accumulate(anchors.hills)
-                felt = np.interp(np.arange(len(table.values)), anchors.rows, laid, right=laid[-1] + 1)
-                yield ordered, np.ceil(felt).astype(np.int64)
+            yield from RunHills([deposit.by_wall_clock for deposit in self.deposits], self.scene).by_anchors()
+
+    def by_anchors(self) -> Iterator[tuple["RunHills", Ints]]:
+        """Yield these hills with how many each row felt, going by the rows on which they lie, if there are any."""
+        anchors = self._anchors
+        if anchors is not None and len(anchors.rows):
+            laid = np.maximum.accumulate(anchors.hills)
+            felt = np.interp(np.arange(len(self.scene.table.values)), anchors.rows, laid, right=laid[-1] + 1)
+            yield self, np.ceil(felt).astype(np.int64)
 
     def best_order(self, printed: Floats, thermal_energy: float) -> tuple[float, History] | None:
         """The one that gives the printed bias most closely, with its misfit; None if none gives it."""
@@ -104,6 +107,8 @@ class RunHills:
             misfits = np.abs(ordered.excess(printed, felt, thermal_energy))
             if np.quantile(misfits, 0.9) < 1:
                 fitting.append((float(misfits.mean()), ordered, felt))
+            if misfits.max() < _EXACT:
+                break
         if not fitting:
             return None
         misfit, ordered, felt = min(fitting, key=lambda entry: entry[0])

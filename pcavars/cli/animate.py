@@ -1,6 +1,7 @@
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 from pcavars.support.errors import PcavarsError
+from pcavars.support.limits import require_counts
 
 
 def configure(parser: Parser) -> None:
@@ -29,6 +30,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    require_counts(frames=options.frames)
     from pcavars.analysis import motion
     from pcavars.inputs.biases.training import assumed_spreads
     from pcavars.loading import load, source_file, training_projection

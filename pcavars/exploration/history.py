@@ -18,7 +18,7 @@ from pcavars.geometry.circular import nearest
 from pcavars.simulation.frames import open_frames
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
-from pcavars.trajectory.readers import ArrayReader
+from pcavars.trajectory.readers import ArrayReader, Reader
 
 INPUT_FILE, TABLE_FILE, FRAMES_FILE = "plumed.dat", "COLVAR", "run.xtc"
 _SEARCHED = 500  # frames of each run
@@ -106,24 +106,24 @@ class History:
         skipped = 0 if entry.kind == "cover" else len(tables[0].values) // 5
         try:
             sampled = weigh_tables(tables, columns, request, skipped)
+            readers = [open_frames(folder / FRAMES_FILE, self.n_atoms) for folder in folders]
         except PcavarsError as error:
-            # Its cures are in the flags of fes.
+            # Its cures are in the flags of other commands.
             findings = [sentence for sentence in str(error).split(". ") if " --" not in sentence] or [
                 "files are missing"
             ]
             raise PcavarsError(
-                f"cannot reweight round {entry.number}: {'. '.join(findings)}. Put the run's own files back in "
+                f"cannot read round {entry.number}: {'. '.join(findings)}. Put the run's own files back in "
                 f"{listing(folders, 2)}, or start again in a new folder"
             ) from error
         seen = Seen(sampled, [folder / FRAMES_FILE for folder in folders], self.interval, entry.kind == "cover")
         for series in sampled.series:
-            self._require_own_frames(seen, series)
+            self._require_own_frames(seen, series, readers[series.run])
         return seen
 
-    def _require_own_frames(self, seen: Seen, series: Series) -> None:
+    def _require_own_frames(self, seen: Seen, series: Series, reader: Reader) -> None:
         frames, path = seen.frames_of(series), seen.trajectories[series.run]
         rows = np.flatnonzero(frames >= 0)[:: len(frames) // _CHECKED + 1]
-        reader = open_frames(path, self.n_atoms)
         if reader.n_frames > frames.max():
             printed = np.column_stack([series.values[label][rows] for label in self.torsions.labels])
             misses = self.torsions.angles(reader, frames[rows]) - printed

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from pcavars.formats.formulas import FormulaError, constant
 from pcavars.formats.text import is_number, read_text
 from pcavars.support.errors import PcavarsError, excerpt, listing
+from pcavars.support.limits import MOST
 from pcavars.support.units import ANGSTROM, ENERGY_UNITS
 
 OUTPUT = re.compile(r"PRINT|DUMP\w+")
@@ -195,7 +196,18 @@ def without_keyword(statement: str, name: str) -> str:
     return re.sub(rf"\s{name}=(\{{[^}}]*\}}|\S+)", "", statement, flags=re.I)
 
 
-def highest_atom(statement: str) -> int:
+def require_atoms(statements: Sequence[str], source: object, count: int | None = None) -> None:
+    """Refuse atoms beyond the system's `count`, or else beyond any system. PLUMED would first spell out each range."""
+    # Each virtual atom, such as a COM, takes the next free number.
+    most = MOST["atoms"] if count is None else count + len(statements)
+    for statement in statements:
+        if (highest := _highest_atom(statement)) > most:
+            limit = f"the limit is {most:,}" if count is None else f"the system has {count:,} atoms"
+            subject = f"{action_of(statement)} {label_of(statement)}".strip()
+            raise PcavarsError(f"{subject} in {source} uses atom {highest:,}, but {limit}")
+
+
+def _highest_atom(statement: str) -> int:
     """Find the highest number in its lists of atoms, without spelling out their ranges; 0 if it has none."""
     lists = [value for name, value in keywords_of(statement).items() if _ATOM_KEYWORD.fullmatch(name)]
     spans = [_ATOM_SPAN.fullmatch(word) for value in lists for word in split_words(value, " ,")]

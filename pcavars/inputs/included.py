@@ -33,6 +33,7 @@ class Included:
                 raise PcavarsError(
                     f"{file}: expected PLUMED actions, found {excerpt(statement) if statement else 'none'}"
                 )
+        syntax.require_atoms(statements, file)
         return cls(file, statements)
 
     @cached_property

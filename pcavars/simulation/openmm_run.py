@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from pcavars.formats.plumed_input import action_of, read_statements
+from pcavars.formats.plumed_input import action_of, read_statements, require_atoms
 from pcavars.formats.text import read_text
 from pcavars.simulation import memory, outputs, preflight
 from pcavars.simulation.bridge import Bridge
@@ -63,7 +63,7 @@ class _Run:
         new_kernel().finalize()
         earlier = [run_file(job.input, "chk"), self.previous] if not job.force else []
         self.molecules = system_as_begun(settings, [path for path in earlier if path])
-        preflight.require_atoms(stated, job.input, self.molecules.system.getNumParticles())
+        require_atoms(stated, job.input, self.molecules.system.getNumParticles())
         self.platform = choose_platform(self.molecules, settings, job.threads)
         self.identity = identity_of(job, stated, self.molecules)
         self.description = described(self.molecules, settings)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pcavars.bias.description import Action
 from pcavars.bias.types import is_bias
-from pcavars.formats.plumed_input import files_read, files_written, highest_atom, label_of
+from pcavars.formats.plumed_input import files_read, files_written, label_of
 from pcavars.support.errors import PcavarsError
 
 # Each trial move of a barostat makes PLUMED calculate twice more, which ACCELERATION counts as two steps.
@@ -30,16 +30,6 @@ def require_fit(statements: Sequence[str], path: Path, temperature: float) -> No
         for name in files_read(statement, folder):
             if Path(name).is_file() and not (folder / name).is_file():
                 raise PcavarsError(f"{action.title} reads {name}. An input runs in its own folder: copy it to {folder}")
-
-
-def require_atoms(statements: Sequence[str], path: Path, count: int) -> None:
-    """Refuse atoms beyond the system's `count`. PLUMED would first spell out each range, however long."""
-    # Each virtual atom, such as a COM, takes the next free number.
-    most = count + len(statements)
-    for statement in statements:
-        if (highest := highest_atom(statement)) > most:
-            action = Action(statement, label_of(statement), str(path))
-            raise PcavarsError(f"{action.title} uses atom {highest:,}, but the system has {count:,} atoms")
 
 
 def barostat_timing(statements: Sequence[str]) -> tuple[int, int]:

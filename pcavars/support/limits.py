@@ -11,6 +11,7 @@ MOST = {
     "windows": 10_000,
     "stages": 1_000,
     "workers": 4_096,
+    "atoms": 1_000_000_000,
     "frames": 100_000,
     "pace": _PLUMED_INTEGER,
     "stride": _PLUMED_INTEGER,

@@ -39,8 +39,9 @@ def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = F
     if size and n_atoms != size and not trusted:
         raise PcavarsError(
             f"{name} has {n_atoms} atoms, but the system has {size}, and stripping its solvent does not explain that. "
-            "If it is of another system, give that one's --topology. Pass --match position if the atoms in use kept "
-            "their places, or are all that it has"
+            "If it is of another system, give that one's topology: as the first file of 'pcavars build', or as in "
+            "'pcavars project --topology'. Pass --match position if the atoms in use kept their places, or are all "
+            "that it has"
         )
     if indices.max() >= n_atoms:
         raise PcavarsError(

@@ -85,7 +85,10 @@ class Source:
         if isinstance(reader, GroReader):
             return reader, in_system(selection, reader.atoms, reader.name, options.match)
         if options.match == "name":
-            raise PcavarsError(f"{reader.name} names no atoms to match. Give its topology with --topology")
+            raise PcavarsError(
+                f"{reader.name} names no atoms to match. Leave --match out, or give its topology, as in "
+                "'pcavars project --topology'"
+            )
         if not is_path and is_selection_alone(selection, reader.n_atoms):
             return reader, np.arange(len(selection))
         return reader, by_position(selection, reader.n_atoms, reader.name, trusted=options.match == "position")

@@ -23,7 +23,10 @@ _CURES = {
     "SUM": f"It exists from 2.10 on. {_STOCK}",
     "PYCVINTERFACE": f"It needs the PYCV plugin. {_STOCK}",
     "PYFUNCTION": f"It needs the PYCV plugin. {_STOCK}",
-    "OPES_METAD": "Use --bias metad, with --action stock, or configure PLUMED with --enable-modules=+opes",
+    "OPES_METAD": (
+        "Write the input with 'pcavars plumed --bias metad --action stock', or configure PLUMED with "
+        "--enable-modules=+opes"
+    ),
 }
 _NO_SELECTIONS = (
     "this kernel could not start the Python program behind selections such as @mda: and @mdt:. List the atoms by "

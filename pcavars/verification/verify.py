@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from pcavars.core.spaces import Coordinates
-from pcavars.formats.plumed_input import action_of, is_defined, label_of, read_statements
+from pcavars.formats.plumed_input import action_of, is_defined, label_of, read_statements, require_atoms
 from pcavars.formats.text import read_text
 from pcavars.inputs.actions.features import asked_arguments
 from pcavars.inputs.compose import InputSettings, write_inputs
@@ -18,6 +18,7 @@ from pcavars.model.variable import projector_of, scalar_names
 from pcavars.reference.versions import NEW, version_family
 from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
+from pcavars.support.limits import require_counts
 from pcavars.trajectory.sources import ReadOptions
 from pcavars.verification.kernel import KernelRun, MissingChargesError, run_kernel
 from pcavars.verification.quieting import quiet_statements
@@ -115,6 +116,7 @@ def verify(
         format: As for `Model.project`.
     """
     require_positive(frames=frames, tolerance=tolerance)
+    require_counts(frames=frames)
     version_family(plumed_version)
     options = ReadOptions(length_units=length_units, topology=topology, format=format)
     file = source_file(source)
@@ -135,8 +137,10 @@ def verify(
                 f"{name} does not define the argument {label}. Write a whole input with 'pcavars plumed --include', "
                 "and pass it as --input"
             )
-    quiet = "\n".join(quiet_statements(statements, labels))
+    used = list(quiet_statements(statements, labels))
+    quiet = "\n".join(used)
     positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, options)
+    require_atoms(used, name, positions.shape[1])
     if any(action_of(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
         probe = f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1"
         run_kernel(probe, folder, positions[:1], None, labels)

@@ -30,6 +30,7 @@ from helpers import (
 from MDAnalysis.lib.distances import calc_dihedrals
 from molecules import peptide
 from openmm import app, unit
+from runs import METAD, PHI, QUICK, run
 
 import pcavars
 from pcavars.simulation import bridge, job
@@ -38,16 +39,8 @@ from pcavars.simulation.settings import SystemSettings
 from pcavars.simulation.system import build_system
 
 pytestmark = needs_kernel
-PHI = "phi: TORSION ATOMS=5,7,9,15\n"
-METAD = "m: METAD ARG=phi SIGMA=0.3 HEIGHT=1 PACE=50 BIASFACTOR=8"
 GRID = "GRID_MIN=-pi GRID_MAX=pi GRID_BIN=400"
 PRINT = "\nPRINT ARG=phi,m.bias STRIDE=50 FILE=COLVAR FMT=%.8f\n"
-QUICK = ["--seed", 1, "--equilibration", 0.1, "--frame-interval", 0.1]
-
-
-def run(text, ns, *words, structure=ALA2, call=cli):
-    saved("job/plumed.dat", text) if text is not None else None
-    return call("run", structure, "--plumed", "job/plumed.dat", "--ns", ns, *QUICK, *words)
 
 
 @pytest.fixture(autouse=True)
@@ -185,7 +178,7 @@ def test_the_logs_of_a_continued_run_vouch_for_each_part_and_an_earlier_run_does
         assert not pcavars.free_energy("job/COLVAR", "phi").assumptions
 
 
-def test_its_log_tells_the_biases_and_the_temperature_although_the_lines_come_after_the_setup():
+def test_its_log_tells_the_biases_and_the_temperature():
     run(f"{PHI}m: RESTRAINT ARG=phi AT=-1.4 KAPPA=20{PRINT}", 0.01, "--temperature", 350)
     with_input = pcavars.free_energy("job/COLVAR", "phi")
     Path("job/plumed.dat").unlink()

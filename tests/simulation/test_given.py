@@ -1,0 +1,270 @@
+"""`pcavars run` simulates the system that it was given, or refuses."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import openmm
+import pytest
+from helpers import (
+    ALA2,
+    GROMACS,
+    amber,
+    attempt,
+    columns_of,
+    gmx,
+    needs,
+    needs_amber,
+    needs_gromacs,
+    needs_kernel,
+    process,
+    refused,
+    saved,
+)
+from MDAnalysis.lib.distances import calc_dihedrals
+from molecules import butane, peptide
+from openmm import app
+from runs import PHI, alanine, run, water_box, write_pdb, write_sdf, write_system
+
+from pcavars.simulation.bonds import Bonds
+from pcavars.simulation.checkpoint import read_checkpoint, write_checkpoint
+from pcavars.simulation.dynamics import Dynamics
+from pcavars.simulation.settings import SystemSettings
+from pcavars.simulation.stereo import Stereochemistry
+from pcavars.simulation.system import build_system
+
+pytestmark = needs_kernel
+ENERGY = "e: ENERGY\nPRINT ARG=e FILE=COLVAR\n"
+AS_IT_IS = ["--equilibration", 0, "--force"]
+HAND, AMIDES = [6, 8, 14, 10], [[1, 4, 6, 8], [8, 14, 16, 18]]
+
+
+def torsion(positions, atoms):
+    return calc_dihedrals(*positions[atoms])
+
+
+def first_energy(structure, *words):
+    run(ENERGY, 2e-6, *AS_IT_IS, *words, structure=structure)
+    return columns_of("job/COLVAR")["e"][0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_molecule_that_the_box_has_cut_stays_the_same_isomer(seed):
+    topology, positions = alanine()
+    shifted = positions - positions[8] + np.random.default_rng(seed).uniform(-0.1, 0.1, 3)
+    run("", 0.0001, "--solvent", "vacuum", structure=write_pdb("cut.pdb", topology, shifted % 3, edge=3))
+    found = np.load("job/run.chk")["positions"]
+    assert torsion(found, HAND) == pytest.approx(torsion(positions, HAND), abs=0.5)
+    assert all(np.cos(torsion(found, amide)) < -0.5 for amide in AMIDES)
+
+
+def test_a_bond_that_no_box_explains_is_refused():
+    topology, positions = alanine()
+    positions[16:] += 0.5
+    message = run("", 0.0001, structure=write_pdb("gap.pdb", topology, positions), call=refused)
+    assert "C of ALA 2" in message
+    assert not Path("job/run.chk").exists()
+
+
+@needs_amber
+def test_atoms_in_another_order_than_the_topology_are_refused():
+    lines = peptide("ALA").read_text().splitlines(keepends=True)
+    lines[9], lines[10] = lines[10], lines[9]
+    swapped = saved("swapped.pdb", "".join(lines))
+    assert "another order" in run("", 0.0001, "--topology", "m.prmtop", structure=swapped, call=refused)
+
+
+def test_a_mirror_image_and_a_cis_amide_are_told_from_the_structure():
+    molecules, (_, positions) = build_system(SystemSettings(ALA2)), alanine()
+    isomer = Stereochemistry(Bonds(molecules, trusts_topology=True), positions)
+    assert isomer.changes(positions * [1, 1, -1]) == ["the chiral centre CA of ALA 2 (atom 9)"]
+    positions[[17, 18]] = positions[[18, 17]]
+    assert isomer.changes(positions) == ["the amide bond from C of ALA 2 (atom 15) to N of NME 3 (atom 17)"]
+
+
+def test_a_minimisation_that_inverts_a_centre_is_refused(monkeypatch):
+    monkeypatch.setattr(Dynamics, "minimised", lambda self, positions: alanine()[1] * [1, 1, -1])
+    assert "minimising inverted the chiral centre CA" in run("", 0.0001, call=refused)
+
+
+def test_water_without_a_box_is_refused_until_it_gets_one():
+    structure = write_pdb("water.pdb", *water_box())
+    assert "--box" in run("", 2e-6, structure=structure, call=refused)
+    assert "in a box with PME" in run("", 2e-6, *AS_IT_IS, "--box", 1.9, 1.9, 1.9, structure=structure).err
+
+
+def test_the_description_comes_before_a_run_that_fails():
+    status, _, said = run("NO_SUCH_ACTION\n", 0.0001, call=attempt)
+    assert status == 1
+    assert said.startswith("Simulating 22 atoms with amber99sb.xml")
+
+
+def test_the_cutoff_is_that_which_was_asked_for():
+    topology, positions = water_box()
+    structure = write_pdb("water.pdb", topology, positions, edge=1.9)
+    system = write_system("s.xml", topology, nonbondedMethod=app.PME, nonbondedCutoff=0.6, constraints=app.HBonds)
+    expected = first_energy(structure, "--system", system)
+    assert first_energy(structure, "--cutoff", 0.6) == pytest.approx(expected, abs=0.1)
+    assert first_energy(structure) != pytest.approx(expected, abs=1)
+
+
+def test_the_friction_sets_how_fast_the_molecule_diffuses():
+    centre, travelled = "c: COM ATOMS=1-22\np: POSITION ATOM=1 NOPBC\nPRINT ARG=p.* STRIDE=50 FILE=COLVAR\n", []
+    for friction in (1, 1000):
+        run(centre, 0.002, "--friction", friction, "--force")
+        travelled.append(np.mean(np.diff(np.loadtxt("job/COLVAR")[:, 1:], axis=0) ** 2))
+    assert travelled[1] < 0.3 * travelled[0]
+
+
+def test_a_system_with_an_sdf_file_is_that_of_the_force_field():
+    topology, positions = alanine()
+    system = write_system("s.xml", topology, constraints=app.HBonds)
+    found = first_energy(write_sdf("m.sdf", topology, positions), "--system", system)
+    assert found == pytest.approx(first_energy(ALA2), abs=0.01)
+
+
+def test_an_sdf_file_in_another_order_than_the_system_is_refused():
+    topology, positions = alanine()
+    system = write_system("s.xml", topology, constraints=app.HBonds)
+    structure = write_sdf("m.sdf", topology, positions, order=[0, 4, 2, 3, 1, *range(5, 22)])
+    assert "bonds the atoms" in run("", 2e-6, "--system", system, structure=structure, call=refused)
+
+
+def test_a_system_that_was_changed_does_not_continue_a_run():
+    write_system("s.xml", alanine()[0], constraints=app.HBonds)
+    run("", 0.0001, "--system", "s.xml")
+    write_system("s.xml", alanine()[0], constraints=app.AllBonds)
+    assert "content of its --system" in run("", 0.0002, "--system", "s.xml", call=refused)
+
+
+@needs_amber
+def test_a_mol2_file_with_gaff_types_goes_with_its_topology():
+    butane()
+    expected = first_energy("butane.rst7", "--topology", "butane.prmtop")
+    assert first_energy("butane.mol2", "--topology", "butane.prmtop") == pytest.approx(expected, abs=0.01)
+
+
+@needs_amber
+def test_the_radii_that_tleap_gives_an_acid_suit_gbn2():
+    peptide("ASH", solvate="set default PBRadii mbondi3")
+    assert "warning" not in run("", 2e-6, "--topology", "m.prmtop", "--solvent", "gbn2", structure="m.rst7").err
+
+
+def test_the_energy_reaches_plumed_in_the_units_of_the_input():
+    expected = first_energy(ALA2) / 4.184
+    run(f"UNITS ENERGY=kcal/mol\n{ENERGY}", 2e-6, *AS_IT_IS)
+    assert columns_of("job/COLVAR")["e"][0] == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_bias_that_cancels_the_energy_leaves_no_force_on_virtual_sites_either():
+    topology, positions = water_box("tip4pew", edge=0.8)
+    structure = write_pdb("few.pdb", topology, positions)
+    cancelling = "e: ENERGY\nRESTRAINT ARG=e AT=0 SLOPE=-1\n"
+    words = ["--forcefield", "tip4pew.xml", "--temperature", 1e-6, "--platform", "Reference", *AS_IT_IS]
+    run(cancelling, 2e-5, *words, structure=structure)
+    assert np.abs(np.load("job/run.chk")["velocities"]).max() < 0.01
+
+
+def test_a_bias_with_a_stride_acts_on_the_barostat():
+    structure = write_pdb("water.pdb", *water_box(), edge=1.9)
+    text = "v: VOLUME\nRESTRAINT ARG=v AT=9 KAPPA=20000 STRIDE=2\nPRINT ARG=v STRIDE=50 FILE=COLVAR\n"
+    run(text, 0.001, "--pressure", 1, "--cutoff", 0.6, *AS_IT_IS, structure=structure)
+    volumes = columns_of("job/COLVAR")["v"]
+    assert (np.diff(volumes) >= 0).all()
+    assert volumes[-1] > volumes[0] + 0.1
+
+
+@needs(
+    "OpenCL" in [openmm.Platform.getPlatform(n).getName() for n in range(openmm.Platform.getNumPlatforms())],
+    "needs OpenCL",
+)
+def test_on_opencl_plumed_gets_molecules_where_they_are():
+    topology, positions = alanine()
+    structure = write_pdb("far.pdb", topology, positions - 5, edge=2.5)
+    saved("plumed.dat", "p: POSITION ATOM=9 NOPBC\nPRINT ARG=p.x STRIDE=10 FILE=COLVAR\n")
+    words = ["--plumed", "plumed.dat", "--ns", 0.0001, "--equilibration", 0, "--platform", "OpenCL"]
+    done = process(sys.executable, "-m", "pcavars", "run", structure, *words)
+    assert done.returncode == 0, done.stderr
+    assert columns_of("COLVAR")["p.x"] == pytest.approx(positions[8, 0] - 5, abs=0.1)
+
+
+def test_a_run_goes_past_step_two_to_the_31():
+    run(f"{PHI}PRINT ARG=phi STRIDE=50 FILE=COLVAR\n", 0.0001)
+    last = 2**31 // 50 * 50
+    write_checkpoint(Path("job/run.chk"), read_checkpoint(Path("job/run.chk"))._replace(step=last - 50))
+    run(None, (last + 100) * 2e-6)
+    assert columns_of("job/COLVAR")["time"][-3:] == pytest.approx(0.002 * (last + np.array([0, 50, 100])), abs=1e-3)
+
+
+def gromacs_energy(structure, topology):
+    """Give the potential energy in kJ/mol without a cutoff that matters, and with rigid bonds to hydrogen."""
+    settings = "nsteps=0\ncontinuation=yes\nconstraints=h-bonds\nrcoulomb=4\nrvdw=4\nepsilon-rf=1\n"
+    saved("e.mdp", f"{settings}coulombtype=reaction-field\nvdw-modifier=none\nverlet-buffer-tolerance=-1\nrlist=4\n")
+    gmx("grompp", "-f", "e.mdp", "-c", structure, "-p", topology, "-o", "e.tpr", "-maxwarn", 3)
+    gmx("mdrun", "-deffnm", "e", "-nt", 1)
+    gmx("energy", "-f", "e.edr", "-o", "e.xvg", answers="Potential\n")
+    return np.loadtxt("e.xvg", comments=("#", "@"))[1]
+
+
+@needs_amber
+@needs_gromacs
+@pytest.mark.parametrize(("force_field", "water"), [("oplsaa", "tip4p"), ("amber19sb", "opc"), ("charmm27", "tip3p")])
+def test_a_gromacs_topology_gives_the_energy_of_gromacs(monkeypatch, force_field, water):
+    monkeypatch.setenv("GMXLIB", str(GROMACS / "share/gromacs/top"))
+    commands = "source leaprc.protein.ff14SB\nm = sequence {NALA GLY PHE CSER}\nsavepdb m m.pdb\nquit\n"
+    amber("tleap", "-f", saved("leap.in", commands))
+    gmx("pdb2gmx", "-f", "m.pdb", "-o", "dry.gro", "-p", "m.top", "-ff", force_field, "-water", water, "-ignh")
+    gmx("editconf", "-f", "dry.gro", "-o", "box.gro", "-box", 9)
+    solvent = "spc216.gro" if water == "tip3p" else "tip4p.gro"
+    gmx("solvate", "-cp", "box.gro", "-cs", solvent, "-shell", 0.3, "-p", "m.top", "-o", "m.gro")
+    molecules = build_system(SystemSettings(Path("m.gro"), topology=Path("m.top"), solvent="vacuum"))
+    context = openmm.Context(molecules.system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
+    context.setPositions(molecules.structure.positions)
+    context.computeVirtualSites()
+    found = context.getState(energy=True).getPotentialEnergy()._value
+    assert found == pytest.approx(gromacs_energy("m.gro", "m.top"), abs=0.5)
+
+
+ONE_WATER = """#define _FF_CHARMM
+[ defaults ]
+1 2 yes 1.0 1.0
+[ atomtypes ]
+OT 8 16.0 0.0 A 0.315 0.636
+HT 1 1.0 0.0 A 0.04 0.192
+[ moleculetype ]
+SOL 2
+[ atoms ]
+1 OT 1 SOL OW 1 -0.834 16
+2 HT 1 SOL HW1 1 0.417 1
+3 HT 1 SOL HW2 1 0.417 1
+[ settles ]
+1 1 0.09572 0.15139
+{}
+[ system ]
+water
+[ molecules ]
+SOL 1
+"""
+
+
+def one_water(section="", **options):
+    rows = zip(("OW", "HW1", "HW2"), [(1, 1), (1.096, 1), (0.976, 1.093)], strict=True)
+    atoms = "".join(f"    1SOL  {name:>5}{n:5d}{x:8.3f}{y:8.3f}   1.000\n" for n, (name, (x, y)) in enumerate(rows, 1))
+    structure, topology = saved("w.gro", f"w\n3\n{atoms}3 3 3\n"), saved("w.top", ONE_WATER.format(section))
+    return run("", 2e-6, "--topology", topology, *AS_IT_IS, structure=structure, **options)
+
+
+def test_charmm_in_a_gromacs_topology_gets_its_cutoff():
+    assert "cutoff of 1.2 nm" in one_water().err
+
+
+def test_position_restraints_are_named():
+    assert "[ position_restraints ]" in one_water("[ position_restraints ]\n1 1 1000 1000 1000").err
+
+
+def test_a_section_that_openmm_would_pass_over_is_refused():
+    assert "[ polarization ]" in one_water("[ polarization ]\n1 2 1 0.001", call=refused)
+
+
+def test_atoms_beyond_the_system_are_refused_before_plumed_spells_them_out():
+    assert "the system has 22 atoms" in run("c: COM ATOMS=1-2000000000\n", 0.0001, call=refused)

@@ -142,7 +142,7 @@ def explore(
         if seed is None:
             seed = random_seed() if stored is None else stored.seed
         keeps_interval = stored is None or _frame_interval(subject, stored.settings.get("--dt", dt)) == interval
-        ledger = explorer.without_outdated_round(resumed(stored, Ledger(folder, fixed, int(seed)), keeps_interval))
+        ledger = explorer.with_current_flags(resumed(stored, Ledger(folder, fixed, int(seed)), keeps_interval))
         if ledger != stored:
             ledger.save()
         if progress:

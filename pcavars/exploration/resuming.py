@@ -31,7 +31,7 @@ def resumed(stored: Ledger | None, asked: Ledger, keeps_interval: bool) -> Ledge
             "command; or else choose a new folder"
         )
     _require_files(stored)
-    return replace(stored.without_last_round(), settings=asked.settings) if takes_other_step else stored
+    return replace(stored, settings=asked.settings) if takes_other_step else stored
 
 
 def has_simulated(ledger: Ledger | None) -> bool:
@@ -43,7 +43,15 @@ def has_simulated(ledger: Ledger | None) -> bool:
 
 def can_start_again(ledger: Ledger) -> bool:
     """Whether the last round failed or never began, so that other flags may replace it."""
-    return _failure_file(ledger).is_file() or not _last_round_has_begun(ledger)
+    return _failure_file(ledger).is_file() or is_set_aside(ledger) or not _last_round_has_begun(ledger)
+
+
+def is_set_aside(ledger: Ledger) -> bool:
+    """Whether a call was ended after it had moved the last round away, and before it had written that again."""
+    folder = ledger.round_folder(len(ledger.rounds))
+    return not (ledger.walker_folder(len(ledger.rounds), 0) / INPUT_FILE).exists() and any(
+        ledger.folder.glob(f"failed-*-{folder.name}")
+    )
 
 
 def note_failure(ledger: Ledger, message: str | None) -> None:
@@ -84,7 +92,8 @@ def _require_files(ledger: Ledger) -> None:
         for folder in ledger.walker_folders(number):
             _require(folder / INPUT_FILE, folder / TABLE_FILE, folder / FRAMES_FILE)
     for folder, earlier in zip(ledger.walker_folders(last), ledger.walker_folders(last - 1), strict=True):
-        _require(folder / INPUT_FILE)
+        if not is_set_aside(ledger):
+            _require(folder / INPUT_FILE)
         if (folder / _CHECKPOINT_FILE).exists() or (folder / TABLE_FILE).exists():
             _require(folder / _CHECKPOINT_FILE)
             require_files(read_checkpoint(folder / _CHECKPOINT_FILE), folder, folder)

@@ -53,8 +53,8 @@ class Explorer:
     progress: bool
     warned: set[str] = field(default_factory=set)
 
-    def without_outdated_round(self, ledger: Ledger) -> Ledger:
-        """Read the finished rounds. Drop the last one if it may start again, and this call would bias it otherwise."""
+    def with_current_flags(self, ledger: Ledger) -> Ledger:
+        """Read the finished rounds. Write the last one anew if it may start again, and this call biases it otherwise."""
         if not ledger.rounds:
             return ledger
         earlier, last = ledger.without_last_round(), ledger.rounds[-1]
@@ -62,8 +62,11 @@ class Explorer:
             self.history.update(earlier)
         if not can_start_again(ledger):
             return ledger
-        stored = (ledger.walker_folders(last.number)[0] / INPUT_FILE).read_text(errors="replace")
-        return ledger if stored == self._input(None if last.kind == "cover" else self._learnt()) else earlier
+        learnt = None if last.kind == "cover" else self._learnt()
+        path = ledger.walker_folder(last.number, 0) / INPUT_FILE
+        if path.is_file() and path.read_text(errors="replace") == self._input(learnt):
+            return ledger
+        return replace(ledger, rounds=(*earlier.rounds, self._written_round(earlier, learnt, last.until)))
 
     def explore(self, ledger: Ledger, budget: float, goal: float) -> Exploration:
         """Run rounds for at most `budget` ps, or until the errors are down to `goal` kT.
@@ -88,23 +91,28 @@ class Explorer:
             self._say(f"Round {last.number}, {spent}: {news if step.kind == 'more' else last.summary}")
 
     def _round_for(self, step: Step, ledger: Ledger) -> Round:
-        interval, torsions, number = self.history.interval, self.history.torsions, len(ledger.rounds) + 1
+        interval = self.history.interval
         time = interval * int(step.time / ledger.walkers / interval + 1e-6)
         if step.kind == "more":
             return replace(ledger.rounds[-1], until=round(ledger.rounds[-1].until + time, 6))
+        return self._written_round(ledger, None if step.kind == "cover" else self._learnt(), round(time, 6))
+
+    def _written_round(self, ledger: Ledger, learnt: Learnt | None, until: float) -> Round:
+        """Write the files of the round after those of the ledger. It biases what was `learnt`, or else is a cover."""
+        number = len(ledger.rounds) + 1
         if (folder := ledger.round_folder(number)).exists():
             self._say(f"Round {number} starts again. What it had is kept in {set_aside(folder)}")
-        learnt = None if step.kind == "cover" else self._learnt()
-        if learnt is None:
-            summary = f"parallel-bias metadynamics on {listing(torsions.names, 8)}"
-        else:
-            summary = self._in_words(learnt)
+        if learnt is not None:
             with collected_warnings():  # that the folder now holds another variable is the plan
                 for place in (folder, ledger.folder):
                     write_folder(learnt.tica, place / "model", action="stock", force=True)
         inputs = [walker / INPUT_FILE for walker in ledger.walker_folders(number)]
         write_files(dict.fromkeys(inputs, self._input(learnt)), force=True)
-        return Round(number, step.kind, round(time, 6), summary)
+        if learnt is None:
+            return Round(
+                number, "cover", until, f"parallel-bias metadynamics on {listing(self.history.torsions.names, 8)}"
+            )
+        return Round(number, "learnt", until, self._in_words(learnt))
 
     def _learnt(self) -> Learnt:
         return learn(self.history, self.atoms.universe, max(round(self.lag / self.history.interval), 1))

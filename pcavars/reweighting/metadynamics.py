@@ -51,7 +51,10 @@ def _joined(parts: Sequence[Any]) -> Any:
 def _weights(history: History, energy: Floats | None, thermal_energy: float) -> list[Floats]:
     """`energy` (T,) is the bias as applied, if that was printed."""
     if not history.has_offsets:
-        return _last_biases(history, thermal_energy)[::-1]
+        first, level = history.deposits[0], 0.0
+        if len(history.deposits) == 1 and len(first.hills.names) <= 2:  # it may be pooled with walkers that have a c(t)
+            (level,) = _offsets(first, np.array([len(first)]), thermal_energy)
+        return [bias - level for bias in _last_biases(history, thermal_energy)[::-1]]
     (deposit,), felt = history.deposits, history.felt
     assert felt is not None
     count = len(deposit)

@@ -15,7 +15,7 @@ from pcavars.bias.types import is_bias
 from pcavars.formats.plumed_log import read_setups
 
 pytestmark = needs_kernel
-ANGLE = "a: CUSTOM ARG=d.y,d.z FUNC=atan2(y,x) PERIODIC=-pi,pi\n"
+ANGLE = "a: CUSTOM ARG=x FUNC=3*x PERIODIC=-pi,pi\n"
 
 
 def on_sum(definition, columns):
@@ -144,7 +144,9 @@ def test_a_keyword_that_takes_an_assumption_is_listed(rng, keyword, said):
 @pytest.mark.parametrize("home", [GROMACS, LAMMPS], ids=["2.10", "2.9"])
 def test_each_bias_of_plumed_has_a_type_and_each_of_its_keywords_is_known(home):
     manual = json.loads((home / "lib/plumed/json/syntax.json").read_text(), strict=False)
-    syntaxes = {name: entry["syntax"] for name, entry in manual.items() if "syntax" in entry}
+    syntaxes = {
+        name: entry["syntax"] for name, entry in manual.items() if isinstance(entry, dict) and "syntax" in entry
+    }
     biases = [name for name, syntax in syntaxes.items() if "bias" in syntax.get("output", {})]
     assert len(biases) > 10
     for name in biases:

@@ -1,6 +1,7 @@
 """How several files, and the parts of one, belong together: restarts, walkers, repeats, temperatures."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -103,6 +104,9 @@ def test_walkers_are_one_bias_wherever_their_files_lie(together):
     line = f"m: {METAD} WALKERS_N=3 WALKERS_ID={{}} WALKERS_DIR=../hills WALKERS_RSTRIDE=25\nFLUSH STRIDE=25\n"
     inputs = [written(f"w{n}/plumed.dat", X + line.format(n) + printing("x,m.bias")) for n in range(3)]
     langevin.simulate(inputs, "double_well", 6000, 1, together=together)
+    for n in range(0 if together else 3):  # one walker may have ended in the very second in which the next began
+        path = Path(f"hills/HILLS.{n}")
+        path.write_text(re.sub(r" \d{10}$", f" {n + 1}", path.read_text(), flags=re.MULTILINE))
     tables = [path.with_name("COLVAR") for path in inputs]
     result = assert_right(fes(*tables, *ON_X))
     assert "3 runs, pooled" in result["method"] and not result["assumptions"]

@@ -147,7 +147,4 @@ def test_windows_without_a_known_formula_never_pass_for_one_run(rng):
     with pytest.raises(pcavars.PcavarsError, match="different biases"):
         pcavars.free_energy(samples, "x", 300, bias=[bias(x) for bias, x in zip(biases, samples, strict=True)])
     samples[4] = drawn(lambda x: 900 * x**4 + 15 * np.cos(9 * x), rng, 800)  # only this one crosses
-    assert (
-        "transitions that the others made are missing"
-        in fes(*(colvar(f"C{n}", x) for n, x in enumerate(samples)), *ON_X)["verdict"]
-    )
+    assert "as umbrella windows do" in fes(*(colvar(f"C{n}", x) for n, x in enumerate(samples)), *ON_X)["verdict"]

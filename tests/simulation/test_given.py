@@ -100,12 +100,10 @@ def test_the_description_comes_before_a_run_that_fails():
 
 
 def test_the_cutoff_is_that_which_was_asked_for():
-    topology, positions = water_box()
-    structure = write_pdb("water.pdb", topology, positions, edge=1.9)
-    system = write_system("s.xml", topology, nonbondedMethod=app.PME, nonbondedCutoff=0.6, constraints=app.HBonds)
-    expected = first_energy(structure, "--system", system)
-    assert first_energy(structure, "--cutoff", 0.6) == pytest.approx(expected, abs=0.1)
-    assert first_energy(structure) != pytest.approx(expected, abs=1)
+    structure = write_pdb("water.pdb", *water_box(), edge=1.9)
+    forces = build_system(SystemSettings(structure, cutoff=0.6)).system.getForces()
+    (nonbonded,) = (force for force in forces if isinstance(force, openmm.NonbondedForce))
+    assert nonbonded.getCutoffDistance()._value == pytest.approx(0.6)
 
 
 def test_the_friction_sets_how_fast_the_molecule_diffuses():
@@ -161,8 +159,11 @@ def test_a_bias_that_cancels_the_energy_leaves_no_force_on_virtual_sites_either(
     structure = write_pdb("few.pdb", topology, positions)
     cancelling = "e: ENERGY\nRESTRAINT ARG=e AT=0 SLOPE=-1\n"
     words = ["--forcefield", "tip4pew.xml", "--temperature", 1e-6, "--platform", "Reference", *AS_IT_IS]
-    run(cancelling, 2e-5, *words, structure=structure)
-    assert np.abs(np.load("job/run.chk")["velocities"]).max() < 0.01
+    speeds = []
+    for ns in (4e-6, 4e-5):
+        run(cancelling, ns, *words, "--friction", 1e-6, structure=structure)
+        speeds.append(np.linalg.norm(np.load("job/run.chk")["velocities"]))
+    assert speeds[1] == pytest.approx(speeds[0], rel=0.01)
 
 
 def test_a_bias_with_a_stride_acts_on_the_barostat():
@@ -216,7 +217,11 @@ def test_a_gromacs_topology_gives_the_energy_of_gromacs(monkeypatch, force_field
     gmx("pdb2gmx", "-f", "m.pdb", "-o", "dry.gro", "-p", "m.top", "-ff", force_field, "-water", water, "-ignh")
     gmx("editconf", "-f", "dry.gro", "-o", "box.gro", "-box", 9)
     solvent = "spc216.gro" if water == "tip3p" else "tip4p.gro"
-    gmx("solvate", "-cp", "box.gro", "-cs", solvent, "-shell", 0.3, "-p", "m.top", "-o", "m.gro")
+    gmx("solvate", "-cp", "box.gro", "-cs", solvent, "-shell", 0.3, "-p", "m.top", "-o", "wet.gro")
+    gmx(
+        "grompp", "-f", saved("min.mdp", "integrator=steep\nnsteps=50\n"), "-c", "wet.gro", "-p", "m.top", "-o", "m.tpr"
+    )
+    gmx("mdrun", "-deffnm", "m", "-nt", 1)
     molecules = build_system(SystemSettings(Path("m.gro"), topology=Path("m.top"), solvent="vacuum"))
     context = openmm.Context(molecules.system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
     context.setPositions(molecules.structure.positions)

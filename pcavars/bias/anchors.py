@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.bias.description import Action, is_file
-from pcavars.bias.finding import folder_above, sibling_folders
+from pcavars.bias.finding import Files, backup_prefix, folder_above, sibling_folders
 from pcavars.bias.potentials import Frames, resolution
 from pcavars.bias.scene import Scene
 from pcavars.core.timeline import rows_at, stretches
@@ -69,13 +69,25 @@ def own_files(
         return []
     for neighbour in (scene.path, folder_above(scene.path) / scene.path.name):
         found = []
-        for path, header in scene.request.files.tables_beside(neighbour, with_backups).items():
-            names = hill_variables(header.names)
-            if gaussian_kind(*header) == kind and is_wanted(names) and scene.variables(names) and is_own(path, scene):
-                found.append(path)
+        for names, paths in _by_variables(neighbour, kind, with_backups, scene.request.files).items():
+            if is_wanted(names) and scene.variables(names):
+                found += [path for path in paths if is_own(path, scene)]
         if found:
-            return found
+            return sorted(found)
     return []
+
+
+def _by_variables(table: Path, kind: str, with_backups: bool, files: Files) -> dict[tuple[str, ...], list[Path]]:
+    """Sort the files of this kind beside a table by their variables."""
+
+    def sort() -> dict[tuple[str, ...], list[Path]]:
+        groups: dict[tuple[str, ...], list[Path]] = {}
+        for path, header in files.tables_beside(table, with_backups).items():
+            if gaussian_kind(*header) == kind:
+                groups.setdefault(hill_variables(header.names), []).append(path)
+        return groups
+
+    return files.once((kind, table.parent, with_backups, backup_prefix(table)), sort)
 
 
 def locate(name: str, variables: Sequence[str], action: Action, scene: Scene, kind: str) -> Path | None:

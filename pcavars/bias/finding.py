@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice, product
+from functools import lru_cache
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar, cast
 
@@ -63,12 +64,14 @@ class Files:
 
     def tables_beside(self, target: Path, with_backups: bool = False) -> dict[Path, Header]:
         """The other tables in its folder. PLUMED's backups are of other runs, and go only with a backup."""
-        backup = None if with_backups else _backup(target)
+        backup = None if with_backups else backup_prefix(target)
 
         def tables() -> dict[Path, Header]:
             contents = self._contents(target.parent).items()
             return {
-                path: kind for path, kind in contents if isinstance(kind, Header) and backup in (None, _backup(path))
+                path: kind
+                for path, kind in contents
+                if isinstance(kind, Header) and backup in (None, backup_prefix(path))
             }
 
         found = self.once(("tables", target.parent, backup), tables).copy()
@@ -82,12 +85,12 @@ class Files:
 
         A file that was continued so many times also has the backups of as many `earlier` logs.
         """
-        original = target.with_name(target.name.removeprefix(_backup(target)))
+        original = target.with_name(target.name.removeprefix(backup_prefix(target)))
         if named is not None:
             return self._writing(original, writes, [existing(named)])
         logs = [path for path, kind in self._contents(target.parent).items() if kind == "log" and _is_backup(path)]
-        if _backup(target):  # the inputs beside it may be of later runs
-            return self._writing(original, writes, [log for log in logs if _backup(log) == _backup(target)])
+        if backup_prefix(target):  # the inputs beside it may be of later runs
+            return self._writing(original, writes, [log for log in logs if backup_prefix(log) == backup_prefix(target)])
         found = self._writing(target, writes, self._sources(target.parent))
         if all(description.is_log for description in found):
             above = self._writing(target, writes, self._sources(folder_above(target)))
@@ -122,11 +125,13 @@ class Files:
 
     def _writing(self, target: Path, writes: Writes, sources: Iterable[Path]) -> list[Description]:
         found: list[Description] = []
-        folder = target.parent
-        for source, replica in product(sources, [None, *_numbers(target)]):
-            if replica is None or self._logged(source) or _is_read_by(source, replica):
+        name, folder, numbers = target.name, target.parent, _numbers(target)
+        for source in sources:
+            replicas = [number for number in numbers if self._logged(source) or _is_read_by(source, number)]
+            for replica in (None, *replicas):
                 for description in self._read(source, folder, replica):
-                    found += islice(_placed(description, target, writes), 1)
+                    if name in description.output_names:
+                        found += islice(_placed(description, target, writes), 1)
         return found
 
     def _read(self, source: Path, folder: Path, replica: int | None) -> list[Description]:
@@ -237,8 +242,6 @@ def _logged(log: Path) -> Iterator[Description]:
 
 def _placed(description: Description, target: Path, writes: Writes) -> Iterator[Description]:
     """The description with the folder in which it ran, if it writes the target."""
-    if target.name not in description.output_names:
-        return
     home = description.file.parent
     for name in (name for action in description.actions for name in writes(action)):
         for path in map(Path, dict.fromkeys([with_suffix(name, description.replica), name])):
@@ -263,15 +266,16 @@ def _may_lack_suffix(description: Description) -> bool:
     return description.replica is None or description.is_log
 
 
+@lru_cache(maxsize=1 << 14)
 def _numbers(path: Path) -> Sequence[int]:
-    return [int(number) for number in _NUMBER.findall(path.name.removeprefix(_backup(path)))]
+    return [int(number) for number in _NUMBER.findall(path.name.removeprefix(backup_prefix(path)))]
 
 
-def _backup(path: Path) -> str:
+def backup_prefix(path: Path) -> str:
     """What was put before its name when it was moved out of the way, or kept before a mend."""
     return found[0] if (found := _PLUMED_BACKUP.match(path.name)) else ""
 
 
 def _is_backup(path: Path) -> bool:
     """PLUMED's, GROMACS's or an editor's."""
-    return bool(_backup(path)) or path.name.startswith(("#", ".")) or path.name.endswith("~")
+    return bool(backup_prefix(path)) or path.name.startswith(("#", ".")) or path.name.endswith("~")

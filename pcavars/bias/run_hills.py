@@ -1,5 +1,6 @@
 """The hills of one run's metadynamics: finding them, and how many of them each row of its table felt."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,7 +23,7 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
 _PROBED_ROWS, _PROBED_IN_ALL = (10, 60), 480  # the fewest and the most of each walker, and those of all together
-_EXACT = 0.2  # a misfit so small that no other order of the hills need be tried
+_EXACT = 0.1  # a mean misfit so small that no other order of the hills need be tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class RunHills:
 
     @property
     def files(self) -> str:
-        return listing((Path(file).name for deposit in self.deposits for file in deposit.files), 4)
+        return listing((os.path.basename(file) for deposit in self.deposits for file in deposit.files), 4)
 
     @cached_property
     def may_be_own(self) -> bool:
@@ -107,7 +108,7 @@ class RunHills:
             misfits = np.abs(ordered.excess(printed, felt, thermal_energy))
             if np.quantile(misfits, 0.9) < 1:
                 fitting.append((float(misfits.mean()), ordered, felt))
-            if misfits.max() < _EXACT:
+            if misfits.mean() < _EXACT:
                 break
         if not fitting:
             return None

@@ -54,7 +54,7 @@ class Explorer:
     warned: set[str] = field(default_factory=set)
 
     def with_current_flags(self, ledger: Ledger) -> Ledger:
-        """Read the finished rounds. Write the last one anew if it may start again, and this call biases it otherwise."""
+        """Read the finished rounds. Write the last anew if it may start again, and this call biases it otherwise."""
         if not ledger.rounds:
             return ledger
         earlier, last = ledger.without_last_round(), ledger.rounds[-1]

@@ -88,6 +88,7 @@ class Description:
     folder: where it ran. replica: its number, where PLUMED put that into the names of its files.
     engine, engine_clue: what a log says of the MD program, and of kT. doubts: the assumptions that using it takes.
     starts: how often a log shows PLUMED to have started with these statements.
+    faults: sentences on how the frames contradict it.
     """
 
     file: Path
@@ -100,6 +101,7 @@ class Description:
     parts: Sequence[Path] = ()
     doubts: Sequence[str] = ()
     starts: int = 1
+    faults: Sequence[str] = ()
 
     @cached_property
     def actions(self) -> list[Action]:

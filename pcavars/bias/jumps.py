@@ -47,6 +47,8 @@ def _of_formula(action: Action, scene: Scene) -> str | None:
     angles = [name for name, domain in zip(action.arguments, domains, strict=True) if domain]
     if not angles and not _STEPWISE.search(action.word("FUNC")):
         return None
+    if not action.has("PERIODIC") and action.label not in scene.table.names:  # a log does not list its period
+        return None
     with suppress(PcavarsError, FormulaError, ValueError):
         lows, highs = np.array([domain or (0.0, 0.0) for domain in domains]).T
         periods = highs - lows
@@ -58,7 +60,7 @@ def _of_formula(action: Action, scene: Scene) -> str | None:
             wrapped = np.where(periods > 0, lows + (points - lows) % np.where(periods > 0, periods, 1), points)
             return formula(list(wrapped.T))
 
-        period = float(np.ptp(action.numbers("PERIODIC", count=2))) if len(action.words("PERIODIC")) == 2 else 0.0
+        period = float(np.ptp(_domain(action.label, scene) or 0.0))
         if steps := _steps_of_run(action.arguments, periods, scene):
             if _count_jumps(values_at, period, *steps) >= _FEWEST_JUMPS:
                 return f"is not continuous in {listing(angles or action.arguments)}, and the run crossed its jump"

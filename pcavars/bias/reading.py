@@ -35,7 +35,10 @@ def read_run(
         return _by_stated_weights(table, rows, request)
     if table.file in request.windows:
         window = request.windows[table.file]
-        return read_scene(Scene(table, rows, request, window, assumptions=list(window.doubts)), [])
+        return read_scene(
+            Scene(table, rows, request, window, assumptions=list(window.doubts)),
+            list(filter(None, [window.engine_clue])),
+        )
     files, is_continued = request.files, bool(table.restarts) and rows[0] < table.restarts[-1]
     found = _printing(table, files, earlier=len(table.restarts) * is_continued)
     found = _of_last_part(found) if table.restarts and not is_continued else found

@@ -85,7 +85,7 @@ def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True)
     if multithermal and not np.isclose(wanted, thermostat.thermal_energy, rtol=1e-5):
         biases.append(multithermal.to_temperature(thermostat.thermal_energy, wanted))
     trusted = description if trusts_biases else None
-    faults: list[str] = []
+    faults = list(description.faults if description else ())
     for bias in (bias for bias in biases if bias.weight is not None):
         assumptions += keyword_assumptions(bias.action, FOR_WEIGHTS, bool(description and description.is_log))
         faults += describe_jumps(bias.action, scene)

@@ -19,6 +19,7 @@ from pcavars.bias.kind import Bias, stated_temperature
 from pcavars.bias.origins import Source, biases_of, find_source
 from pcavars.bias.scene import Request, Scene
 from pcavars.bias.thermostat import Clue, Unit, require_one_setting, settle_temperature, settle_unit
+from pcavars.formats.colvar import Colvar
 from pcavars.formats.hills import Hills, OpesState, as_hills, as_opes_state
 from pcavars.support.errors import PcavarsError, listing, warn
 
@@ -27,7 +28,7 @@ from pcavars.support.errors import PcavarsError, listing, warn
 class Summed:
     """A Deposit or an OpesState for each independent repeat. `walks` has the hills of each walker's file.
 
-    descriptions: the inputs or logs of the runs. faults: as for a BiasedRun.
+    runs: the input or log of each file that has one, with the file's table. faults: as for a BiasedRun.
     """
 
     repeats: Sequence[Deposit | OpesState]
@@ -36,7 +37,7 @@ class Summed:
     thermostat: Clue | None
     biases: Sequence[Bias]
     assumptions: Sequence[str]
-    descriptions: Sequence[Description]
+    runs: Sequence[tuple[Description, Colvar]]
     faults: Sequence[str]
 
 
@@ -78,8 +79,8 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
         *(state for state in states if any(state.kernels is own for own in distinct)),
     ]
     walks = [as_hills(request.files.table(Path(file))) for deposit in deposits for file in deposit.hills.files]
-    descriptions = [origin.description for source in sources for origin in source.origins[:1]]
-    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), descriptions, faults)
+    runs = [(origin.description, source.table) for source in sources for origin in source.origins[:1]]
+    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), runs, faults)
 
 
 def _check_writers(sources: Sequence[Source], request: Request, assumptions: list[str]) -> list[str]:

@@ -37,6 +37,7 @@ TYPES: dict[str, type[Kind]] = {
     "MAXENT": Unknown,
     "MAZE_OPTIMIZER_BIAS": Unknown,
     "METAINFERENCE": Unknown,
+    "PLUMED": Unknown,  # it runs another input, with all its biases
     "RESCALE": Unknown,
     "TTMETAD": Unknown,
     "VES_DELTA_F": Unknown,

@@ -85,7 +85,9 @@ def read_ledger(folder: Path) -> Ledger | None:
     try:
         stored = json.loads(path.read_text())
         is_later = stored["format"] > FORMAT_VERSION
-        rounds = () if is_later else tuple(Round(**entry) for entry in stored["rounds"])
+        rounds = (
+            () if is_later else tuple(Round(**entry | {"until": float(entry["until"])}) for entry in stored["rounds"])
+        )
         ledger = Ledger(folder, dict(stored.get("settings", {})), int(stored.get("seed", 0)), rounds)
     except (ValueError, KeyError, TypeError) as error:
         raise PcavarsError(f"{path} is damaged: {error}. Put back a copy, or start again in a new folder") from error

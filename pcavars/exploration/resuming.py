@@ -1,6 +1,7 @@
 """Where a call takes up the exploration in its folder. Nothing is changed before all has been checked."""
 
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count
@@ -8,7 +9,9 @@ from pathlib import Path
 
 from pcavars.exploration.history import FRAMES_FILE, INPUT_FILE, TABLE_FILE
 from pcavars.exploration.ledger import Ledger, changed_settings
-from pcavars.simulation.checkpoint import read_checkpoint, require_files
+from pcavars.formats.plumed_input import read_statements
+from pcavars.formats.text import read_text
+from pcavars.simulation.checkpoint import INPUT, input_digest, read_checkpoint, require_files
 from pcavars.support.errors import PcavarsError
 
 _CHECKPOINT_FILE, _FAILURE_FILE = "run.chk", "failure.txt"
@@ -49,9 +52,8 @@ def can_start_again(ledger: Ledger) -> bool:
 def is_set_aside(ledger: Ledger) -> bool:
     """Whether a call was ended after it had moved the last round away, and before it had written that again."""
     folder = ledger.round_folder(len(ledger.rounds))
-    return not (ledger.walker_folder(len(ledger.rounds), 0) / INPUT_FILE).exists() and any(
-        ledger.folder.glob(f"failed-*-{folder.name}")
-    )
+    has_input = (ledger.walker_folder(len(ledger.rounds), 0) / INPUT_FILE).exists()
+    return not has_input and not any(folder.rglob(TABLE_FILE)) and any(ledger.folder.glob(f"failed-*-{folder.name}"))
 
 
 def note_failure(ledger: Ledger, message: str | None) -> None:
@@ -91,14 +93,27 @@ def _require_files(ledger: Ledger) -> None:
     for number in range(1, last):
         for folder in ledger.walker_folders(number):
             _require(folder / INPUT_FILE, folder / TABLE_FILE, folder / FRAMES_FILE)
+            if (folder / _CHECKPOINT_FILE).is_file():
+                _require_unchanged(folder, only=(TABLE_FILE, FRAMES_FILE))
     for folder, earlier in zip(ledger.walker_folders(last), ledger.walker_folders(last - 1), strict=True):
         if not is_set_aside(ledger):
             _require(folder / INPUT_FILE)
         if (folder / _CHECKPOINT_FILE).exists() or (folder / TABLE_FILE).exists():
             _require(folder / _CHECKPOINT_FILE)
-            require_files(read_checkpoint(folder / _CHECKPOINT_FILE), folder, folder)
+            _require_unchanged(folder)
         elif last > 1:
             _require(earlier / _CHECKPOINT_FILE)
+
+
+def _require_unchanged(folder: Path, only: Sequence[str] = ()) -> None:
+    """Refuse a run whose input, or whose outputs or `only` some of them, are not those of its checkpoint."""
+    saved = read_checkpoint(folder / _CHECKPOINT_FILE)
+    ends = {name: end for name, end in saved.ends.items() if not only or name in only}
+    require_files(saved._replace(ends=ends), folder, folder)
+    if saved.step and INPUT in saved.identity:
+        statements = list(read_statements(read_text(folder / INPUT_FILE).lines, folder))
+        if input_digest(statements) != saved.identity[INPUT]:
+            raise PcavarsError(f"{folder / INPUT_FILE} has changed since it ran. Put the run's own file back")
 
 
 def _require(*paths: Path) -> None:

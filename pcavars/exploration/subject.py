@@ -55,7 +55,7 @@ def subject_in_openmm(settings: SystemSettings, is_new: bool) -> Subject:
     if is_new:
         starting_positions(molecules, bonds, settings)
     atoms.universe.add_bonds(bonds.pairs.tolist())
-    whole = whole_along_bonds(given.positions[0], bonds.with_virtual_sites(), molecules.cutting_box)
+    whole = whole_along_bonds(given.positions[0], bonds.links(), molecules.cutting_box)
     structure = Snapshots.of(whole[None], None if molecules.box is None else molecules.box[None])
     # Stored explorations took the time between frames from the structure's own box.
     is_in_box = given.boxes is not None if settings.system is None else molecules.box is not None

@@ -26,7 +26,7 @@ from pcavars.formats.text import existing, first_lines
 from pcavars.formats.wham import is_metadata
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_paths, as_words
-from pcavars.support.errors import PcavarsError, collected_warnings, listing
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, require_positive
 from pcavars.support.limits import require_counts
 
 _MOST_POINTS = 4_000_000
@@ -206,6 +206,7 @@ def _widths(smooth: Any, names: Sequence[str]) -> list[float] | None:
         raise PcavarsError(
             f"expected one positive width to smooth by, or one for each of {listing(names)}; found {smooth}"
         )
+    require_positive(smooth=widths.max())
     return np.broadcast_to(widths, len(names)).tolist()
 
 

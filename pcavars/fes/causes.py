@@ -1,34 +1,52 @@
 """Causes of a wrong free energy that a longer run would not cure. The verdict names them in place of that advice."""
 
 from collections.abc import Iterator, Sequence
+from itertools import count, takewhile
 
 import numpy as np
 
 from pcavars.bias.description import Action, Description
 from pcavars.fes.sampled import Sampled
 from pcavars.fes.verdict import FEWEST_TRANSITIONS
+from pcavars.formats.colvar import Colvar
 from pcavars.geometry.circular import middle, nearest
 from pcavars.support.aliases import Floats, Ints
 
 _FEWEST_WINDOWS = 4
 _NARROW = 0.35  # a window's spread, as a share of that of all frames
 _GAIN = 5  # of the effective sample size without one bias
+_DEEPEST, _AT_THE_EDGE = 10, 0.05  # frames, and the share of a state's weight that they may carry
 
 
-def stopping_actions(descriptions: Sequence[Description | None]) -> list[Action]:
-    """List the COMMITTOR actions that end a run."""
-    actions = [action for description in descriptions if description for action in description.named("COMMITTOR")]
-    return [action for action in actions if not action.has("NOSTOP")]
+def of_stopped_runs(runs: Sequence[tuple[Description | None, Colvar]], transitions: Ints) -> Iterator[str]:
+    """Name a COMMITTOR that may have ended one of these runs, unless some run went back and forth all the same.
+
+    Each run is its input and its table. `transitions` has each run's count.
+    """
+    if transitions.max(initial=0) >= FEWEST_TRANSITIONS:
+        return
+    for description, table in runs:
+        for action in description.named("COMMITTOR") if description else ():
+            if not action.has("NOSTOP") and _may_have_stopped(action, table):
+                yield (
+                    f"{action.title} stops a run as soon as it reaches a basin. Such runs give rates, but are not at "
+                    "equilibrium, so their weights say nothing of the states. For a free energy, run without it or "
+                    "with NOSTOP."
+                )
+                return
 
 
-def of_stopped_runs(descriptions: Sequence[Description | None], transitions: Ints) -> Iterator[str]:
-    """Name a COMMITTOR, unless some run went back and forth all the same. `transitions` has each run's count."""
-    stopping = stopping_actions(descriptions)
-    if stopping and transitions.max(initial=0) < FEWEST_TRANSITIONS:
-        yield (
-            f"{stopping[0].title} stops a run as soon as it reaches a basin. Such runs give rates, but are not at "
-            "equilibrium, so their weights say nothing of the states. For a free energy, run without it or with NOSTOP."
-        )
+def _may_have_stopped(committor: Action, table: Colvar) -> bool:
+    """Whether the table ends within two long steps of a basin, or does not show where it ends."""
+    if not committor.has("BASIN_LL1") or not set(committor.arguments) <= set(table.names):
+        return True
+    values = table.values[-10_000:, table.slots(committor.arguments)]
+    reach = 2 * np.quantile(np.abs(np.diff(values, axis=0)), 0.99, axis=0)
+    for number in takewhile(lambda number: committor.has(f"BASIN_LL{number}"), count(1)):
+        lows, highs = (committor.numbers(f"BASIN_{end}{number}") for end in ("LL", "UL"))
+        if ((values[-1] > lows - reach) & (values[-1] < highs + reach)).all():
+            return True
+    return False
 
 
 def of_bare_windows(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
@@ -53,10 +71,43 @@ def of_bare_windows(sampled: Sampled, names: Sequence[str]) -> Iterator[str]:
             return
 
 
+def of_cutting_walls(sampled: Sampled, labels: Sequence[Ints], names: Sequence[str]) -> Iterator[str]:
+    """Name a wall or a restraint at whose edge a state has not ended. `labels` has each series' states, by `names`.
+
+    The frames that went deepest into a wall weigh next to nothing, if the free energy rises there by itself.
+    """
+    weights, states = np.concatenate([series.weights for series in sampled.series]), np.concatenate(labels)
+    for handle, energies in _confining_energies(sampled):
+        for number, name in enumerate(names):
+            rows = np.flatnonzero(states == number)
+            deepest = rows[np.argsort(energies[rows])[-_DEEPEST:]]
+            if len(rows) < _DEEPEST * _GAIN or energies[deepest].min() < 1:
+                continue
+            share = weights[deepest].sum() / max(weights[rows].sum(), 1e-300)
+            if share > max(_AT_THE_EDGE, _GAIN * _DEEPEST / len(rows)):
+                yield (
+                    f"The run leans on {handle}: the {_DEEPEST} frames that went deepest into it carry {share:.0%} of "
+                    f"{name}, so that state goes on where no frame is. {_wall_cure(handle)}"
+                )
+                break
+
+
 def of_heavy_walls(sampled: Sampled) -> Iterator[str]:
     """Name a wall or a restraint whose removal alone puts nearly all the weight on a few frames."""
-    runs = sampled.weighing.runs
     weights = np.concatenate([series.weights for series in sampled.series])
+    for handle, energies in _confining_energies(sampled):
+        logs = np.log(np.maximum(weights, 1e-300)) - energies
+        with_it, without = _effective_size(weights), _effective_size(np.exp(logs - logs.max()))
+        if without > _GAIN * with_it:
+            yield (
+                f"The run leans on {handle}, and reweighting that away lowers the effective sample size from "
+                f"{without:,.0f} to {with_it:,.0f}. {_wall_cure(handle)}"
+            )
+
+
+def _confining_energies(sampled: Sampled) -> Iterator[tuple[str, Floats]]:
+    """Yield the name of each wall or restraint that is reweighted, with its energy (T,) in kT on all frames."""
+    runs = sampled.weighing.runs
     for handle in dict.fromkeys(bias.action.handle for bias in runs[0].weighed if bias.confines):
         reduced = []
         for series in sampled.series:
@@ -64,14 +115,13 @@ def of_heavy_walls(sampled: Sampled) -> Iterator[str]:
             energies = [bias.energy for bias in run.weighed if bias.action.handle == handle and bias.energy is not None]
             total = sum((energy[series.rows] for energy in energies), np.zeros(len(series.rows)))
             reduced.append(total / run.thermostat.thermal_energy)
-        logs = np.log(np.maximum(weights, 1e-300)) - np.concatenate(reduced)
-        with_it, without = _effective_size(weights), _effective_size(np.exp(logs - logs.max()))
-        if without > _GAIN * with_it:
-            yield (
-                f"The run leans on {handle}, and reweighting that away lowers the effective sample size from "
-                f"{without:,.0f} to {with_it:,.0f}. No run shows what lies far beyond it. Pass --keep {handle} for the "
-                "free energy with it in place; or run again with it further out, or with more windows."
-            )
+        yield handle, np.concatenate(reduced)
+
+
+def _wall_cure(handle: str) -> str:
+    return (
+        f"Pass --keep {handle} for the free energy with it in place; or run again with it further out, or in windows."
+    )
 
 
 def _spread(values: Floats, period: Floats) -> float:

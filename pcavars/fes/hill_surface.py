@@ -59,7 +59,7 @@ class HillSurface:
         running, own = differences[: len(shares)], differences[len(shares) :]
         errors = own.std(axis=0, ddof=1) / np.sqrt(len(own)) if len(own) > 1 else np.nan * own[0]
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
-        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.descriptions, np.array([counts.sum() // 2]))]
+        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.runs, np.array([counts.sum() // 2]))]
         converged, verdict = (
             verdicts.conclude(faults, "") if faults else self._verdict(partition, states, links, running)
         )

@@ -220,7 +220,8 @@ class Reweighted:
         faults = list(dict.fromkeys(fault for run in runs for fault in run.faults))
         if not self.is_windows:
             counts = self.transitions.sum(axis=(1, 2)) // 2
-            faults += causes.of_stopped_runs([run.description for run in runs], counts)
+            faults += causes.of_stopped_runs([(run.description, run.table) for run in runs], counts)
+            faults += causes.of_cutting_walls(self.sampled, self.labels, self.partition.names)
             faults += causes.of_bare_windows(self.sampled, self.names)
         signs = faults or list(self._signs_of_poor_sampling())
         if signs and not faults and not self.is_windows:

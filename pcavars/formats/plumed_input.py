@@ -71,6 +71,11 @@ def energy_unit_of(statements: Iterable[str]) -> float | None:
     return None if "NATURAL" in keywords_of(line) else _factor(line, "ENERGY")
 
 
+def time_unit_of(statements: Iterable[str]) -> float:
+    """In ps."""
+    return _factor(_units_line(statements), "TIME")
+
+
 def _units_line(statements: Iterable[str]) -> str:
     lines = list(dict.fromkeys(statement for statement in statements if action_of(statement) == "UNITS"))
     if len(lines) > 1:

@@ -8,7 +8,9 @@ import numpy as np
 from pcavars.formats.colvar import Colvar, read_colvar, table_fields
 from pcavars.formats.text import first_lines, is_number, parse_numbers, read_text
 from pcavars.support.aliases import Floats
-from pcavars.support.errors import PcavarsError, error_at, excerpt
+from pcavars.support.errors import PcavarsError, error_at, excerpt, warn
+
+_FEWEST_ROWS = 4
 
 
 class Entry(NamedTuple):
@@ -19,11 +21,13 @@ class Entry(NamedTuple):
 
 
 def is_metadata(path: Path) -> bool:
-    """Whether its first line of content is a name and then two to six numbers."""
+    """Whether one of its first two lines of content is a name and then two to six numbers."""
     lines = first_lines(path)
-    words = next(filter(None, (line.partition("#")[0].split() for line in lines)), [])
+    rows = list(filter(None, (line.partition("#")[0].split() for line in lines)))[:2]
     is_table = any(line.lstrip().startswith("#!") for line in lines)
-    return 3 <= len(words) <= 7 and not is_table and not is_number(words[0]) and all(map(is_number, words[1:]))
+    return not is_table and any(
+        3 <= len(row) <= 7 and not is_number(row[0]) and all(map(is_number, row[1:])) for row in rows
+    )
 
 
 def read_metadata(path: Path) -> list[Entry]:
@@ -32,9 +36,10 @@ def read_metadata(path: Path) -> list[Entry]:
     for number, line in enumerate(read_text(path).lines, 1):
         if not (words := line.partition("#")[0].split()):
             continue
-        if entries and len(words) != 1 + len(entries[0].numbers):
-            count = len(entries[0].numbers)
-            raise error_at(path, number, f"expected a file and {count} numbers as above, found {excerpt(line.strip())}")
+        if not 3 <= len(words) <= 7:
+            raise error_at(
+                path, number, f"expected a file, a centre and a force constant, found {excerpt(line.strip())}"
+            )
         name = Path(words[0].replace("\\", "/"))
         places = [path.parent / name, name, path.parent / name.name]
         file = next(filter(Path.is_file, places), None)
@@ -51,14 +56,23 @@ def read_series(path: Path, names: tuple[str, ...]) -> Colvar:
     if table_fields(path):
         return read_colvar(path)
     rows: list[Floats] = []
-    for number, line in enumerate(read_text(path).lines, 1):
+    lines = read_text(path).lines
+    if len(lines) > 2 and lines[-1].strip() and _shape_of(lines[-1]) != _shape_of(lines[-2]):
+        warn(f"{path}, line {len(lines)}: dropped a line that was cut short")
+        lines.pop()
+    for number, line in enumerate(lines, 1):
         words = line.partition("#")[0].split()
         if words and not words[0].startswith(("@", "&")):  # as in an .xvg file
             if len(words) < 2 or (rows and len(words) != len(rows[0])):
                 raise error_at(path, number, f"expected a whole row of a time and positions, found {excerpt(line)}")
             rows.append(parse_numbers(words, path, number))
-    if not rows:
-        raise PcavarsError(f"{path}: expected rows of a time and a position, found none")
+    if len(rows) < _FEWEST_ROWS:
+        raise PcavarsError(f"{path}: expected {_FEWEST_ROWS} or more rows of a time and a position, found {len(rows)}")
     count = len(rows[0]) - 1
     fields = ("time", *(*names, *(f"column{n + 2}" for n in range(len(names), count)))[:count])
     return Colvar(str(path), fields, np.array(rows, order="F"), np.zeros(len(fields)))
+
+
+def _shape_of(line: str) -> list[int]:
+    """Count the characters after the point in each number of a row, which a row that was cut short has fewer of."""
+    return [len(word.partition(".")[2]) for word in line.split()]

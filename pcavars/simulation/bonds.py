@@ -9,10 +9,10 @@ import openmm
 from openmm import unit
 
 from pcavars.simulation.system import Molecules
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Floats, Ints, Mask
 
 _HYDROGEN, _HEAVIEST_HYDROGEN = 1.008, 5.0  # u; repartitioning moves mass onto hydrogens
-_LONGEST_BOND = 0.3  # nm: a longer spring that the topology does not list is a restraint
+_LONGEST_BOND = 0.3  # nm, between atoms
 _MASSES = {"C": 12.011, "N": 14.007, "O": 15.999, "Si": 28.085, "P": 30.974, "S": 32.06}
 
 
@@ -26,15 +26,15 @@ class Bonds:
         """`trusts_topology` says whether the system was made from the topology, and so has all its bonds."""
         self.molecules, self.masses = molecules, molecules.masses
         listed = {_pair(first.index, second.index) for first, second in molecules.topology.bonds()}
-        across_angles = _ends_of_angles(molecules.system)
+        across_angles, springs = _ends_of_angles(molecules.system), list(_springs_and_rods(molecules.system))
+        self._is_hydrogen = _hydrogens(self.masses, {pair for pair, _, _ in springs} - across_angles)
         found = dict.fromkeys(listed if trusts_topology else (), (np.nan, np.nan))
-        for pair, length, stiffness in _springs_and_rods(molecules.system):
-            joins_hydrogens = max(self.masses[pair[0]], self.masses[pair[1]]) < _HEAVIEST_HYDROGEN
-            if pair in listed or (length < _LONGEST_BOND and pair not in across_angles and not joins_hydrogens):
+        for pair, length, stiffness in springs:
+            # A long spring is a restraint, unless it replaces the nonbonded forces, as between coarse-grained beads.
+            if pair in listed or (pair not in across_angles and (length < _LONGEST_BOND or self._are_bound(pair))):
                 found[pair] = length, stiffness
         sites = set(molecules.virtual_sites)
-        is_light = self.masses < _HEAVIEST_HYDROGEN
-        real = [pair for pair in found if sites.isdisjoint(pair) and not is_light[list(pair)].all()]
+        real = [pair for pair in found if sites.isdisjoint(pair) and not self._is_hydrogen[list(pair)].all()]
         self.pairs: Ints = np.array(real, np.int64).reshape(-1, 2)
         self.lengths, self.stiffnesses = np.array([found[pair] for pair in real], float).reshape(-1, 2).T
 
@@ -52,7 +52,7 @@ class Bonds:
         """(N,) in u, with any mass that was moved onto hydrogens given back."""
         masses = self.masses.copy()
         for light, heavy in (*self.pairs.tolist(), *self.pairs[:, ::-1].tolist()):
-            if 0 < self.masses[light] < _HEAVIEST_HYDROGEN:
+            if self._is_hydrogen[light]:
                 masses[heavy] += self.masses[light] - _HYDROGEN
                 masses[light] = _HYDROGEN
         return masses
@@ -61,11 +61,41 @@ class Bonds:
         """Judge by the mass, since a System states no elements."""
         return any(abs(self.natural_masses[atom] - _MASSES[symbol]) < 0.015 for symbol in symbols)
 
-    def with_virtual_sites(self) -> Ints:
-        """Give the pairs (P, 2) that hold molecules together: the bonds, and each site with its first atom."""
+    @cached_property
+    def custom_links(self) -> Ints:
+        """(P, 2) the atoms that a CustomBondForce binds and no bond joins yet; those closest in number come first."""
+        from scipy.cluster.hierarchy import DisjointSet
+
+        forces = [force for force in self.molecules.system.getForces() if isinstance(force, openmm.CustomBondForce)]
+        pairs = {_pair(*force.getBondParameters(n)[:2]) for force in forces for n in range(force.getNumBonds())}
+        molecules, links = DisjointSet(range(len(self.masses)) if pairs else ()), []
+        for first, second in self.pairs.tolist() if pairs else ():
+            molecules.merge(first, second)
+        for pair in sorted(pairs, key=lambda pair: (pair[1] - pair[0], pair)):
+            if not molecules.connected(*pair) and self._are_bound(pair):
+                molecules.merge(*pair)
+                links.append(pair)
+        return np.array(links, np.int64).reshape(-1, 2)
+
+    def links(self) -> Ints:
+        """Give the pairs (P, 2) that hold molecules together: all bonds, and each virtual site with its first atom."""
         system = self.molecules.system
         sites = [(site, system.getVirtualSite(site).getParticle(0)) for site in self.molecules.virtual_sites]
-        return np.concatenate([self.pairs, np.array(sites, np.int64).reshape(-1, 2)])
+        return np.concatenate([self.pairs, self.custom_links, np.array(sites, np.int64).reshape(-1, 2)])
+
+    def _are_bound(self, pair: tuple[int, int]) -> bool:
+        """Whether the nonbonded forces leave this pair out; or, in a model without exclusions, it is consecutive."""
+        return pair in self._excluded if self._excluded else pair[1] - pair[0] == 1
+
+    @cached_property
+    def _excluded(self) -> set[tuple[int, int]]:
+        pairs = set()
+        for force in self.molecules.system.getForces():
+            if isinstance(force, openmm.NonbondedForce):
+                pairs |= {_pair(*force.getExceptionParameters(n)[:2]) for n in range(force.getNumExceptions())}
+            elif isinstance(force, openmm.CustomNonbondedForce):
+                pairs |= {_pair(*force.getExclusionParticles(n)) for n in range(force.getNumExclusions())}
+        return pairs
 
     @cached_property
     def _atoms(self) -> list[Any]:
@@ -79,6 +109,12 @@ class Bonds:
 
 def _pair(first: int, second: int) -> tuple[int, int]:
     return (first, second) if first < second else (second, first)
+
+
+def _hydrogens(masses: Floats, pairs: set[tuple[int, int]]) -> Mask:
+    """Tell (N,) which atoms are hydrogens. Under repartitioning a methyl carbon can be lighter, but has four bonds."""
+    counts = np.bincount(np.array(list(pairs), np.int64).ravel(), minlength=len(masses))
+    return (masses > 0) & (masses < _HEAVIEST_HYDROGEN) & ((counts < 4) | (masses < 1.5 * _HYDROGEN))
 
 
 def _springs_and_rods(system: Any) -> Iterator[tuple[tuple[int, int], float, float]]:

@@ -13,9 +13,10 @@ from openmm import unit
 from pcavars.formats.plumed_input import action_of
 from pcavars.simulation.checkpoint import Checkpoint
 from pcavars.simulation.kernel import new_kernel, plumed_errors
+from pcavars.simulation.outputs import last_updates
 from pcavars.simulation.settings import SystemSettings
 from pcavars.simulation.system import Molecules
-from pcavars.simulation.written import flush_c_streams
+from pcavars.simulation.written import WriteFailures
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.output import scratch_folder
 
@@ -49,6 +50,8 @@ class Bridge:
         self._step_number = np.zeros(1, np.int64)
         self._finished: tuple[Floats, Floats, tuple[float, Floats]] | None = None  # see finish_step
         self._fractions: Floats | None = None  # of the box's vectors, at which the atoms were last; see _unwrap
+        self._saving_steps = last_updates(statements, settings.dt)
+        self.write_failures = WriteFailures()
         self._read = position_reader()
         self._unbiased: Any = None
         self.needs_energy = any(action_of(statement) == "ENERGY" for statement in statements)
@@ -78,7 +81,7 @@ class Bridge:
             self._send("readInputLine", f"DEBUG logRequestedAtoms STRIDE={_ONLY_AT_ZERO} FILE={{{path}}}")
             for _ in range(2):  # in its very first calculation PLUMED takes all atoms
                 self._calculate(0)
-            flush_c_streams()
+            self.write_failures.flush()
             return np.unique(np.array(path.read_text().splitlines()[-1].partition(":")[2].split() or ["0"], np.int64))
 
     def force(self, atoms: Ints, platform: Any, properties: dict[str, str]) -> Any:
@@ -107,13 +110,19 @@ class Bridge:
         if self._step != self._updated:
             energy, forces = self._result
             self._finished = self._given.copy(), self._box.copy(), (energy, forces.copy())
-            self._send("doCheckPoint", int(saves_state))
-            self._update()
-            self._send("doCheckPoint", 0)
-        flush_c_streams()
+            self._update(saves_state)
+        self.write_failures.flush()
+
+    def run_final_jobs(self) -> None:
+        """Let the actions write that wait for the end of a run, as DUMPGRID does without a STRIDE."""
+        self.write_failures.clear()
+        self._send("runFinalJobs")
+        self.write_failures.check()
 
     def close(self) -> None:
+        self.write_failures.clear()
         self._kernel.finalize()
+        self.write_failures.check()
 
     def _compute(self, state: Any) -> tuple[float, Floats]:
         try:
@@ -189,8 +198,15 @@ class Bridge:
         self._send("setEnergy", self._potential)
         return forces
 
-    def _update(self) -> None:
-        self._send("update")
+    def _update(self, saves_state: bool = False) -> None:
+        self.write_failures.clear()
+        if saves_state or self._step in self._saving_steps:
+            self._send("doCheckPoint", 1)
+            self._send("update")
+            self._send("doCheckPoint", 0)
+        else:
+            self._send("update")
+        self.write_failures.check()
         self._updated = self._step
 
 

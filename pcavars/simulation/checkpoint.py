@@ -14,11 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from filelock import FileLock, Timeout
 
+from pcavars.formats.plumed_input import action_of
 from pcavars.formats.torn_lines import blank_spans, torn_spans
+from pcavars.inputs.script import short_digest
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
 
+INPUT = "PLUMED input"  # the entry of an identity that has the `input_digest`
 _VERSION = 1
 _TAIL = 4096  # bytes
 _GZIP, _EMPTY_LAST_BLOCK = 16 + zlib.MAX_WBITS, b"\x03\x00"
@@ -72,7 +75,15 @@ def read_checkpoint(path: Path) -> Checkpoint:
     except PcavarsError:
         raise
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise PcavarsError(f"{path} is damaged, or no checkpoint of pcavars. Move it away") from error
+        raise PcavarsError(
+            f"{path} is damaged, or no checkpoint of pcavars. Put back a copy, or start again in a new folder"
+        ) from error
+
+
+def input_digest(statements: Sequence[str]) -> str:
+    """Sum up the lines that must stay the same while a run goes on."""
+    lines = [statement for statement in statements if action_of(statement) not in ("RESTART", "FLUSH")]
+    return short_digest("\n".join(lines).encode())
 
 
 def ends_of(names: Iterable[str]) -> dict[str, list[int]]:

@@ -159,7 +159,7 @@ class _Run:
                 f"with the time step of --dt, {dt:g} ps"
             )
         # Some engines leave out their last step.
-        if len(times) < (least := least_rows(self.statements, 0, steps - 1)[name]):
+        if len(times) < (least := least_rows(self.statements, 0, steps - 1).get(name, 0)):
             raise PcavarsError(
                 f"{part / name} gained {len(times)} rows, expected {least}. PLUMED takes no notice of a full disk: "
                 "free space there, and repeat the command"

@@ -13,7 +13,7 @@ from pcavars.support.errors import PcavarsError, innermost, listing
 from pcavars.verification.kernel import explained
 
 
-def lost_writes(paths: Sequence[Path]) -> PcavarsError:
+def lost_writes(paths: Sequence[Path | str]) -> PcavarsError:
     return PcavarsError(
         f"not all that was written reached {listing(paths)}, as happens on a full disk or beyond a quota. Free space "
         "and repeat the command: the run goes on from its last whole checkpoint"

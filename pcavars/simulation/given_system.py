@@ -28,8 +28,6 @@ def read_system(path: Path, settings: SystemSettings) -> Any:
         raise PcavarsError(f"{path}: expected a serialised System, found a {type(system).__name__}")
     for force in system.getForces():
         kind = type(force).__name__
-        if kind == "DrudeForce":
-            raise PcavarsError(f"{path} has Drude particles, which need another integrator than Langevin dynamics")
         if is_barostat(force) and settings.pressure is not None:
             raise PcavarsError(f"{path} has a {kind} already. Leave --pressure out")
         if hasattr(force, "getDefaultTemperature"):

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from pcavars.formats.gromacs_top import GromacsTopology, read_gromacs_topology
+from pcavars.simulation.gromacs_dihedrals import write_out_dihedrals
 from pcavars.support.errors import PcavarsError, listing, warn
 
 _READ_BY_OPENMM = (
@@ -18,6 +19,7 @@ def read_for_openmm(path: Path) -> GromacsTopology:
     """Read a topology as grompp does, and refuse or name whatever OpenMM would leave out of it."""
     topology = read_gromacs_topology(path)
     unread = [section.name for section in topology.sections_in_use()]
+    unread += [section.name for section in topology.sections if section.name == "intermolecular_interactions"]
     unread = [name for name in dict.fromkeys(unread) if name not in (*_READ_BY_OPENMM, *_WITHOUT_FORCES)]
     if essential := [f"[ {name} ]" for name in unread if "restraints" not in name]:
         raise PcavarsError(
@@ -29,6 +31,7 @@ def read_for_openmm(path: Path) -> GromacsTopology:
             f"the {listing(f'[ {name} ]' for name in unread)} of {path} do not act in OpenMM, so the run is without "
             "them. Write those that you need as a RESTRAINT in the PLUMED input"
         )
+    write_out_dihedrals(topology, path)
     _write_out_maps(topology, path)
     return topology
 

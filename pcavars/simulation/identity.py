@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.formats.plumed_input import action_of
 from pcavars.inputs.script import short_digest
-from pcavars.simulation.checkpoint import Checkpoint, read_checkpoint
+from pcavars.simulation.checkpoint import INPUT, Checkpoint, input_digest, read_checkpoint
 from pcavars.simulation.job import Job
 from pcavars.simulation.settings import USUAL_FRICTION, SystemSettings
 from pcavars.simulation.system import Molecules, build_system
 from pcavars.support.errors import collected_warnings, warn
 
-INPUT = "PLUMED input"
 _DIGESTS = (INPUT, "set of masses and charges", "content of its --system")
 # What held for a checkpoint that does not state it. Any other setting that it lacks is not compared.
 _UNSTATED = {"--friction": USUAL_FRICTION, "--box": None, "content of its --system": None}
@@ -23,11 +21,10 @@ _UNSTATED = {"--friction": USUAL_FRICTION, "--box": None, "content of its --syst
 def identity_of(job: Job, statements: Sequence[str], molecules: Molecules) -> dict[str, Any]:
     """Gather the settings, as JSON's types, under the names by which messages call them."""
     settings = job.system
-    lines = [statement for statement in statements if action_of(statement) not in ("RESTART", "FLUSH")]
     charges = molecules.charges
     properties = np.round([*molecules.masses, *(() if charges is None else charges)], 3) + 0.0
     return {
-        INPUT: short_digest("\n".join(lines).encode()),
+        INPUT: input_digest(statements),
         "system": molecules.description,
         "temperature": settings.temperature,
         "time step": settings.dt,

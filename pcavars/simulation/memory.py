@@ -10,6 +10,8 @@ from pcavars.formats.colvar import header_of
 from pcavars.formats.text import first_lines
 from pcavars.formats.torn_lines import count_rows
 from pcavars.simulation import outputs
+from pcavars.support.errors import PcavarsError
+from pcavars.support.output import write_files
 
 
 class _Memory(NamedTuple):
@@ -36,19 +38,41 @@ def _from_hills(statement: str, statements: Sequence[str]) -> str:
 
 def _from_own_file(statement: str, statements: Sequence[str]) -> str:
     """OPES reads it itself, but cannot go on from a file without rows. Then there is nothing to go on from."""
-    if outputs.state_keywords(statement):
+    if syntax.keyword(statement, "STATE_RFILE"):
         return statement
-    (path,) = map(Path, outputs.growing_files([statement]))
-    if count_rows(path):
+    paths = list(map(Path, outputs.growing_files([statement])))
+    if not paths:  # they went to /dev/null
+        raise PcavarsError(f"{_title(statement)} has kept no file of its bias, so the run cannot be continued")
+    if count_rows(paths[0]):
         return statement
-    path.unlink(missing_ok=True)
+    if paths[0].is_file():
+        paths[0].unlink()
     return f"{statement} RESTART=NO"
 
 
-def _from_saved_state(statement: str, statements: Sequence[str]) -> str:
+def _from_saved_state(statement: str, statements: Sequence[str]) -> str | None:
+    """Read the state of the checkpoint. A bias that has not saved one yet starts as it did at first."""
     for read, written, _ in outputs.state_keywords(statement):
-        statement = syntax.with_keyword(statement, read, syntax.keyword(statement, written))
+        paths = list(map(Path, syntax.files_written(statement)[written]))
+        if _may_be_stale(statement, statements) and not syntax.keyword(statement, read):
+            return None
+        if all(map(count_rows, paths)):
+            names = [_last_state(path) if "STORE_STATES" in syntax.keywords_of(statement) else path for path in paths]
+            statement = syntax.with_keyword(statement, read, f"{{{','.join(map(str, names))}}}")
     return statement
+
+
+def _may_be_stale(statement: str, statements: Sequence[str]) -> bool:
+    """Whether a checkpoint can come at a step in which the bias does not update, and so does not save its state."""
+    has_stride = Action(statement, "", "").number("STRIDE", 1) > 1
+    return has_stride or any(syntax.action_of(line) == "UPDATE_IF" for line in statements)
+
+
+def _last_state(path: Path) -> Path:
+    """Copy the last of the states in a file to one of its own, since OPES cannot read several."""
+    _, header, rest = path.read_bytes().rpartition(b"#! FIELDS")
+    write_files({(copy := path.with_name(f"bck.last.{path.name}")): header + rest}, force=True)
+    return copy
 
 
 def _from_printed_acceleration(statement: str, statements: Sequence[str]) -> str | None:
@@ -63,10 +87,11 @@ def _from_printed_acceleration(statement: str, statements: Sequence[str]) -> str
 _METAD, _OPES = ("METAD", "PBMETAD", "TTMETAD"), ("OPES_METAD", "OPES_METAD_EXPLORE")
 _LEARNERS = ("EDS", "MAXENT", "DRR", "LOGMFD", "FISST", "VES_LINEAR_EXPANSION", "VES_DELTA_F", "MAZE_OPTIMIZER_BIAS")
 _SAMPLERS = ("METAINFERENCE", "RESCALE", "EMMI", "EMMIVOX")
+_SCORERS = ("CS2BACKBONE", "NOE", "RDC", "PCS", "PRE", "JCOUPLING", "SAXS", "SANS")
 _GATHERERS = ("AVERAGE", "ACCUMULATE", "HISTOGRAM", "MULTICOLVARDENS", "COLLECT", "COLLECT_FRAMES", "PCA")
 _MEMORIES = (
     _Memory(_METAD, "", "its hills", _from_hills),
-    _Memory((*_METAD, *_OPES), "", "the grid or the STATE from which it started", _from_saved_state),
+    _Memory((*_METAD, *_OPES), "", "the widths that it has measured", _from_saved_state),
     _Memory((*_OPES, "OPES_EXPANDED"), "", "its kernels or free energies", _from_own_file),
     _Memory(_METAD, "ACCELERATION", "its ACCELERATION factor", _from_printed_acceleration, ("acc",)),
     _Memory(_METAD, "FREQUENCY_ADAPTIVE", "the ACCELERATION that sets its pace", _from_printed_acceleration),
@@ -79,6 +104,7 @@ _MEMORIES = (
     _Memory(("EFFECTIVE_ENERGY_DRIFT",), "", "the drift so far"),
     _Memory(_GATHERERS, "", "the frames that it has gathered"),
     _Memory(_LEARNERS, "", "what it has learnt, unless its own keywords read that from a file"),
+    _Memory(_SCORERS, "DOSCORE", "its parameters, unless it reads them from its own status file"),
     _Memory(_SAMPLERS, "", "its parameters, unless it reads them from its own status file"),
     _Memory(("PLUMED",), "", "all that its own input remembers, beyond hills"),
 )
@@ -94,6 +120,11 @@ def continuing(statements: Sequence[str]) -> tuple[list[str], list[str]]:
         if syntax.action_of(statement) == "RESTART":
             continue
         statement = syntax.without_keyword(statement, "RESTART")
+        if _starts_from_state(statement) and _may_be_stale(statement, statements):
+            losses.append(
+                f"{_title(statement)} saves its state only in steps in which it updates, which UPDATE_IF or its STRIDE "
+                "limit. So the continued run may lack its latest hills"
+            )
         for memory in _memories_of(statement):
             carried = memory.carry(statement, statements) if memory.carry else None
             if carried is not None:
@@ -102,6 +133,25 @@ def continuing(statements: Sequence[str]) -> tuple[list[str], list[str]]:
                 losses.append(_loss(memory, statement))
         rewritten.append(statement)
     return rewritten, losses
+
+
+def obstacle_to_continuing(statements: Sequence[str]) -> str | None:
+    """Say why a run of this input cannot be continued at all, if it cannot."""
+    for statement in statements:
+        if _starts_from_state(statement) and outputs.shared_files([statement]):
+            return (
+                f"this run cannot be continued: {_title(statement)} starts from a grid and has walkers, so PLUMED "
+                "would count their hills twice. Start the walkers from HILLS files with RESTART, in place of the grid"
+            )
+    return None
+
+
+def _starts_from_state(statement: str) -> bool:
+    return any(syntax.keyword(statement, read) for read, _, _ in outputs.state_keywords(statement))
+
+
+def _title(statement: str) -> str:
+    return f"{syntax.action_of(statement)} {syntax.label_of(statement)}".strip()
 
 
 def keeping_shared_hills(statements: Sequence[str]) -> list[str]:
@@ -137,8 +187,7 @@ def _matters(memory: _Memory, statement: str, statements: Sequence[str]) -> bool
 
 
 def _loss(memory: _Memory, statement: str) -> str:
-    action = f"{syntax.action_of(statement)} {syntax.label_of(statement)}".strip()
-    sentence = f"in a continued run {action} forgets {memory.what}, and starts anew"
+    sentence = f"in a continued run {_title(statement)} forgets {memory.what}, and starts anew"
     if "work" in memory.components:
         return f"{sentence}. To each later row, add the last work of each earlier part"
     if memory.carry is _from_printed_acceleration:

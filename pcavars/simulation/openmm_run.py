@@ -14,6 +14,7 @@ from pcavars.formats.text import read_text
 from pcavars.simulation import memory, outputs, preflight
 from pcavars.simulation.bridge import Bridge
 from pcavars.simulation.checkpoint import (
+    INPUT,
     Atoms,
     Checkpoint,
     alone_in,
@@ -26,7 +27,7 @@ from pcavars.simulation.dynamics import Dynamics, choose_platform, described
 from pcavars.simulation.equilibration import Equilibration
 from pcavars.simulation.failures import failures_named, lost_writes
 from pcavars.simulation.frame_writer import append_frame
-from pcavars.simulation.identity import INPUT, changed_setting, identity_of, system_as_begun
+from pcavars.simulation.identity import changed_setting, identity_of, system_as_begun
 from pcavars.simulation.job import Job, Outcome, run_file
 from pcavars.simulation.kernel import new_kernel
 from pcavars.simulation.settings import derived_seed, random_seed
@@ -87,7 +88,12 @@ class _Run:
             with failures_named(self.job, dynamics, bridge), scratch_folder() as scratch:
                 end = self._advance(dynamics, bridge, start, scratch)
             seconds = time.perf_counter() - began
-            return Outcome(self.description, start.seed, start.step * dt, end * dt, seconds, end < self.last)
+        self._require_all_written(bridge)
+        return Outcome(self.description, start.seed, start.step * dt, end * dt, seconds, end < self.last)
+
+    def _require_all_written(self, bridge: Bridge) -> None:
+        if bridge.write_failures.has_any:
+            raise lost_writes([f"the files of {self.job.input}"])
 
     def _statements_from(self, start: Checkpoint, resumes: bool) -> list[str]:
         """Give the input for this start of PLUMED, and make room for its log."""
@@ -114,6 +120,8 @@ class _Run:
                 f"{self.folder / self.saved} is of a run with another {changed}. To continue that run, repeat its "
                 f"command; for a new one, {self.job.cures.start_again}"
             )
+        if 0 < saved.step < self.last and (obstacle := memory.obstacle_to_continuing(self.statements)):
+            raise PcavarsError(obstacle)
         is_same_input = saved.identity[INPUT] == self.identity[INPUT]
         roll_back(saved, self.folder, outputs.shared_files(self.statements) if is_same_input else ())
         return saved if saved.step else self._first_checkpoint(saved.atoms, saved.seed)
@@ -128,6 +136,8 @@ class _Run:
                 f"{self.folder} holds {listing(taken)}, but no checkpoint to continue them from. Put {self.saved} "
                 f"back, or {job.cures.start_again}"
             )
+        if obstacle := memory.obstacle_to_continuing(self.statements):
+            warn(obstacle)
         seed = random_seed() if job.seed is None else job.seed
         atoms = read_checkpoint(self.previous).atoms if self.previous else self._equilibrated(seed)
         self.saved.unlink(missing_ok=True)
@@ -152,13 +162,17 @@ class _Run:
         # Only at a checkpoint of its own does PLUMED write its states, and empty the buffer of a compressed file.
         asks_plumed = bool(outputs.state_files(self.statements)) or any(name.endswith(".gz") for name in self.growing)
 
-        def save(is_last: bool) -> float:
+        def save(is_last: bool, has_ended: bool = False) -> float:
             """Write a checkpoint, and tell when to write the next."""
             began = time.monotonic()
             with uninterrupted():
                 bridge.finish_step(dynamics.context, saves_state=is_last or asks_plumed)
+                if has_ended:
+                    bridge.run_final_jobs()
+                    bridge.write_failures.flush()
                 if damaged := watch.damaged_files(step):
                     raise lost_writes([self.folder / name for name in damaged])
+                self._require_all_written(bridge)
                 self._save(start._replace(step=step, atoms=dynamics.atoms()))
             return began + max(_CHECKPOINT_SECONDS, (time.monotonic() - began) / _CHECKPOINT_SHARE)
 
@@ -179,7 +193,7 @@ class _Run:
                 if step > start.step:
                     save(is_last=True)
                 raise
-        save(is_last=True)
+        save(is_last=True, has_ended=True)
         return step
 
     def _add_frame(self, atoms: Atoms, step: int, scratch: Path) -> None:
@@ -192,7 +206,12 @@ class _Run:
         states = [Path(name) for name in outputs.state_files(self.statements)]
         contents = {str(path): path.read_bytes() for path in states if path.is_file()}
         checkpoint = checkpoint._replace(ends=ends_of(self.growing), states=contents)
-        write_checkpoint(self.saved, checkpoint)
+        try:
+            write_checkpoint(self.saved, checkpoint)
+        except PcavarsError as error:
+            if checkpoint.step:
+                raise lost_writes([self.folder / self.saved]) from error
+            raise
         return checkpoint
 
     def _bar(self, what: str, first: int, last: int) -> Any:

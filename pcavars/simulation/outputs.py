@@ -1,6 +1,6 @@
 """The files that an input writes during a run, and the changes to its lines that let a checkpoint cover them."""
 
-import re
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from pcavars.bias.types import is_bias
 from pcavars.formats import plumed_input as syntax
 
 _NEVER = 2**31 - 1  # a stride
+_APPENDING = ("PRINT", "DUMPATOMS", "DUMPDERIVATIVES", "DUMPFORCES", "DUMPPROJECTIONS", "DUMPMULTICOLVAR")
 # For a bias that starts from a file: the keywords that read it, write it, and say how often.
 _STATE_KEYWORDS = (
     ("GRID_RFILE", "GRID_WFILE", "GRID_WSTRIDE"),
@@ -24,9 +25,14 @@ def growing_files(statements: Sequence[str]) -> list[str]:
         action = Action(statement, syntax.label_of(statement), "")
         if action.name in ("METAD", "PBMETAD"):
             names += hill_names(action)
-        elif is_bias(statement) or re.fullmatch(r"PRINT|DUMP(?!GRID|CUBE|PDB|MASS)\w+", action.name):
+        elif is_bias(statement) or action.name in _APPENDING or action.has("PRINT_ONE_FILE"):
             names += syntax.files_written(statement).get("FILE", [])
-    return list(dict.fromkeys(names))
+    return [name for name in dict.fromkeys(names) if not is_device(name)]
+
+
+def is_device(name: str) -> bool:
+    """Whether an output goes to /dev/null or the like, which must never be moved, cut or deleted."""
+    return os.path.abspath(name).startswith("/dev/") and not os.path.abspath(name).startswith("/dev/shm/")
 
 
 def shared_files(statements: Sequence[str]) -> list[str]:
@@ -52,11 +58,11 @@ def state_files(statements: Sequence[str]) -> list[str]:
 
 
 def with_saved_states(statements: Sequence[str], stem: str) -> Iterator[str]:
-    """Make each bias that starts from a grid or a STATE save that file at every checkpoint, since it reads no hills."""
+    """Make each bias that must go on from a grid or a STATE save that file at every checkpoint."""
     for number, statement in enumerate(statements):
         for read, written, stride in state_keywords(statement):
             if not syntax.keyword(statement, written):
-                count = len(syntax.split_words(syntax.keyword(statement, read), " ,"))
+                count = len(syntax.split_words(syntax.keyword(statement, read), " ,")) or 1
                 names = ",".join(f"{stem}.state{number}-{n}" for n in range(count))
                 statement = syntax.with_keyword(statement, written, names)
             if read == "STATE_RFILE":  # OPES heeds a checkpoint only without a stride
@@ -67,8 +73,32 @@ def with_saved_states(statements: Sequence[str], stem: str) -> Iterator[str]:
 
 
 def state_keywords(statement: str) -> list[tuple[str, str, str]]:
-    """Give the keywords that read and write the file from which a bias starts, and that set how often it is written."""
+    """Give the keywords that read and write the file from which a bias goes on, and that set how often it is written.
+
+    One that started from such a file reads no hills. And only its STATE tells OPES the widths that it has measured.
+    """
+    if measures_widths(statement):
+        return [_STATE_KEYWORDS[-1]]
     return [words for words in _STATE_KEYWORDS if syntax.keyword(statement, words[0])]
+
+
+def measures_widths(statement: str) -> bool:
+    """Whether it is OPES with an adaptive SIGMA, which is the default."""
+    return syntax.action_of(statement).startswith("OPES_METAD") and syntax.keyword(statement, "SIGMA").upper() in (
+        "",
+        "ADAPTIVE",
+    )
+
+
+def last_updates(statements: Sequence[str], dt: float) -> set[int]:
+    """Give the last step of each bias with UPDATE_UNTIL that saves a state, since it saves none after that."""
+    steps, time_unit = set(), syntax.time_unit_of(statements)
+    for action in (Action(statement, "", "") for statement in statements if state_keywords(statement)):
+        if action.has("UPDATE_UNTIL"):
+            stride = int(action.number("STRIDE", 1))
+            last = round(action.number("UPDATE_UNTIL") * time_unit / dt) // stride * stride
+            steps |= {last - stride, last}  # rounding decides whether the end itself counts
+    return steps
 
 
 def _walker_count(statement: str) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 from pcavars.bias.description import Action
 from pcavars.bias.types import is_bias
 from pcavars.formats.plumed_input import files_read, files_written, label_of
+from pcavars.simulation.outputs import is_device
 from pcavars.support.errors import PcavarsError
 
 # Each trial move of a barostat makes PLUMED calculate twice more, which ACCELERATION counts as two steps.
@@ -25,6 +26,8 @@ def require_fit(statements: Sequence[str], path: Path, temperature: float) -> No
                 f"reweighted wrongly. Pass --temperature {stated:g}, or change TEMP"
             )
         for name in (name for names in files_written(statement).values() for name in names):
+            if is_device(name) and name != "/dev/null":
+                raise PcavarsError(f"{action.title} writes {name}, which PLUMED would rename as a backup. Name a file")
             if not (folder / name).parent.is_dir():
                 raise PcavarsError(f"{action.title} writes {name}, but there is no folder {(folder / name).parent}")
         for name in files_read(statement, folder):

@@ -11,7 +11,7 @@ from pcavars.support.units import BOLTZMANN
 
 SOLVENTS = ("vacuum", "hct", "obc1", "obc2", "gbn", "gbn2")
 USUAL_FRICTION = 1.0  # 1/ps
-_LONGEST_STEP = 0.005  # ps
+_LONGEST_STEP, _LONGEST_COARSE_STEP = 0.005, 0.05  # ps: for atoms, and for what may be a coarse-grained model
 _SHORTEST_CUTOFF, _LONGEST_EDGE = 0.5, 100.0  # nm
 
 
@@ -41,10 +41,12 @@ class SystemSettings:
 
     def __post_init__(self) -> None:
         require_positive(temperature=self.temperature, pressure=self.pressure, dt=self.dt, friction=self.friction)
-        if self.dt > _LONGEST_STEP:
-            raise PcavarsError(f"expected a time step in ps, such as 0.002; found {self.dt:g}")
+        longest = _LONGEST_COARSE_STEP if self.system or self.topology else _LONGEST_STEP
+        if self.dt > longest:
+            raise PcavarsError(f"expected a time step in ps, such as 0.002, of at most {longest}; found {self.dt:g}")
         if not 0 <= self.equilibration < np.inf:
             raise PcavarsError(f"expected an equilibration of zero or more ps, found {self.equilibration}")
+        require_positive(equilibration=self.equilibration or None)
         if self.solvent not in (None, *SOLVENTS):
             raise PcavarsError(f"expected a solvent among {listing(SOLVENTS)}; found {self.solvent!r}")
         if self.cutoff is not None and not _SHORTEST_CUTOFF <= self.cutoff < np.inf:

@@ -13,6 +13,7 @@ from pcavars.support.errors import PcavarsError, listing, number_of, warn
 # How far a bond may be from its length, in nm, before it is named and before it is refused. A soft one gets more.
 _STRAINED, _BROKEN = 0.04, 0.08
 _STRAINED_WIDTHS, _BROKEN_WIDTHS = 6, 12  # of its thermal motion
+_HEAVIEST_COMMON_ATOM, _LONGEST_BETWEEN_BEADS = 35.0, 1.2  # u and nm
 _DROPLET = 50  # water molecules
 _LEAST_DENSITY, _MOST_DENSITY = 300.0, 1000.0  # u/nm^3; water has 600
 _ORDER_CURE = "Write the structure again in the topology's order, with the program that made the topology"
@@ -27,10 +28,11 @@ def starting_positions(molecules: Molecules, bonds: Bonds, settings: SystemSetti
     if is_flat and any(len(neighbours) == 4 for neighbours in bonds.neighbours):
         raise PcavarsError(f"{settings.structure} is a flat drawing. Give a conformer in three dimensions")
     box = molecules.cutting_box
-    positions = whole_along_bonds(structure.positions, bonds.with_virtual_sites(), box)
+    positions = whole_along_bonds(structure.positions, bonds.links(), box)
     _require_same_chemistry(molecules, bonds, settings)
     _require_same_order(molecules, bonds, positions, box, settings)
     _check_lengths(molecules, bonds, positions, settings)
+    _check_custom_links(bonds, positions, settings)
     _check_surroundings(molecules, bonds, positions, settings)
     return positions
 
@@ -101,7 +103,9 @@ def _check_lengths(molecules: Molecules, bonds: Bonds, positions: Floats, settin
         for force in molecules.system.getForces()
     )
     found = _distances(positions, bonds.pairs, molecules.box if are_periodic else None)
-    misfits = np.abs(found - np.nan_to_num(bonds.lengths, nan=0.15))
+    are_beads = (bonds.masses[bonds.pairs] > _HEAVIEST_COMMON_ATOM).all(axis=1)
+    unknown = np.where(are_beads, np.minimum(found, _LONGEST_BETWEEN_BEADS), 0.15)
+    misfits = np.abs(found - np.where(np.isnan(bonds.lengths), unknown, bonds.lengths))
     widths = np.nan_to_num(np.sqrt(settings.thermal_energy / bonds.stiffnesses), nan=0.02)
     is_broken = misfits > np.maximum(_BROKEN, _BROKEN_WIDTHS * widths)
     is_strained = misfits > np.maximum(_STRAINED, _STRAINED_WIDTHS * widths)
@@ -123,6 +127,18 @@ def _check_lengths(molecules: Molecules, bonds: Bonds, positions: Floats, settin
     raise PcavarsError(f"{finding}. Usually {', or '.join(causes)}")
 
 
+def _check_custom_links(bonds: Bonds, positions: Floats, settings: SystemSettings) -> None:
+    """Refuse consecutive particles that a custom force binds, and that lie further apart than any beads."""
+    consecutive = bonds.custom_links[np.diff(bonds.custom_links, axis=1)[:, 0] == 1]
+    lengths = _distances(positions, consecutive, None)
+    if lengths.max(initial=0) > _LONGEST_BETWEEN_BEADS:
+        first, second = map(bonds.name, consecutive[lengths.argmax()].tolist())
+        raise PcavarsError(
+            f"in {settings.structure} the bond between {first} and {second} is {lengths.max():.2f} nm long. "
+            f"{_ORDER_CURE}"
+        )
+
+
 def _check_surroundings(molecules: Molecules, bonds: Bonds, positions: Floats, settings: SystemSettings) -> None:
     """Refuse bulk water without a box, and doubt a box that does not suit its content."""
     waters = sum(
@@ -133,8 +149,9 @@ def _check_surroundings(molecules: Molecules, bonds: Bonds, positions: Floats, s
         if waters >= _DROPLET and settings.solvent is None and settings.system is None:
             span = listing(f"{edge:.1f}" for edge in np.ptp(positions, axis=0))
             raise PcavarsError(
-                f"{settings.structure} has {waters:,} water molecules and no box. Pass the edges with which it was "
-                f"solvated as --box, in nm (its atoms span {span}); or --solvent vacuum, for a droplet"
+                f"{settings.structure} has {waters:,} water molecules and no box. Give a structure with its box; "
+                f"or the edges in nm of a rectangular one as --box (its atoms span {span}); or --solvent vacuum, for a "
+                "droplet"
             )
         return
     density = bonds.masses.sum() / np.linalg.det(molecules.box)

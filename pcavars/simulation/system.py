@@ -64,6 +64,8 @@ def build_system(settings: SystemSettings, plain_cutoff: bool = False) -> Molecu
         molecules = _built(settings, structure, plain_cutoff)
     else:
         molecules = _given(settings, structure)
+    if any(isinstance(force, openmm.DrudeForce) for force in molecules.system.getForces()):
+        raise PcavarsError("the system has Drude particles, which need another integrator than Langevin dynamics")
     count = len(structure.positions)
     for source, other in (
         (settings.system or settings.topology, molecules.system.getNumParticles()),
@@ -94,6 +96,8 @@ def _built(settings: SystemSettings, structure: Structure, plain_cutoff: bool) -
         if is_charmm:
             options["switchDistance"] = (cutoff - _SWITCH_WIDTH) * unit.nanometer
     system = parameters.create_system(box, settings.solvent, options)
+    if is_charmm and settings.topology is not None:
+        _drop_dispersion_correction(system)
 
     if box is not None:
         surroundings = f"in a box with PME and a cutoff of {cutoff:g} nm, at {_ensemble(settings)}"
@@ -104,6 +108,15 @@ def _built(settings: SystemSettings, structure: Structure, plain_cutoff: bool) -
     else:
         surroundings = "in vacuum"
     return Molecules(system, parameters.topology, structure, box, f"{parameters.title}, {surroundings}")
+
+
+def _drop_dispersion_correction(system: Any) -> None:
+    """CHARMM was fitted without one. OpenMM leaves it out for CHARMM's own files, but not for converted ones."""
+    for force in system.getForces():
+        if isinstance(force, openmm.NonbondedForce):
+            force.setUseDispersionCorrection(False)
+        elif isinstance(force, openmm.CustomNonbondedForce):
+            force.setUseLongRangeCorrection(False)
 
 
 def _given(settings: SystemSettings, structure: Structure) -> Molecules:

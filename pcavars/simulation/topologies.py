@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from openmm import app
 
 from pcavars.formats.text import existing, first_lines, format_suffix, stream_lines
+from pcavars.simulation.gromacs_exclusions import require_same_exclusions
 from pcavars.simulation.gromacs_files import is_charmm, read_for_openmm
 from pcavars.simulation.settings import SystemSettings
 from pcavars.simulation.structure import Structure, as_box, as_vectors
@@ -148,10 +149,10 @@ class _Gromacs:
 
     def __init__(self, path: Path) -> None:
         self.path, self.title = path, path.name
-        content = read_for_openmm(path)
-        self.is_charmm = is_charmm(content)
+        self.content = read_for_openmm(path)
+        self.is_charmm = is_charmm(self.content)
         with scratch_folder() as folder:
-            (folder / "whole.top").write_text(content.text())
+            (folder / "whole.top").write_text(self.content.text())
             self.file = app.GromacsTopFile(str(folder / "whole.top"))
         self.topology = self.file.topology
 
@@ -161,7 +162,10 @@ class _Gromacs:
                 f"a GROMACS topology has no radii for implicit solvent. Use a PDB file in place of {self.path}"
             )
         self.topology.setPeriodicBoxVectors(as_vectors(box))
-        return _created(self.path, self.file, **options)[0]
+        system = _created(self.path, self.file, **options)[0]
+        with third_party(f"cannot make a system of {self.path}"):
+            require_same_exclusions(self.content, system, self.path)
+        return system
 
 
 def _created(path: Path, file: Any, *arguments: Any, **options: Any) -> tuple[Any, bool]:

@@ -52,6 +52,8 @@ def run_side_by_side(orders: Sequence[Order], at_once: int, client: Any = None) 
 def _on_dask(orders: Sequence[Order], client: Any) -> list[_Reply]:
     futures = client.map(_in_worker, orders, pure=False)
     try:
+        while not all(future.done() for future in futures):  # Dask prints a traceback if its own wait is interrupted
+            time.sleep(_POLL_SECONDS)
         return [reply for replies in client.gather(futures) for reply in replies]
     finally:
         with suppress(Exception):  # a scheduler that is gone has no tasks left

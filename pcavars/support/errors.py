@@ -10,6 +10,8 @@ from contextvars import ContextVar
 
 from pcavars.support.foreign_warnings import HARMLESS_MESSAGES
 
+LARGEST_NUMBER = 1e15  # of any setting: larger ones are slips, and overflow later
+
 
 class PcavarsError(ValueError):
     """Bad input. The message says what was expected, what was found, and the cure."""
@@ -79,6 +81,8 @@ def require_positive(**values: float | None) -> None:
     for name, value in values.items():
         if value is not None and not 0 < value < float("inf"):
             raise PcavarsError(f"{name.replace('_', ' ')} must be a positive number, found {value}")
+        if value is not None and value > LARGEST_NUMBER:
+            raise PcavarsError(f"{name.replace('_', ' ')} may be at most {LARGEST_NUMBER:g}, found {value:g}")
 
 
 class _Dropping(type):

@@ -67,6 +67,19 @@ def test_a_wall_that_takes_all_the_weight_is_named_with_a_cure_that_works(rng):
     assert assert_right(fes(*words, "--keep", "fence"))["converged"]
 
 
+@pytest.mark.parametrize(("at", "cuts"), [(0.85, True), (1.4, False)])
+def test_a_wall_is_named_if_it_cuts_into_a_state(rng, at, cuts):
+    written("plumed.dat", f"{X}w: UPPER_WALLS ARG=x AT={at} KAPPA=3000\n{printing('x')}")
+    colvar("COLVAR", drawn(lambda x: 3000 * np.maximum(x - at, 0) ** 2, rng, 30_000))
+    assert ("The run leans on w" in fes("COLVAR", "--on", "x", "--temperature", 300)["verdict"]) == cuts
+
+
+def test_a_committor_far_from_a_short_run_is_not_blamed(rng):
+    written("plumed.dat", f"{X}COMMITTOR ARG=x BASIN_LL1=2 BASIN_UL1=3\n{printing('x')}")
+    colvar("COLVAR", rng.normal(-1, 0.1, 500))
+    assert "No frame is in right" in fes("COLVAR", "--on", "x", "--temperature", 300)["verdict"]
+
+
 def test_bare_windows_are_named(rng):
     centres = np.linspace(-1.4, 1.4, 10)
     files = [colvar(f"w{n}", drawn(lambda x, at=at: 100 * (x - at) ** 2, rng, 300)) for n, at in enumerate(centres)]

@@ -32,8 +32,15 @@ def test_constants_without_the_factor_one_half_are_refused(rng):
     assert "double those of Amber" in refusal(bare_windows(rng, KAPPA / 2), "--temperature", 300)
 
 
-def test_a_unit_that_the_frames_belie_gets_a_warning(rng):
-    assert "the frames felt 0.2" in cli("fes", bare_windows(rng), "--temperature", 300, "--units", "kcal/mol").err
+def test_a_unit_that_the_frames_belie_is_not_converged(rng):
+    result = fes(bare_windows(rng), "--temperature", 300, "--units", "kcal/mol")
+    assert result["verdict"].startswith("Not converged.\nThe frames felt 0.2")
+
+
+def test_a_last_row_that_was_cut_short_is_dropped(rng):
+    path, window = bare_windows(rng), Path("windows/3.xvg")
+    window.write_text(window.read_text()[:-6])
+    assert "3.xvg, line 1001: dropped" in cli("fes", path, "--temperature", 300).err
 
 
 def test_the_temperature_can_stand_in_the_file(rng):
@@ -56,13 +63,17 @@ def test_as_the_input_of_tables_it_finds_their_column_and_counts_a_printed_restr
     assert_right(fes(*files, "--input", "metadata", "--temperature", 300, states=states))
 
 
-def test_angles_in_degrees_wrap_around(rng):
+@pytest.mark.parametrize("form", ["wrapped", "around its centre", "centres to 360"])
+def test_angles_in_degrees_are_periodic(rng, form):
     angles, lines = np.linspace(-180, 180, 36_000, endpoint=False), []
     free = 4 * np.sin(np.radians(angles))
     for at in range(-180, 180, 15):
         density = np.exp(-(free + 0.01 * ((angles - at + 180) % 360 - 180) ** 2) / KT)
-        np.savetxt(f"w{at}", np.column_stack([np.arange(2000), rng.choice(angles, 2000, p=density / density.sum())]))
-        lines.append(f"w{at} {at} 0.02\n")
+        values = rng.choice(angles, 2000, p=density / density.sum())
+        if form == "around its centre":  # as sander writes them
+            values = at + (values - at + 180) % 360 - 180
+        np.savetxt(f"w{at}", np.column_stack([np.arange(2000), values, at + 0 * values]))
+        lines.append(f"w{at} {at % 360 if form == 'centres to 360' else at} 0.02\n")
     result = fes(written("metadata", "".join(lines)), "--temperature", 300)
     left, right = np.exp(-free / KT).reshape(2, -1).sum(axis=1)
     assert gap(result) == pytest.approx(KT * np.log(left / right), abs=0.4)

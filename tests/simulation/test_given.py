@@ -10,9 +10,11 @@ from helpers import (
     ALA2,
     GROMACS,
     amber,
+    atom_lines,
     attempt,
     columns_of,
     gmx,
+    helix,
     needs,
     needs_amber,
     needs_gromacs,
@@ -26,6 +28,7 @@ from molecules import butane, peptide
 from openmm import app
 from runs import PHI, alanine, run, water_box, write_pdb, write_sdf, write_system
 
+from pcavars import PcavarsError
 from pcavars.simulation.bonds import Bonds
 from pcavars.simulation.checkpoint import read_checkpoint, write_checkpoint
 from pcavars.simulation.dynamics import Dynamics
@@ -197,6 +200,13 @@ def test_a_run_goes_past_step_two_to_the_31():
     assert columns_of("job/COLVAR")["time"][-3:] == pytest.approx(0.002 * (last + np.array([0, 50, 100])), abs=1e-3)
 
 
+def energy_of(molecules):
+    context = openmm.Context(molecules.system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
+    context.setPositions(molecules.structure.positions)
+    context.computeVirtualSites()
+    return context.getState(energy=True).getPotentialEnergy()._value
+
+
 def gromacs_energy(structure, topology):
     """Give the potential energy in kJ/mol without a cutoff that matters, and with rigid bonds to hydrogen."""
     settings = "nsteps=0\ncontinuation=yes\nconstraints=h-bonds\nrcoulomb=4\nrvdw=4\nepsilon-rf=1\n"
@@ -212,8 +222,9 @@ def gromacs_energy(structure, topology):
 @pytest.mark.parametrize(("force_field", "water"), [("oplsaa", "tip4p"), ("amber19sb", "opc"), ("charmm27", "tip3p")])
 def test_a_gromacs_topology_gives_the_energy_of_gromacs(monkeypatch, force_field, water):
     monkeypatch.setenv("GMXLIB", str(GROMACS / "share/gromacs/top"))
-    commands = "source leaprc.protein.ff14SB\nm = sequence {NALA GLY PHE CSER}\nsavepdb m m.pdb\nquit\n"
+    commands = "source leaprc.protein.ff14SB\nm = sequence {NALA GLY HIE CSER}\nsavepdb m m.pdb\nquit\n"
     amber("tleap", "-f", saved("leap.in", commands))
+    saved("m.pdb", Path("m.pdb").read_text().replace("HIE", "HIS"))
     gmx("pdb2gmx", "-f", "m.pdb", "-o", "dry.gro", "-p", "m.top", "-ff", force_field, "-water", water, "-ignh")
     gmx("editconf", "-f", "dry.gro", "-o", "box.gro", "-box", 9)
     solvent = "spc216.gro" if water == "tip3p" else "tip4p.gro"
@@ -223,11 +234,7 @@ def test_a_gromacs_topology_gives_the_energy_of_gromacs(monkeypatch, force_field
     )
     gmx("mdrun", "-deffnm", "m", "-nt", 1)
     molecules = build_system(SystemSettings(Path("m.gro"), topology=Path("m.top"), solvent="vacuum"))
-    context = openmm.Context(molecules.system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
-    context.setPositions(molecules.structure.positions)
-    context.computeVirtualSites()
-    found = context.getState(energy=True).getPotentialEnergy()._value
-    assert found == pytest.approx(gromacs_energy("m.gro", "m.top"), abs=0.5)
+    assert energy_of(molecules) == pytest.approx(gromacs_energy("m.gro", "m.top"), abs=0.02)
 
 
 ONE_WATER = """#define _FF_CHARMM
@@ -273,3 +280,109 @@ def test_a_section_that_openmm_would_pass_over_is_refused():
 
 def test_atoms_beyond_the_system_are_refused_before_plumed_spells_them_out():
     assert "the system has 22 atoms" in run("c: COM ATOMS=1-2000000000\n", 0.0001, call=refused)
+
+
+CHAIN = """[ defaults ]
+1 2 yes 0.5 0.5
+[ atomtypes ]
+A 6 12.0 0.0 A 0.3 0.4
+B 6 12.0 0.0 A 0.3 0.4
+[ dihedraltypes ]
+{types}
+[ moleculetype ]
+M {reach}
+[ atoms ]
+1 A 1 MOL C1 1 0.3 12
+2 B 1 MOL C2 1 -0.3 12
+3 B 1 MOL C3 1 -0.3 12
+4 A 1 MOL C4 1 0.3 12
+[ bonds ]
+1 2 1 0.15 1000
+2 3 1 0.15 1000
+3 4 1 0.15 1000
+[ pairs ]
+{pairs}
+[ dihedrals ]
+1 2 3 4 {function}
+[ system ]
+chain
+[ molecules ]
+M 1
+{end}
+"""
+
+
+def chain(**changes):
+    """Write four carbons, and give the settings for them."""
+    parts = {"types": "B B 9 0 5 1", "reach": 3, "pairs": "1 4 1", "function": 9, "end": ""} | changes
+    places = [(4, 4.14, 4), (4.05, 4, 4), (4.2, 4, 4), (4.25, 4.07, 4.12)]
+    atoms = "".join(f"    1MOL     C{n}{n:5d}{x:8.3f}{y:8.3f}{z:8.3f}\n" for n, (x, y, z) in enumerate(places, 1))
+    return SystemSettings(
+        saved("m.gro", f"m\n4\n{atoms}9 9 9\n"), topology=saved("m.top", CHAIN.format(**parts)), solvent="vacuum"
+    )
+
+
+@needs_gromacs
+@pytest.mark.parametrize(
+    ("function", "types"),
+    [
+        (9, "A B B X 9 0 3 2\nX B B X 9 0 5 1"),
+        (9, "B B 9 0 5 1\nB B 9 0 2 3\nB B 9 0 5 1"),
+        (9, "B B 9 0 5 1\nA A 9 0 1 1\nB B 9 0 5 1"),
+        (2, "A A 2 0 9\nB B 2 0 90"),
+    ],
+)
+def test_a_dihedral_gets_the_type_that_grompp_gives_it(function, types):
+    molecules = build_system(chain(function=function, types=types))
+    assert energy_of(molecules) == pytest.approx(gromacs_energy("m.gro", "m.top"), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"reach": 2}, {"pairs": ""}, {"end": "[ intermolecular_interactions ]\n[ bonds ]\n1 4 6 0.2 9"}]
+)
+def test_a_topology_that_openmm_would_read_otherwise_is_refused(changes):
+    with pytest.raises(PcavarsError, match="Run it in GROMACS"):
+        build_system(chain(**changes))
+
+
+def test_drude_particles_from_a_force_field_are_refused():
+    topology, positions = water_box(edge=0.8)
+    modeller = app.Modeller(topology, [openmm.Vec3(*row) for row in positions] * openmm.unit.nanometer)
+    modeller.addExtraParticles(app.ForceField("swm4ndp.xml"))
+    structure = write_pdb("w.pdb", modeller.topology, np.array(modeller.positions.value_in_unit(openmm.unit.nanometer)))
+    assert "Drude" in run("", 2e-6, "--forcefield", "swm4ndp.xml", structure=structure, call=refused)
+
+
+def beads(is_custom, order=slice(None)):
+    """Write a periodic System of 20 beads, and their helix as a box has cut it. Returns the flags for them."""
+    system, repulsion = openmm.System(), openmm.CustomNonbondedForce("(0.4/r)^12")
+    springs = openmm.CustomBondForce("4000*(r-0.38)^2") if is_custom else openmm.HarmonicBondForce()
+    repulsion.setNonbondedMethod(repulsion.CutoffPeriodic)
+    for bead in range(20):
+        system.addParticle(110)
+        repulsion.addParticle([])
+        if bead:
+            springs.addBond(bead - 1, bead, *([[]] if is_custom else [0.38, 8000]))
+            repulsion.addExclusion(bead - 1, bead)
+    system.addForce(springs)
+    system.addForce(repulsion)
+    box = "CRYST1   60.000   60.000   60.000  90.00  90.00  90.00 P 1           1\n"
+    saved("beads.pdb", box + atom_lines(helix(20)[order] % 6))
+    return "--system", saved("beads.xml", openmm.XmlSerializer.serialize(system))
+
+
+@pytest.mark.parametrize("is_custom", [False, True])
+def test_a_coarse_grained_chain_is_made_whole_and_takes_long_steps(is_custom):
+    run(ENERGY, 0.0002, *beads(is_custom), "--dt", 0.02, *AS_IT_IS, structure="beads.pdb")
+    assert columns_of("job/COLVAR")["e"][0] < 10
+
+
+@pytest.mark.parametrize("is_custom", [False, True])
+def test_beads_in_another_order_are_refused(rng, is_custom):
+    assert "order" in run("", 2e-6, *beads(is_custom, rng.permutation(20)), structure="beads.pdb", call=refused)
+
+
+def test_a_methyl_carbon_that_is_lighter_than_its_hydrogens_is_still_a_carbon():
+    topology, positions = alanine()
+    system = write_system("s.xml", topology, constraints=app.HBonds, hydrogenMass=4 * openmm.unit.dalton)
+    assert "warning" not in run("", 2e-6, "--system", system, structure=write_sdf("m.sdf", topology, positions)).err

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ALA2, columns_of, needs_kernel, process, saved
+from helpers import ALA2, columns_of, needs_kernel, process, refused, saved
 from runs import METAD, PHI, QUICK, run
 
+from pcavars import PcavarsError
+from pcavars.simulation import outputs, preflight
 from pcavars.simulation.checkpoint import read_checkpoint
 
 pytestmark = needs_kernel
@@ -26,6 +28,9 @@ def run_within(size, ns):
     [
         (METAD.replace("PACE=50", "PACE=10"), "HILLS", 500),
         ("PRINT ARG=phi STRIDE=2 FILE=COLVAR", "COLVAR", 2501),
+        ("DUMPDERIVATIVES ARG=phi STRIDE=2 FILE=SLOPES.gz", "SLOPES.gz", 21 * 2501),
+        (f"{METAD.replace('PACE=50', 'PACE=10')} UPDATE_UNTIL=99\nFLUSH STRIDE=10", "HILLS", 500),
+        ("t: ECV_LINEAR ARG=phi LAMBDA_MAX=1\nOPES_EXPANDED ARG=t.* PACE=1 PRINT_STRIDE=1", "DELTAFS", 4901),
         ("DUMPFORCES ARG=phi STRIDE=2 FILE=FORCES", "FORCES", 2501),
     ],
 )
@@ -34,7 +39,7 @@ def test_a_write_that_fails_stops_the_run_and_nothing_is_missing_later(line, fil
     saved("job/plumed.dat", f"{PHI}{line}\n")
     failed = run_within(20_000, 0.01)
     assert failed.returncode == 1
-    assert f"not all that was written reached job/{file}" in failed.stderr
+    assert "not all that was written reached" in failed.stderr
     run(None, 0.01, "--frame-interval", 5)
     assert len(np.loadtxt(f"job/{file}")) == rows
 
@@ -87,3 +92,67 @@ def test_an_expanded_ensemble_goes_on_from_before_its_first_row():
     run("e: ENERGY\nt: ECV_MULTITHERMAL ARG=e TEMP_MAX=600\nOPES_EXPANDED ARG=t.* PACE=50\n", 0.0002)
     run(None, 0.0004)
     assert read_checkpoint(Path("job/run.chk")).step == 200
+
+
+def test_opes_keeps_the_widths_that_it_has_measured():
+    run(f"{PHI}OPES_METAD ARG=phi PACE=100 BARRIER=40\n", 0.0039)
+    run(None, 0.0042)
+    widths = columns_of("job/KERNELS")["sigma_phi"]
+    assert widths[-2:] == pytest.approx(widths[-3], rel=0.2)
+
+
+def test_opes_goes_on_from_a_file_of_many_states():
+    opes = f"{PHI}o: OPES_METAD ARG=phi PACE=50 BARRIER=40 STATE_WFILE=STATE STORE_STATES\n"
+    for ns in (0.002, 0.003, 0.004):
+        run(f"{opes}PRINT ARG=o.neff STRIDE=50 FILE=COLVAR\n", ns)
+    assert Path("job/STATE").read_text().count("FIELDS") >= 3
+    assert np.diff(columns_of("job/COLVAR")["o.neff"][20:]).min() > -2
+
+
+@pytest.mark.parametrize("until", [0, 0.55])
+def test_a_bias_from_a_grid_that_stops_updating_keeps_all_its_hills(until):
+    grid = "GRID_MIN=-pi GRID_MAX=pi GRID_BIN=200"
+    run(f"{PHI}{METAD} {grid} GRID_WFILE=start GRID_WSTRIDE=100\n", 0.0002)
+    text = f"{PHI}{METAD} {grid} GRID_RFILE=start UPDATE_UNTIL={until} CALC_MAX_BIAS\n"
+    text += "PRINT ARG=m.maxbias STRIDE=50 FILE=COLVAR\n"
+    run(text, 0.0002, "--force")
+    run(None, 0.001)
+    run(None, 0.0012)
+    highest = columns_of("job/COLVAR")["m.maxbias"]
+    assert highest[-1] == pytest.approx(highest[8], abs=1e-3)
+
+
+def test_walkers_that_started_from_a_grid_are_not_continued():
+    grid = "GRID_MIN=-pi GRID_MAX=pi GRID_BIN=200"
+    run(f"{PHI}{METAD} {grid} GRID_WFILE=start GRID_WSTRIDE=100\n", 0.0002)
+    walker = f"{PHI}{METAD} {grid} GRID_RFILE=start WALKERS_N=2 WALKERS_ID=0 WALKERS_DIR=. WALKERS_RSTRIDE=50\n"
+    assert "cannot be continued" in run(walker, 0.0002, "--force").err
+    assert "count their hills twice" in run(None, 0.0004, call=refused)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "PRINT ARG=phi FILE=C\nPRINT ARG=phi STRIDE=7 FILE=C",
+        "OPES_METAD ARG=phi PACE=10 BARRIER=30 SIGMA=adaptive",
+        f"{METAD} FMT=%5.3f",
+        "UPDATE_IF ARG=phi MORE_THAN=3\nPRINT ARG=phi FILE=C\nUPDATE_IF ARG=phi END\nPRINT ARG=phi FILE=D",
+    ],
+)
+def test_an_unusual_input_is_not_taken_for_a_full_disk(lines):
+    assert "warning" not in run(f"{PHI}{lines}\n", 0.001).err
+
+
+def test_what_plumed_writes_at_the_end_of_a_run_appears():
+    run(
+        f"{PHI}h: HISTOGRAM ARG=phi GRID_MIN=-pi GRID_MAX=pi GRID_BIN=20 BANDWIDTH=0.3\nDUMPGRID GRID=h FILE=H\n",
+        0.0002,
+    )
+    assert len(np.loadtxt("job/H")) == 20
+
+
+def test_a_device_is_no_file_to_cut_or_to_move():
+    """Only the plans are looked at: a fault here would harm the machine."""
+    assert not outputs.growing_files(["OPES_METAD ARG=phi FILE=/dev/null", "PRINT ARG=phi FILE=/dev/stdout"])
+    with pytest.raises(PcavarsError, match="would rename"):
+        preflight.require_fit(["PRINT ARG=phi FILE=/dev/stdout"], Path("plumed.dat"), 300)

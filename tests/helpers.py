@@ -31,7 +31,7 @@ HEAVY = "not name H*"
 EXTERNAL = Path(os.environ.get("PCAVARS_TEST_DATA", ROOT.parent / "shared/data"))
 PLUMED = Path(sys.executable).with_name("plumed")
 # The environments from conda-forge that `make programs` installs.
-GROMACS, LAMMPS, AMBER = (ROOT / ".programs" / name for name in ("gromacs", "lammps", "amber"))
+GROMACS, LAMMPS, AMBER = ((ROOT / ".programs" / name).resolve() for name in ("gromacs", "lammps", "amber"))
 KERNEL_2_10, KERNEL_2_9 = GROMACS / "lib/libplumedKernel.so", LAMMPS / "lib/libplumedKernel.so"
 
 needs_external = pytest.mark.skipif(not EXTERNAL.is_dir(), reason="no external test data; set PCAVARS_TEST_DATA")

@@ -229,13 +229,15 @@ class _Sequence:
             if self.stamps is None and not starts_at_zero and Path(source.name).is_file():
                 warn(
                     f"nothing shows which row of {self.table.file} belongs to which frame of {source.name}, so they "
-                    "are paired in order. Amber and OpenMM store no frame for step 0: then pass --first-row 1"
+                    "are paired in order. Amber and OpenMM store no frame for step 0: then delete the first row, or "
+                    "give 'pcavars build' --first-row 1"
                 )
             return self._by_count(0)
         if len(names := dict.fromkeys(part.source.name for part in self.parts)) > 1:
             raise PcavarsError(
                 f"the {n_rows} rows of {self.table.file} do not go with the {n_frames} frames of {listing(names)}. "
-                "Give one COLVAR file for each trajectory, or say which row is the first frame's with --first-row"
+                "Give one COLVAR file for each trajectory, or tell 'pcavars build' the first frame's row with "
+                "--first-row"
             )
         if self.stamps is None or self.times is None:
             clocks = "there are no times to match them by"
@@ -243,7 +245,8 @@ class _Sequence:
             clocks = f"their times do not match: {_span(self.times)} against {_span(self.stamps)}"
         raise PcavarsError(
             f"{self.table.file} has {n_rows} rows and {source.name} has {n_frames} frames, and {clocks}. "
-            "Say which row, from 0, belongs to the first frame with --first-row, and print at the trajectory's stride"
+            "Print at the trajectory's stride; and start the table at the first frame's row, or tell 'pcavars build' "
+            "that row, from 0, with --first-row"
         )
 
     def _by_count(self, offset: int, stride: int = 0) -> Ints:

@@ -28,7 +28,7 @@ def run_within(size, ns):
     [
         (METAD.replace("PACE=50", "PACE=10"), "HILLS", 500),
         ("PRINT ARG=phi STRIDE=2 FILE=COLVAR", "COLVAR", 2501),
-        ("DUMPDERIVATIVES ARG=phi STRIDE=2 FILE=SLOPES.gz", "SLOPES.gz", 21 * 2501),
+        ("DUMPDERIVATIVES ARG=phi STRIDE=2 FILE=SLOPES.gz", "SLOPES.gz", 27 * 2501),
         (f"{METAD.replace('PACE=50', 'PACE=10')} UPDATE_UNTIL=99\nFLUSH STRIDE=10", "HILLS", 500),
         ("t: ECV_LINEAR ARG=phi LAMBDA_MAX=1\nOPES_EXPANDED ARG=t.* PACE=1 PRINT_STRIDE=1", "DELTAFS", 4901),
         ("DUMPFORCES ARG=phi STRIDE=2 FILE=FORCES", "FORCES", 2501),
@@ -145,7 +145,7 @@ def test_an_unusual_input_is_not_taken_for_a_full_disk(lines):
 
 def test_what_plumed_writes_at_the_end_of_a_run_appears():
     run(
-        f"{PHI}h: HISTOGRAM ARG=phi GRID_MIN=-pi GRID_MAX=pi GRID_BIN=20 BANDWIDTH=0.3\nDUMPGRID GRID=h FILE=H\n",
+        f"{PHI}h: HISTOGRAM ARG=phi GRID_MIN=-pi GRID_MAX=pi GRID_BIN=20 BANDWIDTH=0.3\nDUMPGRID ARG=h FILE=H\n",
         0.0002,
     )
     assert len(np.loadtxt("job/H")) == 20

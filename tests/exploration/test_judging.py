@@ -82,3 +82,16 @@ def test_a_last_round_that_agrees_with_itself_but_lacks_a_state_has_not_converge
 def test_a_torsion_that_changes_too_slowly_is_named(rng):
     slow = np.angle(np.exp(1j * np.linspace(0, 5 * np.pi, 20_000)))
     assert "chi1 of VAL 3 changes too slowly" in judged((rng.uniform(-np.pi, np.pi, 20_000), slow)).result(1.0).verdict
+
+
+def test_a_sign_that_fes_finds_stands_in_the_verdict(rng):
+    a, b = rng.uniform(-np.pi, np.pi, (2, 40_000))
+    moves = (np.arange(len(a)) > len(a) / 2) & (np.cos(a - 1) < 0) & (rng.random(len(a)) < 0.9)
+    result = judged((np.angle(np.exp(1j * (a + np.pi * moves))), b)).result(1.0)
+    assert "drifts" in result.verdict
+
+
+@pytest.mark.parametrize(("error", "converges"), [(0.45, True), (0.55, False)])
+def test_an_error_over_half_a_kt_is_not_converged(rng, monkeypatch, error, converges):
+    monkeypatch.setattr(Judgement, "largest_error", error)
+    assert judged(rng.uniform(-np.pi, np.pi, (2, 40_000))).result(1.0).converged == converges

@@ -13,7 +13,6 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 from pcavars.trajectory.clock import Clock, decimal_times
 from pcavars.trajectory.readers import Reader
-from pcavars.trajectory.tears import TearWatch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,6 +24,16 @@ class Runner(Protocol):
     remote: bool
 
     def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]: ...
+
+
+class Watch(Protocol):
+    """Whatever looks at frames as they are read."""
+
+    def doubts_box(self, frames: Snapshots, n_atoms: int) -> str:
+        """Give a warning if the box may be a placeholder, or else nothing. The file has `n_atoms` in all."""
+
+    def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
+        """Give the frames to go on with, and what is wrong with one of them, which have these `numbers`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +56,7 @@ class Run:
     stretches: tuple[Ints, ...] = ()
     entry: int = 0
     timed: bool = False
-    watch: TearWatch | None = None
+    watch: Watch | None = None
 
     def __len__(self) -> int:
         return len(self.frames)

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import pcavars
-from pcavars.formats.colvar import read_colvar
-from pcavars.simulation.job import Job
-from pcavars.simulation.settings import SystemSettings
-from pcavars.simulation.workers import Order, run_side_by_side
+from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.settings import SystemSettings
+from pcavars.dynamics.running.workers import Order, run_side_by_side
+from pcavars.io.formats.tables.colvar import read_colvar
 
 HOME = Path(__file__).resolve().parent / "work/exploring"
 KT = 2.494

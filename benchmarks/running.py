@@ -11,13 +11,13 @@ import time
 from pathlib import Path
 
 import pcavars
-from pcavars.simulation import bridge
-from pcavars.simulation.checkpoint import read_checkpoint
-from pcavars.simulation.dynamics import Dynamics
-from pcavars.simulation.job import Job
-from pcavars.simulation.openmm_run import run_in_openmm
-from pcavars.simulation.settings import SystemSettings
-from pcavars.simulation.system import build_system
+from pcavars.dynamics.running import bridge
+from pcavars.dynamics.running.checkpoint import read_checkpoint
+from pcavars.dynamics.running.dynamics import Dynamics
+from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.openmm_run import run_in_openmm
+from pcavars.dynamics.running.settings import SystemSettings
+from pcavars.dynamics.running.system import build_system
 
 DATA = Path(__file__).resolve().parents[1] / "examples/data"
 LEAP = "source oldff/leaprc.ff99SB\nsource leaprc.water.tip3p\nm = sequence {ACE ALA NME}\n"

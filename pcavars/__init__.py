@@ -9,34 +9,34 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "BiasWeights": "reweighting.frames",
-    "Columns": "features.kinds",
-    "Contacts": "features.kinds",
-    "Dihedrals": "features.kinds",
-    "Distances": "features.kinds",
-    "LDA": "estimators.lda",
-    "Model": "model.model",
-    "PCA": "estimators.pca",
+    "BiasWeights": "energy.reweighting.frames",
+    "Columns": "cv.features.kinds",
+    "Contacts": "cv.features.kinds",
+    "Dihedrals": "cv.features.kinds",
+    "Distances": "cv.features.kinds",
+    "LDA": "cv.estimators.lda",
+    "Model": "cv.model.model",
+    "PCA": "cv.estimators.pca",
     "PcavarsError": "support.errors",
     "PcavarsWarning": "support.errors",
-    "Reference": "reference.reference",
-    "TICA": "estimators.tica",
-    "check": "reference.check",
-    "compare": "analysis.overlap",
-    "cosine_content": "analysis.convergence",
-    "diagnose": "analysis.diagnostics",
-    "direction": "estimators.direction",
-    "explore": "exploration.api",
-    "export_modes": "convert.exports",
-    "free_energy": "fes.api",
-    "import_modes": "convert.imports",
-    "load": "loading",
-    "normal_modes": "estimators.normal_modes",
-    "plots": "analysis.plots",
-    "plumed_input": "inputs.api",
-    "report": "analysis.report",
-    "verify": "verification.verify",
-    "write_folder": "folder",
+    "Reference": "cv.reference.reference",
+    "TICA": "cv.estimators.tica",
+    "check": "cv.reference.check",
+    "compare": "cv.diagnostics.overlap",
+    "cosine_content": "cv.diagnostics.convergence",
+    "diagnose": "cv.diagnostics.diagnostics",
+    "direction": "cv.estimators.direction",
+    "explore": "dynamics.exploring.api",
+    "export_modes": "cv.convert.exports",
+    "free_energy": "energy.surfaces.api",
+    "import_modes": "cv.convert.imports",
+    "load": "cv.loading",
+    "normal_modes": "cv.estimators.normal_modes",
+    "plots": "pages.plots",
+    "plumed_input": "plumed.inputs.api",
+    "report": "pages.report",
+    "verify": "plumed.verification.verify",
+    "write_folder": "plumed.folder",
 }
 
 __all__ = [
@@ -71,30 +71,30 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pcavars.analysis import plots
-    from pcavars.analysis.convergence import cosine_content
-    from pcavars.analysis.diagnostics import diagnose
-    from pcavars.analysis.overlap import compare
-    from pcavars.analysis.report import report
-    from pcavars.convert.exports import export_modes
-    from pcavars.convert.imports import import_modes
-    from pcavars.estimators.direction import direction
-    from pcavars.estimators.lda import LDA
-    from pcavars.estimators.normal_modes import normal_modes
-    from pcavars.estimators.pca import PCA
-    from pcavars.estimators.tica import TICA
-    from pcavars.exploration.api import explore
-    from pcavars.features.kinds import Columns, Contacts, Dihedrals, Distances
-    from pcavars.fes.api import free_energy
-    from pcavars.folder import write_folder
-    from pcavars.inputs.api import plumed_input
-    from pcavars.loading import load
-    from pcavars.model.model import Model
-    from pcavars.reference.check import check
-    from pcavars.reference.reference import Reference
-    from pcavars.reweighting.frames import BiasWeights
+    from pcavars.cv.convert.exports import export_modes
+    from pcavars.cv.convert.imports import import_modes
+    from pcavars.cv.diagnostics.convergence import cosine_content
+    from pcavars.cv.diagnostics.diagnostics import diagnose
+    from pcavars.cv.diagnostics.overlap import compare
+    from pcavars.cv.estimators.direction import direction
+    from pcavars.cv.estimators.lda import LDA
+    from pcavars.cv.estimators.normal_modes import normal_modes
+    from pcavars.cv.estimators.pca import PCA
+    from pcavars.cv.estimators.tica import TICA
+    from pcavars.cv.features.kinds import Columns, Contacts, Dihedrals, Distances
+    from pcavars.cv.loading import load
+    from pcavars.cv.model.model import Model
+    from pcavars.cv.reference.check import check
+    from pcavars.cv.reference.reference import Reference
+    from pcavars.dynamics.exploring.api import explore
+    from pcavars.energy.reweighting.frames import BiasWeights
+    from pcavars.energy.surfaces.api import free_energy
+    from pcavars.pages import plots
+    from pcavars.pages.report import report
+    from pcavars.plumed.folder import write_folder
+    from pcavars.plumed.inputs.api import plumed_input
+    from pcavars.plumed.verification.verify import verify
     from pcavars.support.errors import PcavarsError, PcavarsWarning
-    from pcavars.verification.verify import verify
 
 
 def __getattr__(name: str) -> Any:

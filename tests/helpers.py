@@ -21,7 +21,7 @@ from scipy.spatial.transform import Rotation
 
 import pcavars
 from pcavars.cli import COMMANDS, main
-from pcavars.verification.kernel import run_kernel
+from pcavars.plumed.verification.kernel import run_kernel
 
 ROOT = Path(__file__).resolve().parents[1]
 ALA2 = ROOT / "examples/data/ala2.pdb"

@@ -31,9 +31,9 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     require_counts(frames=options.frames)
-    from pcavars.analysis import motion
-    from pcavars.inputs.biases.training import assumed_spreads
-    from pcavars.loading import load, source_file, training_projection
+    from pcavars.cv.diagnostics import motion
+    from pcavars.cv.loading import load, source_file, training_projection
+    from pcavars.plumed.biases.training import assumed_spreads
     from pcavars.support.output import write_files
 
     model = load(options.source)

@@ -5,7 +5,7 @@ from typing import Any
 import pcavars
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
-from pcavars.model.methods import METHODS
+from pcavars.cv.model.methods import METHODS
 
 _BUILT = {name: method for name, method in METHODS.items() if method.estimator}
 # For each estimator, its own settings from the flags.
@@ -210,8 +210,8 @@ def run(options: Options) -> None:
     _refuse_contradictions(options)
 
     from pcavars.cli.summary import print_summary
-    from pcavars.estimators.base import Estimator
-    from pcavars.folder import write_folder
+    from pcavars.cv.estimators.base import Estimator
+    from pcavars.plumed.folder import write_folder
 
     settings = _settings(options)
     shared.claim_folder(options, [options.topology, *options.trajectories, options.target], not settings["features"])
@@ -251,9 +251,9 @@ def _refuse_contradictions(options: Options) -> None:
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    from pcavars.features.kinds import Columns
-    from pcavars.formats.colvar import is_colvar
-    from pcavars.reweighting.frames import BiasWeights
+    from pcavars.cv.features.kinds import Columns
+    from pcavars.energy.reweighting.frames import BiasWeights
+    from pcavars.io.formats.tables.colvar import is_colvar
     from pcavars.support.errors import PcavarsError
 
     features: Any = _internal_features(options)
@@ -291,7 +291,7 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def _internal_features(options: Options) -> list[Any]:
-    from pcavars.features.kinds import Contacts, Dihedrals, Distances
+    from pcavars.cv.features.kinds import Contacts, Dihedrals, Distances
 
     def from_zero(groups: list[Any]) -> list[list[int]] | None:
         return [[serial - 1 for serial in group] for group in groups if not isinstance(group, str)] or None

@@ -21,7 +21,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> int:
-    from pcavars.reference.check import check
+    from pcavars.cv.reference.check import check
 
     file = options.file / "reference.pdb" if options.file.is_dir() else options.file
     result = check(file, topology=options.topology, type=options.type, arguments=options.arg, colvar=options.colvar)

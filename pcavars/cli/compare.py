@@ -15,10 +15,10 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.analysis.overlap import compare
-    from pcavars.convert.references import model_of_reference
-    from pcavars.loading import load_source
-    from pcavars.model.model import Model
+    from pcavars.cv.convert.references import model_of_reference
+    from pcavars.cv.diagnostics.overlap import compare
+    from pcavars.cv.loading import load_source
+    from pcavars.cv.model.model import Model
 
     first, second = (s if isinstance(s, Model) else model_of_reference(s) for s in map(load_source, options.models))
     shared.show(compare(first, second, n_components=options.n_components), options.json)

@@ -7,9 +7,9 @@ from pcavars.support.errors import PcavarsError, number_of, warn
 from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
-    from pcavars.estimators.base import Results
-    from pcavars.model.model import Model
-    from pcavars.reference.reference import Reference
+    from pcavars.cv.estimators.base import Results
+    from pcavars.cv.model.model import Model
+    from pcavars.cv.reference.reference import Reference
 
 _IMPORT_FLAGS = (
     "topology",
@@ -76,9 +76,9 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
-    from pcavars.convert.exports import export_modes
-    from pcavars.convert.imports import is_reference_file
-    from pcavars.folder import write_folder
+    from pcavars.cv.convert.exports import export_modes
+    from pcavars.cv.convert.imports import is_reference_file
+    from pcavars.plumed.folder import write_folder
 
     output = options.output
     to_folder = not output.suffix or output.is_dir()
@@ -109,7 +109,7 @@ def _import_flags(options: Options, *allowed: str) -> list[str]:
 def _repair(reference: "Reference", options: Options) -> None:
     from dataclasses import replace
 
-    from pcavars.reference.check import check
+    from pcavars.cv.reference.check import check
 
     repaired, changes = reference.repaired()
     if (count := options.n_components) is not None:
@@ -130,10 +130,10 @@ def _model(reference: "Reference | None", options: Options) -> tuple["Model", "R
     """The model, and its training projection if it comes from a folder that has one."""
     import numpy as np
 
-    from pcavars.convert.imports import import_modes, is_model
-    from pcavars.estimators.base import Results
-    from pcavars.loading import load, source_file, training_projection
-    from pcavars.model.variable import projector_of
+    from pcavars.cv.convert.imports import import_modes, is_model
+    from pcavars.cv.estimators.base import Results
+    from pcavars.cv.loading import load, source_file, training_projection
+    from pcavars.cv.model.variable import projector_of
 
     if not is_model(options.source):
         names = (

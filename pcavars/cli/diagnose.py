@@ -4,7 +4,7 @@ from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 
 if TYPE_CHECKING:
-    from pcavars.analysis.evidence import Evidence
+    from pcavars.cv.diagnostics.evidence import Evidence
 
 
 def configure(parser: Parser) -> None:
@@ -21,13 +21,13 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.analysis.diagnostics import diagnose_evidence
+    from pcavars.cv.diagnostics.diagnostics import diagnose_evidence
 
     shared.show(diagnose_evidence(evidence(options), options.temperature), options.json)
 
 
 def evidence(options: Options) -> "Evidence":
-    from pcavars.analysis.evidence import gather
+    from pcavars.cv.diagnostics.evidence import gather
 
     flags = ("start", "stop", "step", "topology", "timestep", "format")
     if not options.trajectories and any(getattr(options, flag) is not None for flag in flags):

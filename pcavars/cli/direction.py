@@ -25,8 +25,8 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
-    from pcavars.estimators.direction import direction
-    from pcavars.folder import write_folder
+    from pcavars.cv.estimators.direction import direction
+    from pcavars.plumed.folder import write_folder
 
     shared.claim_folder(options, [options.start, options.end, options.topology])
     settings = {

@@ -7,7 +7,7 @@ from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 
 if TYPE_CHECKING:
-    from pcavars.simulation.settings import SystemSettings
+    from pcavars.dynamics.running.settings import SystemSettings
 
 SYSTEM: tuple[str, ...] = ("forcefield", "topology", "system", "solvent", "box", "cutoff")
 SYSTEM += ("temperature", "friction", "pressure", "platform", "dt", "equilibration")
@@ -58,6 +58,6 @@ def add_system(parser: Parser) -> None:
 
 
 def system_settings(options: Options) -> "SystemSettings":
-    from pcavars.simulation.settings import SystemSettings
+    from pcavars.dynamics.running.settings import SystemSettings
 
     return SystemSettings(options.structure, **{name: getattr(options, name) for name in SYSTEM})

@@ -61,7 +61,7 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     load_kernel_early()
-    from pcavars.exploration.api import explore
+    from pcavars.dynamics.exploring.api import explore
 
     settings = {name: getattr(options, name) for name in (*SYSTEM, *_SETTINGS)}
     with shared.dask_client(options) as client:

@@ -81,8 +81,8 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.fes.api import free_energy
-    from pcavars.fes.result import stage_paths, table_files
+    from pcavars.energy.surfaces.api import free_energy
+    from pcavars.energy.surfaces.result import stage_paths, table_files
 
     require_counts(stages=options.stages or None)
     table, page = options.output, options.html
@@ -98,7 +98,7 @@ def run(options: Options) -> None:
     )
     files = {} if table is None else table_files(result, table)
     if page is not None:
-        from pcavars.analysis.fes_page import free_energy_page
+        from pcavars.pages.fes_page import free_energy_page
 
         files[page] = free_energy_page(result)
     write_files(files, options.force)

@@ -36,14 +36,14 @@ def run(options: Options) -> None:
 
     import numpy as np
 
-    from pcavars.analysis import motion
-    from pcavars.core.spaces import Coordinates
-    from pcavars.execution.local import LocalEngine
-    from pcavars.formats.colvar import format_colvar, table_content
-    from pcavars.loading import load
-    from pcavars.model.variable import projector_of
+    from pcavars.cv.diagnostics import motion
+    from pcavars.cv.frames.opening import open_runs_for, time_unit_of
+    from pcavars.cv.loading import load
+    from pcavars.cv.model.variable import projector_of
+    from pcavars.cv.spaces.spaces import Coordinates
+    from pcavars.io.execution.local import LocalEngine
+    from pcavars.io.formats.tables.colvar import format_colvar, table_content
     from pcavars.support.output import Content, write_files
-    from pcavars.trajectory.opening import open_runs_for, time_unit_of
 
     output, engine, model = options.output, LocalEngine(), load(options.source)
     refuse_replacing_input([output, options.structure, options.errors], options.trajectories)

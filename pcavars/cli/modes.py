@@ -47,8 +47,8 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     from pcavars.cli.summary import print_summary
-    from pcavars.estimators.normal_modes import normal_modes
-    from pcavars.folder import write_folder
+    from pcavars.cv.estimators.normal_modes import normal_modes
+    from pcavars.plumed.folder import write_folder
 
     shared.claim_folder(options, [options.structure, options.topology])
     names = (

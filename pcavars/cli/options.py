@@ -9,15 +9,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pcavars.reference.versions import version_family
+from pcavars.cv.reference.versions import version_family
 from pcavars.support.errors import PcavarsError, excerpt
 from pcavars.support.limits import LARGEST_COUNT
 from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
-    from pcavars.model.model import Model
-    from pcavars.reference.reference import Reference
-    from pcavars.trajectory.sources import ReadOptions
+    from pcavars.cv.model.model import Model
+    from pcavars.cv.reference.reference import Reference
+    from pcavars.io.trajectory.sources import ReadOptions
 
 Parser: TypeAlias = argparse.ArgumentParser
 Options: TypeAlias = argparse.Namespace
@@ -38,7 +38,7 @@ def whole(text: str) -> int:
 
 def bound(text: str) -> float:
     """Read a number, or a multiple of pi."""
-    from pcavars.formats.colvar import parse_bound
+    from pcavars.io.formats.tables.colvar import parse_bound
 
     return parse_bound(text.strip())
 
@@ -238,7 +238,7 @@ def add_action_line(parser: Parser, pbc: bool = True) -> None:
 
 
 def read_source(path: Path, options: Options, version: str | None = None) -> "Model | Reference":
-    from pcavars.loading import is_model_file, load_source, source_file
+    from pcavars.cv.loading import is_model_file, load_source, source_file
 
     if is_model_file(source_file(path)) and (options.type or options.arg):
         raise PcavarsError(f"--type and --arg are for reference files; the model {path} has its own fit and features")
@@ -246,7 +246,7 @@ def read_source(path: Path, options: Options, version: str | None = None) -> "Mo
 
 
 def read_options(options: Options) -> "ReadOptions":
-    from pcavars.trajectory.sources import ReadOptions
+    from pcavars.io.trajectory.sources import ReadOptions
 
     names = ("length_units", "match", "chain", "topology", "timestep", "format", "keep_repeats")
     frames = slice(options.start, options.stop, options.step)
@@ -262,7 +262,7 @@ def dask_client(options: Options) -> Iterator[Any]:
     if options.scheduler is None:
         yield None
         return
-    from pcavars.execution.cluster import connect
+    from pcavars.io.execution.cluster import connect
 
     with connect(options.scheduler) as client:
         yield client
@@ -270,7 +270,7 @@ def dask_client(options: Options) -> Iterator[Any]:
 
 def claim_folder(options: Options, inputs: list[Any], of_coordinates: bool = True) -> None:
     """Fail before the work if the model folder cannot be written."""
-    from pcavars.folder import FOLDER_FILES, refuse_used_folder
+    from pcavars.plumed.folder import FOLDER_FILES, refuse_used_folder
 
     refuse_replacing_input([options.output / name for name in FOLDER_FILES], inputs)
     refuse_used_folder(options.output, options.force, of_coordinates)

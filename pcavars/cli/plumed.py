@@ -129,11 +129,11 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.inputs.biases.settings import BiasSettings
-    from pcavars.inputs.job import Request, Source, write_job
-    from pcavars.loading import source_file
-    from pcavars.model.model import Model
-    from pcavars.model.variable import projector_of, scalar_names
+    from pcavars.cv.loading import source_file
+    from pcavars.cv.model.model import Model
+    from pcavars.cv.model.variable import projector_of, scalar_names
+    from pcavars.plumed.biases.settings import BiasSettings
+    from pcavars.plumed.inputs.job import Request, Source, write_job
 
     file, output = source_file(options.source), options.output
     variable = shared.read_source(file, options)

@@ -53,13 +53,13 @@ def run(options: Options) -> None:
 
     import numpy as np
 
-    from pcavars.core.projector import derivative_rows
-    from pcavars.execution.choice import choose_engine
-    from pcavars.formats.colvar import format_colvar, table_content
-    from pcavars.loading import source_file
-    from pcavars.model.variable import projector_of
+    from pcavars.cv.frames.opening import open_runs_for, time_unit_of, warn_of_frame_times
+    from pcavars.cv.loading import source_file
+    from pcavars.cv.model.variable import projector_of
+    from pcavars.cv.spaces.projector import derivative_rows
+    from pcavars.io.execution.choice import choose_engine
+    from pcavars.io.formats.tables.colvar import format_colvar, table_content
     from pcavars.support.output import Content, refuse_overwrite, standard_output, write_files
-    from pcavars.trajectory.opening import open_runs_for, time_unit_of, warn_of_frame_times
 
     output = None if str(options.output) == "-" else options.output
     refuse_replacing_input(

@@ -13,8 +13,8 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    from pcavars.analysis.report import write_report
-    from pcavars.loading import source_file
+    from pcavars.cv.loading import source_file
+    from pcavars.pages.report import write_report
     from pcavars.support.output import refuse_overwrite
 
     file = source_file(options.source)

@@ -25,14 +25,14 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     load_kernel_early()
-    from pcavars.simulation.job import Job, require_openmm, run_file
+    from pcavars.dynamics.running.job import Job, require_openmm, run_file
 
     given = {"seed": options.seed, "frame_interval": options.frame_interval, "force": options.force}
     job = Job(
         system_settings(options), options.plumed, 1000 * options.ns, progress=shared.shows_progress(options), **given
     )
     require_openmm()
-    from pcavars.simulation.openmm_run import run_in_openmm
+    from pcavars.dynamics.running.openmm_run import run_in_openmm
 
     done = run_in_openmm(job, lambda description: shared.say(f"Simulating {description}"))
     if done.end == done.start:

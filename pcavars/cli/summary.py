@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.analysis.tables import component_table, eigenvalue_columns, method_lines, table_lines
-from pcavars.analysis.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
-from pcavars.core.spaces import Arguments
-from pcavars.estimators.tica import scanned_timescales
-from pcavars.model.model import Model
+from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, method_lines, table_lines
+from pcavars.cv.diagnostics.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
+from pcavars.cv.estimators.tica import scanned_timescales
+from pcavars.cv.model.model import Model
+from pcavars.cv.spaces.spaces import Arguments
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import listing, number_of
 

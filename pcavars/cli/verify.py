@@ -20,7 +20,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> int:
-    from pcavars.verification.verify import verify
+    from pcavars.plumed.verification.verify import verify
 
     settings = {
         name: getattr(options, name)

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.core.projector import Projector
-from pcavars.core.snapshots import Snapshots
-from pcavars.core.spaces import Coordinates, Internal
+from pcavars.cv.model.model import Model
+from pcavars.cv.model.variable import projector_of, scalar_names
+from pcavars.cv.reference.reference import Reference
+from pcavars.cv.spaces.projector import Projector
+from pcavars.cv.spaces.spaces import Coordinates, Internal
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
-from pcavars.model.model import Model
-from pcavars.model.variable import projector_of, scalar_names
-from pcavars.reference.reference import Reference
+from pcavars.io.snapshots import Snapshots
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 

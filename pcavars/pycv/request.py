@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 from urllib.parse import parse_qsl, quote, urlencode
 
-from pcavars.loading import load_source
-from pcavars.model.model import Model
-from pcavars.reference.reference import Reference
+from pcavars.cv.loading import load_source
+from pcavars.cv.model.model import Model
+from pcavars.cv.reference.reference import Reference
 from pcavars.support.errors import PcavarsError, listing
 
 REQUEST_START = "load?"

@@ -5,7 +5,7 @@ It calls no BLAS and starts no thread. Arrays over atoms are laid out (3, N), wh
 
 import numpy as np
 
-from pcavars.core.projector import ABSOLUTE_NOISE, RELATIVE_NOISE
+from pcavars.cv.spaces.projector import ABSOLUTE_NOISE, RELATIVE_NOISE
 from pcavars.geometry.superpose import SINGULAR
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.jit import compiled, helper

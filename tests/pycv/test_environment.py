@@ -122,7 +122,9 @@ def test_a_kernel_that_does_not_load_is_not_replaced_by_the_ready_one(folder, mo
 @needs_gromacs
 def test_the_lines_of_env_let_a_script_load_a_kernel_from_conda(monkeypatch):
     monkeypatch.setenv("PLUMED_KERNEL", str(KERNEL_2_10))
-    script = "import numpy, openmm; from pcavars.simulation.kernel import has_action; print(has_action('OPES_METAD'))"
+    script = (
+        "import numpy, openmm; from pcavars.dynamics.running.kernel import has_action; print(has_action('OPES_METAD'))"
+    )
     plain = process(sys.executable, "-c", script)
     assert plain.stdout == "False\n" or "pcavars env" in plain.stderr  # the system's C++ library may be new enough
     assert process(sys.executable, "-c", script, env=engine_environment()).stdout == "False\n"

@@ -30,11 +30,11 @@ from hypothesis import strategies as st
 
 import pcavars
 from pcavars import PcavarsError, Reference
-from pcavars.core.atoms import atom_table
-from pcavars.formats.plumed_input import read_statements
-from pcavars.formats.reference_pdb import Frame
+from pcavars.io.atoms import atom_table
+from pcavars.io.formats.language.plumed_input import read_statements
+from pcavars.io.formats.structures.reference_pdb import Frame
+from pcavars.plumed.verification.quieting import quiet_statements
 from pcavars.pycv.python_cv import step_function
-from pcavars.verification.quieting import quiet_statements
 
 pytestmark = needs_kernel
 LABELS = ["pc1", "pc2", "residual"]
@@ -165,12 +165,12 @@ def test_starting_it_adds_no_thread_and_no_heavy_library(folder):
 DYNAMICS = """
 import sys, numpy as np, openmm
 from pathlib import Path
-from pcavars.formats.plumed_input import own_statements
-from pcavars.simulation.bridge import Bridge
-from pcavars.simulation.checkpoint import Checkpoint
-from pcavars.simulation.dynamics import Dynamics, choose_platform
-from pcavars.simulation.settings import SystemSettings
-from pcavars.simulation.system import build_system
+from pcavars.io.formats.language.plumed_input import own_statements
+from pcavars.dynamics.running.bridge import Bridge
+from pcavars.dynamics.running.checkpoint import Checkpoint
+from pcavars.dynamics.running.dynamics import Dynamics, choose_platform
+from pcavars.dynamics.running.settings import SystemSettings
+from pcavars.dynamics.running.system import build_system
 
 def total_energy(text, seed):
     settings = SystemSettings(Path(sys.argv[1]), dt=0.0005)

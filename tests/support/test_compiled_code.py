@@ -35,7 +35,7 @@ with event.install_recorder("numba:compile") as compiling:
 DECODE = f"""
 import sys, numpy as np
 from pathlib import Path
-from pcavars.formats.xtc import XtcFile
+from pcavars.io.formats.trajectories.xtc import XtcFile
 print(hash(tuple(XtcFile(Path({str(RUNS[0])!r})).read(np.arange(9), np.arange(3, 20))[0].flat)), "numba" in sys.modules)
 """
 

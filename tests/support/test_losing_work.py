@@ -15,9 +15,9 @@ from helpers import ALA2, HEAVY, RUNS, cli, process, refused, saved, write_xtc
 from MDAnalysisTests import datafiles as real
 
 from pcavars import PCA
-from pcavars.execution import resources
+from pcavars.io.execution import resources
+from pcavars.io.trajectory.readers import BinaryReader
 from pcavars.support.errors import third_party, warn
-from pcavars.trajectory.readers import BinaryReader
 
 
 @pytest.mark.parametrize("name", ["a.xtc", "a.trr", "a.dcd", "a.nc", "a.pdb", "modes.trr"])

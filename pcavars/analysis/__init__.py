@@ -1,1 +1,0 @@
-"""Judging a Model: overlaps, convergence, thermodynamics, plots, the report."""

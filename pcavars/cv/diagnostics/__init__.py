@@ -1,0 +1,1 @@
+"""Judging a Model: overlaps, convergence and thermodynamics."""

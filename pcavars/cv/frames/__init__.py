@@ -1,0 +1,1 @@
+"""The frames of a trajectory as a collective variable needs them."""

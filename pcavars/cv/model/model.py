@@ -1,0 +1,203 @@
+"""The Model: a linear collective variable in physical units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from pcavars.cv.model.methods import METHODS
+from pcavars.cv.model.model_file import ARRAY_FIELDS, decode, encode
+from pcavars.cv.model.variable import Variable
+from pcavars.cv.spaces.projector import Projector
+from pcavars.cv.spaces.spaces import Arguments, Coordinates, Internal, Space
+from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.errors import PcavarsError
+from pcavars.support.output import write_files
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Model(Variable):
+    """A frozen linear collective variable: k vectors in a space of D features.
+
+    Its scores are ``components @ (sqrt(masses) * (features - origin))``. Models come from `PCA`, `TICA`, `LDA`,
+    `normal_modes`, `direction`, `import_modes` and `load`; the constructor and `space` are not public.
+
+    Attributes:
+        method: "pca", "tica", "lda", "hlda", "modes" (normal modes), "direction", or "imported" without eigenvalues.
+        origin: The mean (D,). Coordinates are in nm, atom by atom, in the frame of the fit target.
+        components: The eigenvectors, one in each row (k, D).
+        eigenvalues: The variances of the scores (k,), or for tICA their autocorrelations at the lag; NaN where unknown.
+        masses: The mass of each feature (D,) in u; all ones unless the model is mass-weighted.
+        spectrum: All eigenvalues that were computed, also beyond the first k.
+        feature_variances: The variance of each feature (D,), without masses; empty where unknown.
+        patterns: For vectors that are not orthonormal, the mean displacement (k, D) that goes with a unit of each
+            score; otherwise empty.
+        info: How the model was made, as plain JSON values.
+    """
+
+    method: str
+    space: Space
+    origin: Floats
+    components: Floats
+    eigenvalues: Floats
+    masses: Floats
+    spectrum: Floats = field(default_factory=lambda: np.zeros(0))
+    feature_variances: Floats = field(default_factory=lambda: np.zeros(0))
+    patterns: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    info: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ARRAY_FIELDS:
+            array = np.array(getattr(self, name), dtype=float, order="C")
+            array.flags.writeable = False
+            object.__setattr__(self, name, array)
+        object.__setattr__(self, "info", MappingProxyType(dict(self.info)))
+        size, count = self.space.size, self.eigenvalues.size
+        shapes = {"origin": (size,), "masses": (size,), "components": (count, size), "eigenvalues": (count,)}
+        shapes |= {"spectrum": (self.spectrum.size,)}
+        shapes |= {"feature_variances": (size,)} if self.feature_variances.size else {}
+        shapes |= {"patterns": (count, size)} if self.patterns.size else {}
+        for name, shape in shapes.items():
+            if getattr(self, name).shape != shape:
+                raise PcavarsError(f"expected {name} of shape {shape}, found {getattr(self, name).shape}")
+        if not all(np.isfinite(array).all() for array in (self.origin, self.components, self.masses)):
+            raise PcavarsError("expected a finite origin, vectors and masses, found NaN or infinity")
+        if not (self.masses > 0).all():
+            raise PcavarsError("expected positive masses")
+        if count == 0 or not self.components.any(axis=1).all():
+            raise PcavarsError("expected one or more vectors, none of them zero")
+
+    def __repr__(self) -> str:
+        return f"<Model {self.method}: {self.n_components} components of {self.space.size} features>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "info": dict(self.info)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+    @property
+    def n_components(self) -> int:
+        """The number of vectors, k."""
+        return len(self.components)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the scores: pc1, pc2, ...; or tic1, ... for tICA, and ld1, ... for discriminants."""
+        return tuple(f"{METHODS[self.method].label}{n + 1}" for n in range(self.n_components))
+
+    @property
+    def mass_weighted(self) -> bool:
+        """Whether the scores are weighted by the masses."""
+        return bool((self.masses != 1).any())
+
+    @property
+    def unit(self) -> str:
+        """The unit of the scores; empty for pure numbers and for mixed or unknown units."""
+        return "" if is_unitless(self) else self.residual_unit
+
+    @property
+    def residual_unit(self) -> str:
+        """The unit of the residual."""
+        if isinstance(self.space, Coordinates):
+            return "nm u^1/2" if self.mass_weighted else "nm"
+        return "nm" if isinstance(self.space, Internal) and len(self.space.pairs) == self.space.size else ""
+
+    @property
+    def score_variances(self) -> Floats:
+        """The variance of each score (k,) in the training data; NaN where unknown."""
+        if "score_variances" in self.info:
+            return np.array(self.info["score_variances"][: self.n_components])
+        if METHODS[self.method].has_timescales:
+            return np.full(self.n_components, 1.0 if self.feature_variances.size else np.nan)
+        return self.eigenvalues
+
+    @property
+    def total_variance(self) -> float:
+        """The trace of the covariance; NaN where unknown."""
+        if "total_variance" in self.info:  # of all features, before some were chosen
+            return float(self.info["total_variance"])
+        return float(self.masses @ self.feature_variances) if self.feature_variances.size else float("nan")
+
+    @property
+    def explained_variance(self) -> Floats:
+        """Each component's share of the total variance (k,); NaN for tICA and LDA, and where the total is unknown."""
+        return self.eigenvalues / (np.nan if is_unitless(self) else self.total_variance)
+
+    @property
+    def timescales(self) -> Floats:
+        """The implied timescales of tICA (k,), in ``info["time_unit"]``; NaN where there is no finite one."""
+        real = np.ones(self.n_components, bool)
+        real[[n for n in self.info.get("complex", []) if n < self.n_components]] = False
+        return implied_timescales(np.where(real, self.eigenvalues, np.nan), self.info.get("lag_time", np.nan))
+
+    @cached_property
+    def displacements(self) -> Floats:
+        """The change of the features (k, D) that goes with a unit of each score."""
+        return self.patterns if self.patterns.size else self._projector.gram @ self.components / np.sqrt(self.masses)
+
+    def transform(self, data: Data, *, box: Any = None) -> Floats:
+        """The scores (T, k) of the frames, which is `project` without the residual."""
+        return self.project(data, box=box)[:, :-1]
+
+    def reconstruct(self, scores: Any) -> Floats:
+        """The features that have these scores (..., k): positions (..., analysed atoms, 3) in nm, else (..., D)."""
+        scores = np.asarray(scores, dtype=float)
+        if scores.shape[-1:] != (self.n_components,):
+            raise PcavarsError(f"expected {self.n_components} scores a frame, found shape {scores.shape}")
+        features = self.origin + scores @ self.displacements
+        return features.reshape(*scores.shape[:-1], -1, 3) if isinstance(self.space, Coordinates) else features
+
+    def truncated(self, n_components: int) -> "Model":
+        """The same model with only its first components."""
+        if not 0 < n_components <= self.n_components:
+            raise PcavarsError(
+                f"{n_components} components were asked for, but the model has {self.n_components}. "
+                f"Ask for 1 to {self.n_components}, or build it again with more"
+            )
+        arrays = {name: getattr(self, name)[:n_components] for name in ("components", "eigenvalues", "patterns")}
+        is_whole = n_components == self.n_components  # fewer discriminants separate less
+        return replace(self, **arrays, info={k: v for k, v in self.info.items() if is_whole or k != "separations"})
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write model.npz alone. `write_folder` adds PLUMED's files, and `load` reads either."""
+        write_files({Path(path): model_bytes(self)}, force)
+
+    @cached_property
+    def _projector(self) -> Projector:
+        lengths = np.linalg.norm(self.components, axis=1)
+        directions = self.components / lengths[:, None]
+        gram = np.linalg.pinv(directions @ directions.T, rcond=1e-12, hermitian=True) / np.outer(lengths, lengths)
+        atomic, arguments = (None, self.space) if isinstance(self.space, Arguments) else (self.space, None)
+        coefficients = self.components * np.sqrt(self.masses)
+        return Projector(atomic, arguments, self.origin, coefficients, self.masses, gram, self.labels)
+
+
+def is_unitless(model: Model) -> bool:
+    """Whether its scores are pure numbers, and its eigenvalues no variances."""
+    return METHODS[model.method].is_unitless
+
+
+def model_bytes(model: Model) -> bytes:
+    return encode(model.method, model.space, {name: getattr(model, name) for name in ARRAY_FIELDS}, model.info)
+
+
+def read_model(path: PathLike) -> Model:
+    return decode(path, Model)
+
+
+def implied_timescales(eigenvalues: Floats, lag_time: float) -> Floats:
+    """-lag / ln(eigenvalue), or NaN outside 0 < eigenvalue < 1."""
+    return -lag_time / np.log(np.where((eigenvalues > 0) & (eigenvalues < 1), eigenvalues, np.nan))
+
+
+def coordinates_of(model: Model, purpose: str) -> Coordinates:
+    """The model's space, for a job that needs atomic positions."""
+    if not isinstance(model.space, Coordinates):
+        raise PcavarsError(f"{purpose} needs a model of atomic coordinates; this one has distances, angles or columns")
+    return model.space

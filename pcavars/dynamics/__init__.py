@@ -1,0 +1,1 @@
+"""Simulating: one run, and the rounds of an exploration."""

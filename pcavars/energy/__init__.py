@@ -1,0 +1,1 @@
+"""From a biased run to a free energy."""

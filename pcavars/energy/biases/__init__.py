@@ -1,0 +1,1 @@
+"""The types of bias, each with its part of the weight."""

@@ -1,0 +1,1 @@
+"""What metadynamics has deposited, and its sum."""

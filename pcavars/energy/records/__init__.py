@@ -1,0 +1,1 @@
+"""What a run has left: its input or log, its tables, its unit and its temperature."""

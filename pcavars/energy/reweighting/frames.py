@@ -1,0 +1,155 @@
+"""Frame weights, given as numbers or reweighted from a bias."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcavars.energy.records.scene import Request
+from pcavars.energy.reweighting.overlap import describe_gaps, describe_misfits
+from pcavars.energy.reweighting.weighing import weigh
+from pcavars.energy.runs.reading import read_run
+from pcavars.io.formats.tables.colvar import Colvar, read_colvar
+from pcavars.io.trajectory.agreement import ValueJudge
+from pcavars.io.trajectory.joined import is_joined, pair_joined
+from pcavars.io.trajectory.pairing import Pairing, doubt_other_runs, pair_rows
+from pcavars.io.trajectory.runs import Run
+from pcavars.support.aliases import Floats, Ints, PathLike
+from pcavars.support.arguments import as_paths
+from pcavars.support.errors import PcavarsError, listing, require_positive, warn
+
+_SMALL_EFFECTIVE_SAMPLE_SIZE = 30
+
+
+@dataclass(frozen=True)
+class BiasWeights:
+    """A value for `weights=` that reweights biased runs.
+
+    The biases, the temperature and the units are read from each run's PLUMED input or log, so `files` is usually
+    enough.
+
+    Attributes:
+        files: The COLVAR files: one for each trajectory, or one for all.
+        temperature: In K, where the runs do not state it.
+        columns: Bias columns to add up as they are. By default each bias counts once, by the rule of its type.
+        first_row: The row of the first frame, from 0, where neither times nor values show it.
+        hills: The HILLS files, where no input or log leads to them.
+        walkers: True if the runs share one bias.
+        units: The unit of the printed energies, such as "kcal/mol" or "natural", where the runs do not state it.
+        inputs: PLUMED inputs or logs that do not lie beside the tables: one for all files, or one for each.
+        keep: The labels of biases that belong to the system, and so stay in the result.
+        repeats: True if each run has a bias of its own.
+    """
+
+    files: PathLike | Sequence[PathLike]
+    temperature: float | None = None
+    columns: Sequence[str] = ()
+    _: KW_ONLY
+    first_row: int | None = None
+    hills: PathLike | Sequence[PathLike] = ()
+    walkers: bool = False
+    units: str | Sequence[str] | None = None
+    inputs: PathLike | Sequence[PathLike] = ()
+    keep: str | Sequence[str] = ()
+    repeats: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(temperature=self.temperature)
+
+
+class FrameWeights(NamedTuple):
+    """`weights` (T,) sum to one. `rule` says how they came from a bias, and is empty for given ones."""
+
+    weights: Floats
+    rule: str
+
+
+def frame_weights(weights: Any, runs: Sequence[Run], judge: ValueJudge) -> FrameWeights:
+    """From BiasWeights, or from numbers for all frames or for the chosen ones."""
+    is_bias = isinstance(weights, BiasWeights)
+    values, rule = _reweighted(weights, runs, judge) if is_bias else (_given_weights(weights, runs), "")
+    values = values / values.sum()
+    effective = 1 / (values @ values)
+    if effective < 1.01:
+        raise PcavarsError("one frame carries all the weight. Check the bias's unit (kJ/mol) and the temperature")
+    if effective < min(_SMALL_EFFECTIVE_SAMPLE_SIZE, len(values) / 4):
+        warn(
+            f"the effective sample size is only {effective:.1f}, of {len(values)} frames. Leave out the start of the "
+            "run with --start"
+        )
+    return FrameWeights(values, rule)
+
+
+def paired_tables(
+    files: Sequence[PathLike | Colvar], runs: Sequence[Run], first_row: int | None, judge: ValueJudge
+) -> tuple[list[Colvar], list[Pairing]]:
+    """The tables, of which those that the runs hold already are not read again; and the frames' rows, in parts."""
+    own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
+    tables = [
+        file if isinstance(file, Colvar) else own.get(Path(file).resolve()) or read_colvar(file) for file in files
+    ]
+    if is_joined(runs, tables):
+        runs, pairings = pair_joined(runs, tables, first_row, judge)
+    else:
+        pairings = pair_rows(runs, tables, first_row, judge)
+    doubt_other_runs(runs, tables, pairings, judge)
+    return tables, pairings
+
+
+def _given_weights(weights: Any, runs: Sequence[Run]) -> Floats:
+    is_one_list_a_run = isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1
+    values = np.asarray(np.concatenate(weights) if is_one_list_a_run else weights, dtype=float)
+    rows, stored = _rows_among_stored_frames(runs)
+    if values.shape == (stored,):
+        values = values[rows]
+    if values.shape != rows.shape:
+        raise PcavarsError(f"expected one weight for each of the {len(rows)} frames, found shape {values.shape}")
+    if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
+        raise PcavarsError("expected weights that are finite, not negative and not all zero")
+    return values
+
+
+def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
+    """Where the chosen frames stand among all frames of all sources, and how many those are."""
+    rows, first, stored, previous = [], 0, 0, None
+    for run in runs:
+        if run.entry != previous:
+            first, stored, previous = stored, stored + run.length, run.entry
+        rows.append(first + run.frames)
+    return np.concatenate(rows), stored
+
+
+def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
+    request = Request.of(
+        asked.temperature,
+        asked.columns,
+        asked.units,
+        asked.hills,
+        asked.inputs,
+        asked.keep,
+        asked.walkers,
+        asked.repeats,
+    )
+    tables, pairings = paired_tables(as_paths(asked.files), runs, asked.first_row, judge)
+    owners = np.concatenate([np.full(len(own), owner) for owner, own in pairings])
+    rows = np.concatenate([own for _, own in pairings])
+    used, inputs = np.unique(owners[rows >= 0]).tolist(), request.inputs_for(len(tables))
+    biased = [read_run(tables[n], np.unique(rows[(owners == n) & (rows >= 0)]), request, inputs[n]) for n in used]
+    if not any(run.biases for run in biased):
+        raise PcavarsError(
+            f"{tables[0].file} has no bias column among {listing(tables[0].names, 20)}, and no input shows a bias. "
+            "Name the column with --bias-column, or the input with --input"
+        )
+    weighing = weigh(biased, request)
+    faults = [fault.rstrip(".") for run in biased for fault in run.faults]
+    for sentence in [*faults, *describe_gaps(weighing), *describe_misfits(weighing)][:1]:
+        warn(sentence)
+    logs = np.full(len(rows), -np.inf)
+    for n, run, own in zip(used, biased, weighing.log_weights, strict=True):
+        has_row = (owners == n) & np.isin(rows, run.frames.rows)
+        logs[has_row] = own[np.searchsorted(run.frames.rows, rows[has_row])]
+    lacking = int(np.isinf(logs).sum())
+    rule = weighing.rule + (f"; {lacking} of the frames have no row, and no weight" * bool(lacking))
+    return np.exp(logs - logs.max()), "\n".join([rule, *(f"Assumed: {sentence}" for sentence in weighing.assumptions)])

@@ -1,0 +1,1 @@
+"""Reading a run: which biases acted on its table, or wrote its hills."""

@@ -1,1 +1,0 @@
-"""Writing PLUMED inputs: the lines of each action and of each bias."""

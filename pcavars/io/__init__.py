@@ -1,0 +1,1 @@
+"""Frames, atoms and tables: reading them, and working through them in chunks."""

@@ -1,0 +1,1 @@
+"""PLUMED's language: inputs, logs and formulas."""

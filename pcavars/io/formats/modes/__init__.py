@@ -1,0 +1,1 @@
+"""The eigenvectors of other tools."""

@@ -1,0 +1,40 @@
+"""Plain matrices: .npy, SciPy's sparse .npz, or text with one row a line."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from pcavars.io.formats.text import existing, format_suffix, is_number, parse_numbers, read_text
+from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.errors import PcavarsError, error_at, third_party
+
+
+def read_matrix(path: PathLike) -> Any:
+    suffix = format_suffix(existing(path))
+    if suffix not in (".npy", ".npz"):
+        return _read_text_matrix(path)
+    with third_party(f"cannot read {path} as an array"):
+        if suffix == ".npz":
+            from scipy.sparse import load_npz
+
+            return load_npz(path)
+        # Mapped first, so that a damaged header cannot ask for more memory than the file has.
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False), dtype=float)
+
+
+def _read_text_matrix(path: PathLike) -> Any:
+    rows: list[Floats] = []
+    for number, line in enumerate(read_text(path).lines, 1):
+        text = re.split("[#@]", line, maxsplit=1)[0].strip()
+        # A comma parts numbers only where nothing else does; in "1,5 2,5" it is a decimal comma, and an error.
+        parted_otherwise = re.search(r";|[^,\s]\s+[^,\s]", text)
+        words = [word.strip('"') for word in re.split(r"[;\s]+" if parted_otherwise else r"\s*,\s*", text.strip(",;"))]
+        if not any(words) or (not rows and not any(is_number(word.replace(",", ".")) for word in words[:1])):
+            continue  # blank, or a title above the numbers
+        rows.append(parse_numbers(words, path, number))
+        if len(rows[-1]) != len(rows[0]):
+            raise error_at(path, number, f"expected {len(rows[0])} numbers as in the first row, found {len(rows[-1])}")
+    if not rows:
+        raise PcavarsError(f"{path}: expected rows of numbers, found none")
+    return np.array(rows)

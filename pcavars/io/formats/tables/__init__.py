@@ -1,0 +1,1 @@
+"""Tables of numbers: COLVAR, HILLS, grids and spreadsheets."""

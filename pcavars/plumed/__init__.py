@@ -1,0 +1,1 @@
+"""Writing PLUMED inputs, and checking them in a kernel."""

@@ -1,0 +1,1 @@
+"""Composing a whole input, with the files that it reads."""

@@ -1,0 +1,130 @@
+"""`plumed_input`: all that `pcavars plumed` does, from Python."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from pcavars.cv.estimators.base import Estimator
+from pcavars.cv.loading import load_source, source_file
+from pcavars.cv.model.model import Model
+from pcavars.cv.reference.versions import NEW
+from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.plumed.biases.settings import BiasSettings
+from pcavars.plumed.inputs.job import Request, Source, write_job
+from pcavars.support.aliases import PathLike
+from pcavars.support.arguments import as_words
+from pcavars.support.errors import PcavarsError
+
+
+def plumed_input(
+    source: PathLike | Model | Estimator,
+    output: PathLike | None = None,
+    *,
+    action: Literal["stock", "pcavars", "pcarmsd", "python"] = "pcavars",
+    bias: str | Sequence[str] | None = None,
+    restart: bool = False,
+    units: str | Sequence[str] | None = None,
+    include: PathLike | None = None,
+    prefix: str = "",
+    stride: int | None = None,
+    training: PathLike | None = None,
+    plumed_version: str = NEW,
+    pycv_plugin: PathLike | None = None,
+    portable: bool = False,
+    force: bool = False,
+    temperature: float = 300.0,
+    on: str | Sequence[str] | None = None,
+    sigma: float | Sequence[float] | None = None,
+    pace: int | None = None,
+    walkers: int | Literal["mpi"] | None = None,
+    walkers_dir: PathLike | None = None,
+    height: float | None = None,
+    bias_factor: float | None = None,
+    bounds: Sequence[float] | None = None,
+    barrier: float | None = None,
+    range: Sequence[float] | None = None,
+    kappa: float | None = None,
+    windows: int | None = None,
+    steps: int | None = None,
+    first_step: int | None = None,
+    wall_at: float | None = None,
+    wall_kappa: float | None = None,
+) -> str | list[str]:
+    """Write a PLUMED input that computes a CV, and biases it if asked. The files that it reads are always written.
+
+    Each keyword is the flag of ``pcavars plumed`` with the same name, whose help gives its default. Energies are in
+    kJ/mol whatever the `units`.
+
+    Args:
+        source: A model folder, a reference file, a `Model`, or an estimator that has run.
+        output: The file to write the text to. Without it, the text is for a run in the working directory.
+        action: The PLUMED actions that compute the CV. "stock" runs on any default build of 2.8 or later.
+        bias: "metad", "pbmetad", "opes", "opes-explore", "umbrella", "steer" or "wall"; or a list of one of these and
+            "wall".
+        restart: Write the input that continues a run.
+        units: PLUMED's UNITS, such as "A,kcal/mol".
+        include: An input of yours, whose statements go before ours.
+        prefix: It goes before all our labels and file names.
+        on: The scores to bias.
+        walkers: The number of walkers that share the bias, or "mpi".
+
+    Returns:
+        The text; or a list of texts, for umbrella windows and for a number of walkers.
+    """
+    settings = BiasSettings(
+        as_words(bias),
+        temperature=temperature,
+        on=as_words(on) or None,
+        sigma=None if sigma is None else np.ravel(sigma).tolist(),
+        pace=pace,
+        walkers=walkers,
+        walkers_dir=None if walkers_dir is None else os.fspath(walkers_dir),
+        height=height,
+        bias_factor=bias_factor,
+        bounds=bounds,
+        barrier=barrier,
+        range=None if range is None else np.ravel(range).tolist(),
+        kappa=kappa,
+        windows=windows,
+        steps=steps,
+        first_step=first_step,
+        wall_at=wall_at,
+        wall_kappa=wall_kappa,
+    )
+    plugin = None if pycv_plugin is None else os.fspath(pycv_plugin)
+    request = Request(
+        action,
+        settings,
+        restart,
+        as_words(units),
+        include,
+        prefix,
+        stride,
+        training,
+        plumed_version,
+        plugin,
+        portable,
+        force,
+    )
+    target = None if output is None else Path(output)
+    inputs = write_job(_as_source(source), request, target, Path()).inputs
+    return inputs.texts if inputs.numbered else inputs.texts[0]
+
+
+def _as_source(source: Any) -> Source:
+    if isinstance(source, Model):
+        return Source(source, None)
+    if isinstance(source, Estimator):
+        results = source.results
+        values = np.column_stack([results.projections, results.residuals])
+        return Source(results.model, None, Colvar("the frames", results.model.columns, values, 0 * values[0]))
+    if not isinstance(source, str | os.PathLike):
+        raise PcavarsError(
+            "expected a model folder, the path of a reference file, a Model or an estimator; "
+            f"found {type(source).__name__}"
+        )
+    file = source_file(source)
+    return Source(load_source(file), file)

@@ -10,10 +10,10 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "BiasWeights": "energy.reweighting.frames",
-    "Columns": "cv.features.kinds",
-    "Contacts": "cv.features.kinds",
-    "Dihedrals": "cv.features.kinds",
-    "Distances": "cv.features.kinds",
+    "Columns": "cv.features.requests",
+    "Contacts": "cv.features.requests",
+    "Dihedrals": "cv.features.requests",
+    "Distances": "cv.features.requests",
     "LDA": "cv.estimators.lda",
     "Model": "cv.model.model",
     "PCA": "cv.estimators.pca",
@@ -81,7 +81,7 @@ if TYPE_CHECKING:
     from pcavars.cv.estimators.normal_modes import normal_modes
     from pcavars.cv.estimators.pca import PCA
     from pcavars.cv.estimators.tica import TICA
-    from pcavars.cv.features.kinds import Columns, Contacts, Dihedrals, Distances
+    from pcavars.cv.features.requests import Columns, Contacts, Dihedrals, Distances
     from pcavars.cv.loading import load
     from pcavars.cv.model.model import Model
     from pcavars.cv.reference.check import check

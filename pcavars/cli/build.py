@@ -251,7 +251,7 @@ def _refuse_contradictions(options: Options) -> None:
 
 
 def _settings(options: Options) -> dict[str, Any]:
-    from pcavars.cv.features.kinds import Columns
+    from pcavars.cv.features.requests import Columns
     from pcavars.energy.reweighting.frames import BiasWeights
     from pcavars.io.formats.tables.colvar import is_colvar
     from pcavars.support.errors import PcavarsError
@@ -291,7 +291,7 @@ def _settings(options: Options) -> dict[str, Any]:
 
 
 def _internal_features(options: Options) -> list[Any]:
-    from pcavars.cv.features.kinds import Contacts, Dihedrals, Distances
+    from pcavars.cv.features.requests import Contacts, Dihedrals, Distances
 
     def from_zero(groups: list[Any]) -> list[list[int]] | None:
         return [[serial - 1 for serial in group] for group in groups if not isinstance(group, str)] or None

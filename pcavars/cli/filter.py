@@ -40,7 +40,7 @@ def run(options: Options) -> None:
     from pcavars.cv.frames.opening import open_runs_for, time_unit_of
     from pcavars.cv.loading import load
     from pcavars.cv.model.variable import projector_of
-    from pcavars.cv.spaces.spaces import Coordinates
+    from pcavars.cv.spaces.coordinates import Coordinates
     from pcavars.io.execution.local import LocalEngine
     from pcavars.io.formats.tables.colvar import format_colvar, table_content
     from pcavars.support.output import Content, write_files

@@ -9,7 +9,7 @@ from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, m
 from pcavars.cv.diagnostics.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
 from pcavars.cv.estimators.tica import scanned_timescales
 from pcavars.cv.model.model import Model
-from pcavars.cv.spaces.spaces import Arguments
+from pcavars.cv.spaces.arguments import Arguments
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import listing, number_of
 

@@ -13,7 +13,7 @@ from pcavars.cv.diagnostics.overlap import Comparison
 from pcavars.cv.diagnostics.tables import variance_unit
 from pcavars.cv.estimators.tica import scanned_timescales
 from pcavars.cv.model.model import Model, coordinates_of, is_unitless
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.pages.canvas import WIDTH, matrix_figure, new_figure
 from pcavars.pages.fes_plots import free_energy, free_energy_error, history, running_difference, window_overlap
 from pcavars.pages.skeleton import bonds_of

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from pcavars.cv.diagnostics.diagnostics import Diagnostics, diagnose_evidence, diagnostics_table, summary_lines
 from pcavars.cv.diagnostics.evidence import Evidence, gather
 from pcavars.cv.diagnostics.verdict import has_unjoined_states
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.io.atoms import describe
 from pcavars.pages import plots

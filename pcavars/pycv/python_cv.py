@@ -9,8 +9,9 @@ import numpy as np
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
 from pcavars.cv.reference.reference import Reference
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
 from pcavars.cv.spaces.projector import Projector
-from pcavars.cv.spaces.spaces import Coordinates, Internal
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
 from pcavars.io.snapshots import Snapshots
@@ -117,7 +118,7 @@ class ArgumentStep:
         self.scales = projector.atomic.unit_scales(length) if isinstance(projector.atomic, Internal) else 1.0
         # A reference's arguments may be periodic, which only PLUMED knows.
         self.wrapped = projector.arguments is not None and len(projector.arguments.centre) > 0
-        self.distances = len(projector.atomic.pairs) if isinstance(projector.atomic, Internal) else 0
+        self.distances = int(projector.atomic.are_lengths.sum()) if isinstance(projector.atomic, Internal) else 0
 
     def __call__(self, action: Any) -> dict[str, tuple[float, Floats]]:
         features, origin = self.scales * action.arguments(), self.projector.origin

@@ -11,7 +11,7 @@ from pcavars.cv.model.model import Model, coordinates_of, is_unitless, model_byt
 from pcavars.cv.model.variable import projector_of
 from pcavars.cv.reference.export import Export, argument_frames, rotationally_fitted
 from pcavars.cv.reference.feature_lines import feature_labels
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.script import Script
 from pcavars.io.formats.modes.gromacs import Eigenvectors, write_eigenvectors
 from pcavars.io.formats.modes.nmd import Nmd, format_nmd

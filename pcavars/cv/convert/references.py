@@ -9,7 +9,7 @@ from pcavars.cv.features.coordinates import with_target_walk
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
 from pcavars.cv.reference.reference import Reference, meaning_of
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.topology.matching import agreeing_names
 from pcavars.io.topology.topology import Topology
 from pcavars.support.errors import PcavarsError, warn

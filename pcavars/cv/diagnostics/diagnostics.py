@@ -13,7 +13,7 @@ from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, t
 from pcavars.cv.diagnostics.verdict import verdict
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import require_positive
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.geometry.superpose import best_rotations, centred
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, warn

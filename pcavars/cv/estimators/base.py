@@ -16,7 +16,8 @@ from pcavars.cv.estimators.setup import Setup, set_up
 from pcavars.cv.features.coordinates import fit_frames, read_structure, settled
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
-from pcavars.cv.spaces.spaces import Coordinates, Space
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.spaces import Space
 from pcavars.energy.reweighting.frames import frame_weights
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.jumps import describe_jumps

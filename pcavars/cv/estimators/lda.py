@@ -15,7 +15,7 @@ from pcavars.cv.estimators.setup import Setup
 from pcavars.cv.estimators.shrinkage import LEAST_OWN_SHRINKAGE, own_shrinkages, pooled_shrinkage
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.execution.engine import Dataset, Engine
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.runs import Run

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
-from pcavars.cv.features.kinds import Features
+from pcavars.cv.features.requests import Features
 from pcavars.support.aliases import Data, PathLike
 
 

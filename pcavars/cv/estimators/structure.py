@@ -6,7 +6,7 @@ from typing import Any
 from pcavars.cv.estimators.setup import choose_atoms, chosen_space, first_frame_of
 from pcavars.cv.features.coordinates import read_structure, with_target
 from pcavars.cv.features.wholeness import with_walk
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.execution.choice import choose_engine
 from pcavars.io.trajectory.sources import ReadOptions, Source
 from pcavars.support.aliases import Floats, PathLike

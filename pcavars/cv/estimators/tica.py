@@ -13,7 +13,7 @@ from pcavars.cv.estimators.solvers import with_fixed_signs
 from pcavars.cv.estimators.tica_solvers import all_of_them, slowest_only
 from pcavars.cv.frames.opening import warn_of_frame_times
 from pcavars.cv.model.model import Model, implied_timescales
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.execution.engine import Engine
 from pcavars.io.timeline import spacing
 from pcavars.io.trajectory.runs import Run

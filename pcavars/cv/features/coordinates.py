@@ -8,7 +8,7 @@ import numpy as np
 from pcavars.cv.frames.opening import open_runs
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
-from pcavars.cv.spaces.spaces import Coordinates, Fit
+from pcavars.cv.spaces.coordinates import Coordinates, Fit
 from pcavars.geometry.superpose import best_rotations, centred, is_collinear, standard_orientation
 from pcavars.geometry.walk import plan_walk
 from pcavars.io.atoms import Selection

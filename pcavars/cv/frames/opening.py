@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from pcavars.cv.frames.tears import TearWatch
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
 from pcavars.cv.spaces.projector import Projector
-from pcavars.cv.spaces.spaces import Coordinates, Internal
 from pcavars.geometry.internal import typical_step
 from pcavars.io.atoms import Selection
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar

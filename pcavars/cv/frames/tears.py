@@ -9,7 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pcavars.cv.spaces.spaces import Coordinates, Internal
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
+from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.geometry.periodic import image_shifts
 from pcavars.io.atoms import describe
 from pcavars.io.snapshots import Snapshots
@@ -75,7 +77,8 @@ class TearWatch:
         from scipy.sparse.csgraph import connected_components
 
         assert isinstance(self.space, Internal)
-        pairs, count = self.space.pairs[self.space.whole_pairs], len(self.space.selection)
+        distances = self.space.part(PairDistances)
+        pairs, count = distances.pairs[distances.whole_pairs], len(self.space.selection)
         graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
         return len(np.unique(connected_components(graph, directed=False)[1][pairs])) == 1
 

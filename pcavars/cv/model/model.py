@@ -12,8 +12,10 @@ import numpy as np
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model_file import ARRAY_FIELDS, decode, encode
 from pcavars.cv.model.variable import Variable
+from pcavars.cv.spaces.arguments import Arguments
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.projector import Projector
-from pcavars.cv.spaces.spaces import Arguments, Coordinates, Internal, Space
+from pcavars.cv.spaces.spaces import Space
 from pcavars.support.aliases import Data, Floats, PathLike
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
@@ -104,9 +106,7 @@ class Model(Variable):
     @property
     def residual_unit(self) -> str:
         """The unit of the residual."""
-        if isinstance(self.space, Coordinates):
-            return "nm u^1/2" if self.mass_weighted else "nm"
-        return "nm" if isinstance(self.space, Internal) and len(self.space.pairs) == self.space.size else ""
+        return "nm u^1/2" if self.mass_weighted else self.space.unit
 
     @property
     def score_variances(self) -> Floats:

@@ -11,7 +11,7 @@ from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
 from pcavars.cv.reference.meaning import WHOLE_MOLECULES_REMARK
 from pcavars.cv.reference.repair import filling_columns
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.structures.reference_pdb import Frame
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError

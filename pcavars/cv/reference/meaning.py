@@ -8,8 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pcavars.cv.reference.versions import NEW, OLD
+from pcavars.cv.spaces.arguments import Arguments
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.projector import Projector
-from pcavars.cv.spaces.spaces import Arguments, Coordinates
 from pcavars.geometry.superpose import centred, superposed
 from pcavars.io.atoms import Selection
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk

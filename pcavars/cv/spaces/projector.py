@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.cv.spaces.spaces import Arguments, Coordinates, Internal
+from pcavars.cv.spaces.arguments import Arguments
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
 from pcavars.io.atoms import NO_ATOMS, Selection
 from pcavars.io.snapshots import Snapshots
 from pcavars.support.aliases import Floats
@@ -63,9 +65,7 @@ class Projector:
 
     def without_box(self) -> "Projector":
         """The same for frames whose molecules are whole already."""
-        if isinstance(self.atomic, Coordinates):
-            return replace(self, atomic=replace(self.atomic, walk=self.atomic.walk[:0]))
-        return replace(self, atomic=self.atomic and replace(self.atomic, periodic=False))
+        return replace(self, atomic=self.atomic and self.atomic.without_box())
 
     def offsets(self, frames: Snapshots) -> Floats:
         """The features (T, D), less the origin."""

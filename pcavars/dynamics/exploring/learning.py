@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.cv.estimators.tica import TICA
-from pcavars.cv.features.kinds import Dihedrals
+from pcavars.cv.features.requests import Dihedrals
 from pcavars.cv.model.model import Model
 from pcavars.dynamics.exploring.history import History
 from pcavars.support.errors import collected_warnings

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.cv.features.kinds import Dihedrals, internal_space
+from pcavars.cv.features.requests import Dihedrals, internal_space
 from pcavars.cv.features.rotatable import stiff_torsions
+from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.cv.spaces.torsion_names import TORSION_OF_ATOMS
 from pcavars.geometry.internal import dihedrals
 from pcavars.geometry.periodic import minimum_image
@@ -46,7 +47,7 @@ def choose_torsions(topology: Topology, structure: Snapshots, select: Any, wante
     space = internal_space(
         [Dihedrals("rotatable" if wanted is None else wanted)], topology, selected, True, first_frame
     )
-    rows = space.selection.table[space.quadruples]
+    rows = space.selection.table[space.part(TorsionAngles).quadruples]
     if len(rows) > _MOST:
         raise PcavarsError(
             f"{topology.name} has {len(rows)} torsions to turn, and explore takes at most {_MOST}. Narrow them with "

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcavars.cv.reference.export import Export
-from pcavars.cv.reference.feature_lines import add_whole_molecules, feature_labels
-from pcavars.cv.spaces.spaces import Coordinates, Internal
+from pcavars.cv.reference.feature_lines import feature_labels
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.script import Script, numbers, serials
 from pcavars.support.aliases import Floats
 
@@ -34,11 +34,11 @@ def add_basis(script: Script, export: Export) -> Basis:
     if not isinstance(space, Coordinates):
         features = feature_labels(script, export.model)
         # Columns are in whatever units the run that printed them had, and so is the model.
-        scales = space.unit_scales(script.units.length) if isinstance(space, Internal) else np.ones(space.size)
+        scales = space.unit_scales(script.units.length)
         return Basis(script, export, "EUCLIDEAN", f" ARG={','.join(features)}", features, scales)
     needs_walk = space.periodic and (space.fit == "none" or not space.walks_in_order)
     if needs_walk:
-        add_whole_molecules(script, space)
+        space.add_whole_molecules(script)
     kind = "OPTIMAL" if space.fit == "optimal" else "SIMPLE"
     options = " NOPBC" if needs_walk or not space.periodic else ""
     centre = _add_centre(script, space) if space.fit == "none" else ()

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcavars.cv.reference.export import LinearForm, rotationally_fitted
 from pcavars.cv.reference.repair import filling_columns
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.script import Term
 from pcavars.io.formats.structures.reference_pdb import format_frames
 from pcavars.plumed.actions.basis import Basis

@@ -4,9 +4,10 @@ from pathlib import Path
 
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
-from pcavars.cv.reference.feature_lines import ask_for_arguments, feature_labels
+from pcavars.cv.reference.feature_lines import feature_labels
 from pcavars.cv.reference.reference import Reference, meaning_of
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.arguments import ask_for_arguments
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.script import Script, Term, path_word, serials
 from pcavars.io.formats.text import one_line
 from pcavars.pycv.environment import PLUGIN_NAME, export_lines, find_plugin, no_plugin_message

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcavars.cv.reference.export import LinearForm
-from pcavars.cv.spaces.spaces import Arguments
+from pcavars.cv.spaces.arguments import Arguments
 from pcavars.io.formats.language.script import Term, number
 from pcavars.io.formats.structures.reference_pdb import format_frames
 from pcavars.plumed.actions.basis import Basis

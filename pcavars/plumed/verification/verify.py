@@ -12,7 +12,7 @@ from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
 from pcavars.cv.reference.feature_lines import asked_arguments
 from pcavars.cv.reference.versions import NEW, version_family
-from pcavars.cv.spaces.spaces import Coordinates
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.plumed_input import action_of, is_defined, label_of, read_statements, require_atoms
 from pcavars.io.formats.text import read_text
 from pcavars.io.trajectory.sources import ReadOptions

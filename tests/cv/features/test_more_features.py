@@ -25,6 +25,7 @@ from scipy.spatial.distance import cdist
 
 import pcavars
 from pcavars import LDA, PCA, TICA, Contacts, Dihedrals, Distances
+from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 
 COORDINATION = ["--coordination", "name O", "name H N O"]
 
@@ -35,7 +36,7 @@ def features_of(estimator):
 
 def angles_of(data, names, select):
     pca = PCA(data, select=select, features=Dihedrals(names)).run()
-    return pca.model.atoms["index"][pca.model.space.quadruples]
+    return pca.model.atoms["index"][pca.model.space.part(TorsionAngles).quadruples]
 
 
 def test_contacts_are_the_rational_function(frames, rng):

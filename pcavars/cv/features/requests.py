@@ -1,15 +1,18 @@
 """Features other than coordinates, as the user asks for them."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pcavars.cv.features.rotatable import rotatable_torsions
 from pcavars.cv.features.torsions import FirstFrame, named_torsions
-from pcavars.cv.spaces.contacts import ContactSums
-from pcavars.cv.spaces.spaces import Arguments, Internal
+from pcavars.cv.spaces.arguments import Arguments
+from pcavars.cv.spaces.internal import Internal
+from pcavars.cv.spaces.kinds.contacts import ContactSums
+from pcavars.cv.spaces.kinds.distances import PairDistances
+from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.energy.records.columns import variable_columns
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.topology.topology import Topology
@@ -106,11 +109,9 @@ def internal_space(
             raise PcavarsError(
                 f"expected Columns alone, or any of Dihedrals, Distances and Contacts; found {request!r}"
             )
-    groups = np.concatenate(pairs), np.concatenate(quadruples), contacts.pairs
-    indices = np.unique(np.concatenate([group.ravel() for group in groups]))
-    pair_rows, quadruple_rows, contact_rows = (np.searchsorted(indices, group) for group in groups)
-    contacts = replace(contacts, pairs=contact_rows)
-    return Internal(topology.selection(indices), pair_rows, quadruple_rows, periodic, contacts=contacts)
+    parts = PairDistances(np.concatenate(pairs)), TorsionAngles(np.concatenate(quadruples)), contacts
+    indices = np.unique(np.concatenate([part.ends.ravel() for part in parts]))
+    return Internal(topology.selection(indices), tuple(part.with_rows(indices) for part in parts), periodic)
 
 
 def _named_or_rotatable(names: list[str], topology: Topology, selected: Any, first_frame: FirstFrame) -> Ints:

@@ -1,0 +1,78 @@
+"""Torsions, each as its sine and its cosine."""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from pcavars.cv.spaces.kinds.kind import FeatureKind
+from pcavars.cv.spaces.stored import Entry, Stored
+from pcavars.cv.spaces.torsion_names import TORSION_OF_ATOMS
+from pcavars.geometry.internal import dihedral_slopes, dihedrals
+from pcavars.geometry.periodic import minimum_image
+from pcavars.io.atoms import describe_residue
+from pcavars.io.formats.language.script import Script
+from pcavars.support.aliases import Floats, Ints, Table
+
+
+@dataclass(frozen=True, eq=False)
+class TorsionAngles(FeatureKind):
+    """The sine and then the cosine of the dihedral angle of each of the `quadruples` (Q, 4)."""
+
+    quadruples: Ints = field(default_factory=lambda: np.zeros((0, 4), np.int64))
+
+    width: ClassVar[int] = 2
+
+    def __len__(self) -> int:
+        return len(self.quadruples)
+
+    @property
+    def ends(self) -> Ints:
+        return np.column_stack([self.quadruples[:, :3].ravel(), self.quadruples[:, 1:].ravel()])
+
+    def values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        angles = dihedrals(self._bonds(positions, boxes))
+        return np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(positions), self.size)
+
+    def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
+        bonds = self._bonds(positions, boxes)
+        angles = dihedrals(bonds)[:, None]
+        by_angle = slopes[..., 0::2] * np.cos(angles) - slopes[..., 1::2] * np.sin(angles)
+        by_bond = by_angle[..., None, None] * dihedral_slopes(bonds)[:, None]
+        return bonds.reshape(len(bonds), 3 * len(self), 3), by_bond.reshape(*slopes.shape[:2], 3 * len(self), 3)
+
+    def subset(self, kept: Ints) -> Self:
+        return replace(self, quadruples=self.quadruples[kept])
+
+    def with_rows(self, indices: Ints) -> Self:
+        return replace(self, quadruples=np.searchsorted(indices, self.quadruples))
+
+    def descriptions(self, atoms: Table) -> list[str]:
+        return [f"{function} {name}" for name in self._names(atoms) for function in ("sin", "cos")]
+
+    def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
+        labels, notes, flag = [], self._names(atoms), "" if is_periodic else " NOPBC"
+        for n, four in enumerate(atoms["index"][self.quadruples] + 1):
+            angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, four))}{flag}", notes[n])
+            labels += [script.custom(f"{function}{n + 1}", [angle], f"{function}(x)") for function in ("sin", "cos")]
+        return labels
+
+    def to_store(self) -> dict[str, Entry]:
+        return {"quadruples": Entry(self.quadruples)}
+
+    @classmethod
+    def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
+        return cls(stored.take("quadruples", "i", -1, 4, below=n_atoms))
+
+    def _names(self, atoms: Table) -> list[str]:
+        """Name each angle, as in "phi of ALA 2"."""
+        names = []
+        for four in atoms[self.quadruples]:
+            path = "-".join(four["name"])
+            names.append(f"{TORSION_OF_ATOMS.get(path, path)} of {describe_residue(four[1])}")
+        return names
+
+    def _bonds(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """(T, Q, 3, 3) the three bonds of each torsion, at their nearest images."""
+        tails, heads = self.ends.T
+        return minimum_image(positions[:, heads] - positions[:, tails], boxes).reshape(len(positions), len(self), 3, 3)

@@ -8,8 +8,9 @@ import numpy as np
 from pcavars.cv.model.model import Model
 from pcavars.dynamics.exploring.learning import Learnt, Target
 from pcavars.dynamics.exploring.torsions import Torsions
-from pcavars.io.formats.language.script import Script, short_numbers
+from pcavars.io.formats.language.script import Script
 from pcavars.plumed.actions.native import add_model
+from pcavars.plumed.biases import lines
 from pcavars.plumed.inputs.compose import flush_lines
 from pcavars.support.aliases import Floats
 from pcavars.support.units import BOLTZMANN
@@ -20,6 +21,7 @@ _COVER_HEIGHT, _HEIGHT = 0.8, 0.5  # kT
 _COVER_FACTOR = 20
 _COMPONENT_SIGMA = 0.25  # a component's variance is 1
 _SPACING = 0.3  # of a grid, in widths of a hill
+_BINS = 120  # of a torsion's grid
 
 
 class Biasing(NamedTuple):
@@ -36,17 +38,24 @@ class Biasing(NamedTuple):
     def thermal_energy(self) -> float:
         return BOLTZMANN * self.temperature
 
-    def timing(self, pace: float) -> str:
-        return f"PACE={max(round(pace / self.dt), 1)} TEMP={self.temperature:g}"
+    def gaussians(self, labels: Sequence[str], sigma: float, pace: float) -> lines.Gaussians:
+        """Describe Gaussians of one width on these variables, which are laid every `pace` ps."""
+        return lines.Gaussians(labels, [sigma] * len(labels), max(round(pace / self.dt), 1), self.temperature)
+
+    def tempering(self, height: float, bias_factor: float) -> lines.Tempering:
+        """Describe hills of this `height` in kT, with the few digits that such a choice has."""
+        return lines.Tempering(_rounded(height * self.thermal_energy, 4), _rounded(bias_factor, 3))
 
 
 def cover_input(torsions: Torsions, biasing: Biasing) -> str:
     script, count = _with_torsions(torsions), len(torsions.labels)
     script.comment("Parallel-bias metadynamics turns each torsion in turn. This round finds wells, not populations.")
-    words = [f"PBMETAD {script.arguments(torsions.labels)} SIGMA={short_numbers([_COVER_SIGMA] * count)}"]
-    words += [f"HEIGHT={_COVER_HEIGHT * biasing.thermal_energy:.4g} BIASFACTOR={_COVER_FACTOR}"]
-    words += [biasing.timing(_COVER_PACE), _whole_turns(count)]
-    return _finished(script, [*torsions.labels, script.action("cover", " ".join(words)) + ".bias"], biasing)
+    hills, tempering = (
+        biasing.gaussians(torsions.labels, _COVER_SIGMA, _COVER_PACE),
+        biasing.tempering(_COVER_HEIGHT, _COVER_FACTOR),
+    )
+    label = script.action("cover", lines.pbmetad_line(script, hills, tempering, [lines.angle_grid_words(count, _BINS)]))
+    return _finished(script, [*torsions.labels, f"{label}.bias"], biasing)
 
 
 def learnt_input(torsions: Torsions, learnt: Learnt, biasing: Biasing) -> str:
@@ -75,19 +84,21 @@ def _with_torsions(torsions: Torsions) -> Script:
 def _add_bias(
     script: Script, name: str, target: Target, sigma: float, ranges: Floats | None, biasing: Biasing
 ) -> list[str]:
-    """`ranges` (n, 2) are those of components; None for a torsion. Returns the values to print."""
-    shared = f"{script.arguments(target.labels)} SIGMA={short_numbers([sigma] * len(target.labels))}"
-    shared += f" {biasing.timing(_PACE)}"
+    """Add a bias, and return the values to print. `ranges` (n, 2) are those of components; None for a torsion."""
+    gaussians = biasing.gaussians(target.labels, sigma, _PACE)
     if biasing.method == "opes":
-        barrier = (ranges is None and biasing.barrier) or target.barrier * biasing.thermal_energy
-        return [script.action(name, f"OPES_METAD {shared} BARRIER={barrier:.3g} FILE=KERNELS.{name}") + ".bias"]
-    grid = _whole_turns(1)
-    if ranges is not None:
-        bins = np.ceil(np.ptp(ranges, axis=1) / (_SPACING * sigma))
-        grid = f"GRID_MIN={short_numbers(ranges[:, 0])} GRID_MAX={short_numbers(ranges[:, 1])}"
-        grid += f" GRID_BIN={','.join(str(int(count)) for count in bins)}"
-    hills = f"HEIGHT={_HEIGHT * biasing.thermal_energy:.4g} BIASFACTOR={target.barrier / 2:.3g} FILE=HILLS.{name}"
-    label = script.action(name, f"METAD {shared} {hills} {grid} CALC_RCT RCT_USTRIDE=20")
+        barrier = target.barrier * biasing.thermal_energy
+        if ranges is None and biasing.barrier:
+            barrier = biasing.barrier
+        return [
+            script.action(name, lines.opes_line(script, gaussians, _rounded(barrier, 3), f"KERNELS.{name}")) + ".bias"
+        ]
+    if ranges is None:
+        grid = lines.angle_grid_words(1, _BINS)
+    else:
+        grid = lines.grid_words(ranges, np.ceil(np.ptp(ranges, axis=1) / (_SPACING * sigma)).astype(int).tolist())
+    tempering = biasing.tempering(_HEIGHT, target.barrier / 2)
+    label = script.action(name, lines.metad_line(script, gaussians, tempering, f"HILLS.{name}", [grid], rct_stride=20))
     return [f"{label}.bias", f"{label}.rbias"]
 
 
@@ -102,10 +113,8 @@ def _ranges(model: Model) -> Floats:
     return np.column_stack([-reach, reach]) - (model.components @ model.origin)[:, None]
 
 
-def _whole_turns(count: int) -> str:
-    return " ".join(
-        f"GRID_{key}={','.join([value] * count)}" for key, value in (("MIN", "-pi"), ("MAX", "pi"), ("BIN", "120"))
-    )
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")
 
 
 def _finished(script: Script, printed: Sequence[str], biasing: Biasing) -> str:

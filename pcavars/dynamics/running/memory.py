@@ -1,32 +1,17 @@
-"""What each action of PLUMED's remembers from step to step, and what becomes of that when a run is continued."""
+"""Rewriting an input so that its actions remember in a continued run what they can, and naming what they forget."""
 
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from pcavars.dynamics.running import outputs
-from pcavars.energy.records.description import Action, selects
 from pcavars.io.formats.language import plumed_input as syntax
+from pcavars.io.formats.language.action import parsed, selects
+from pcavars.io.formats.language.catalogue import Memory
 from pcavars.io.formats.tables.colvar import header_of
 from pcavars.io.formats.tables.torn_lines import count_rows
 from pcavars.io.formats.text import first_lines
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
-
-
-class _Memory(NamedTuple):
-    """`what` some `actions` remember, if they have this `keyword` or it is empty.
-
-    carry: rewrites a statement, given all the others, so that it goes on; it gives None where it cannot. Without one
-        PLUMED keeps no file of it, or one that a checkpoint does not cover.
-    components: if it only shows in these, it matters only to an input that uses one.
-    """
-
-    actions: tuple[str, ...]
-    keyword: str
-    what: str
-    carry: Callable[[str, Sequence[str]], str | None] | None = None
-    components: tuple[str, ...] = ()
 
 
 def _from_hills(statement: str, statements: Sequence[str]) -> str:
@@ -64,7 +49,7 @@ def _from_saved_state(statement: str, statements: Sequence[str]) -> str | None:
 
 def _may_be_stale(statement: str, statements: Sequence[str]) -> bool:
     """Whether a checkpoint can come at a step in which the bias does not update, and so does not save its state."""
-    has_stride = Action(statement, "", "").number("STRIDE", 1) > 1
+    has_stride = parsed(statement).number("STRIDE", 1) > 1
     return has_stride or any(syntax.action_of(line) == "UPDATE_IF" for line in statements)
 
 
@@ -84,30 +69,13 @@ def _from_printed_acceleration(statement: str, statements: Sequence[str]) -> str
     return None
 
 
-_METAD, _OPES = ("METAD", "PBMETAD", "TTMETAD"), ("OPES_METAD", "OPES_METAD_EXPLORE")
-_LEARNERS = ("EDS", "MAXENT", "DRR", "LOGMFD", "FISST", "VES_LINEAR_EXPANSION", "VES_DELTA_F", "MAZE_OPTIMIZER_BIAS")
-_SAMPLERS = ("METAINFERENCE", "RESCALE", "EMMI", "EMMIVOX")
-_SCORERS = ("CS2BACKBONE", "NOE", "RDC", "PCS", "PRE", "JCOUPLING", "SAXS", "SANS")
-_GATHERERS = ("AVERAGE", "ACCUMULATE", "HISTOGRAM", "MULTICOLVARDENS", "COLLECT", "COLLECT_FRAMES", "PCA")
-_MEMORIES = (
-    _Memory(_METAD, "", "its hills", _from_hills),
-    _Memory((*_METAD, *_OPES), "", "the widths that it has measured", _from_saved_state),
-    _Memory((*_OPES, "OPES_EXPANDED"), "", "its kernels or free energies", _from_own_file),
-    _Memory(_METAD, "ACCELERATION", "its ACCELERATION factor", _from_printed_acceleration, ("acc",)),
-    _Memory(_METAD, "FREQUENCY_ADAPTIVE", "the ACCELERATION that sets its pace", _from_printed_acceleration),
-    _Memory(_METAD, "ADAPTIVE", "the recent motion that sets the widths of ADAPTIVE=DIFF"),
-    _Memory((*_METAD, *_OPES, "OPES_EXPANDED"), "CALC_WORK", "its work", None, ("work",)),
-    _Memory(("MOVINGRESTRAINT",), "", "its work", None, ("work", "{argument}_work")),
-    _Memory(("ABMD",), "", "its closest approach to the target"),
-    _Memory(("EXTENDED_LAGRANGIAN",), "", "the place and the velocity of its particle"),
-    _Memory(("ADAPTIVE_PATH",), "", "the path that it has learnt"),
-    _Memory(("EFFECTIVE_ENERGY_DRIFT",), "", "the drift so far"),
-    _Memory(_GATHERERS, "", "the frames that it has gathered"),
-    _Memory(_LEARNERS, "", "what it has learnt, unless its own keywords read that from a file"),
-    _Memory(_SCORERS, "DOSCORE", "its parameters, unless it reads them from its own status file"),
-    _Memory(_SAMPLERS, "", "its parameters, unless it reads them from its own status file"),
-    _Memory(("PLUMED",), "", "all that its own input remembers, beyond hills"),
-)
+# For each source of a memory, what rewrites a statement so that it goes on, given all the others; None if it cannot.
+_CARRIERS: dict[str, Callable[[str, Sequence[str]], str | None]] = {
+    "hills": _from_hills,
+    "state": _from_saved_state,
+    "own file": _from_own_file,
+    "printed acceleration": _from_printed_acceleration,
+}
 
 
 def continuing(statements: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -126,7 +94,7 @@ def continuing(statements: Sequence[str]) -> tuple[list[str], list[str]]:
                 "limit. So the continued run may lack its latest hills"
             )
         for memory in _memories_of(statement):
-            carried = memory.carry(statement, statements) if memory.carry else None
+            carried = _CARRIERS[memory.source](statement, statements) if memory.source else None
             if carried is not None:
                 statement = carried
             elif _matters(memory, statement, statements):
@@ -164,15 +132,15 @@ def keeping_shared_hills(statements: Sequence[str]) -> list[str]:
     return rewritten
 
 
-def _memories_of(statement: str) -> Iterator[_Memory]:
-    action = Action(statement, "", "")
-    for memory in _MEMORIES:
-        applies = action.name in memory.actions and (not memory.keyword or action.has(memory.keyword))
-        if applies and not (memory.keyword == "ADAPTIVE" and action.word("ADAPTIVE") != "DIFF"):
+def _memories_of(statement: str) -> Iterator[Memory]:
+    action = parsed(statement)
+    for memory in action.facts.memories:
+        keyword, _, value = memory.keyword.partition("=")
+        if not keyword or (action.has(keyword) and value in ("", action.word(keyword))):
             yield memory
 
 
-def _matters(memory: _Memory, statement: str, statements: Sequence[str]) -> bool:
+def _matters(memory: Memory, statement: str, statements: Sequence[str]) -> bool:
     """Whether the memory acts on the run, or some action takes a component in which it shows."""
     if not memory.components:
         return True
@@ -186,10 +154,10 @@ def _matters(memory: _Memory, statement: str, statements: Sequence[str]) -> bool
     return any(selects(argument, component) for argument in used for component in components)
 
 
-def _loss(memory: _Memory, statement: str) -> str:
+def _loss(memory: Memory, statement: str) -> str:
     sentence = f"in a continued run {_title(statement)} forgets {memory.what}, and starts anew"
     if "work" in memory.components:
         return f"{sentence}. To each later row, add the last work of each earlier part"
-    if memory.carry is _from_printed_acceleration:
+    if memory.source == "printed acceleration":
         return f"{sentence}. It goes on if the action has a label, and the input prints its component acc"
     return sentence

@@ -5,27 +5,21 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pcavars.energy.biases.types import is_bias
-from pcavars.energy.records.description import Action, hill_names
 from pcavars.io.formats.language import plumed_input as syntax
+from pcavars.io.formats.language.action import parsed
+from pcavars.io.formats.language.catalogue import StateKeywords
 
 _NEVER = 2**31 - 1  # a stride
-_APPENDING = ("PRINT", "DUMPATOMS", "DUMPDERIVATIVES", "DUMPFORCES", "DUMPPROJECTIONS", "DUMPMULTICOLVAR")
-# For a bias that starts from a file: the keywords that read it, write it, and say how often.
-_STATE_KEYWORDS = (
-    ("GRID_RFILE", "GRID_WFILE", "GRID_WSTRIDE"),
-    ("GRID_RFILES", "GRID_WFILES", "GRID_WSTRIDE"),
-    ("STATE_RFILE", "STATE_WFILE", "STATE_WSTRIDE"),
-)
 
 
 def growing_files(statements: Sequence[str]) -> list[str]:
     """List those to which it only adds: tables, hills and kernels."""
     names = []
     for statement in statements:
-        action = Action(statement, syntax.label_of(statement), "")
-        if action.name in ("METAD", "PBMETAD"):
-            names += hill_names(action)
-        elif is_bias(statement) or action.name in _APPENDING or action.has("PRINT_ONE_FILE"):
+        action = parsed(statement)
+        if action.facts.keeps == "hills":
+            names += action.bias_files
+        elif action.facts.keeps or is_bias(statement) or action.has("PRINT_ONE_FILE"):
             names += syntax.files_written(statement).get("FILE", [])
     return [name for name in dict.fromkeys(names) if not is_device(name)]
 
@@ -72,28 +66,26 @@ def with_saved_states(statements: Sequence[str], stem: str) -> Iterator[str]:
         yield statement
 
 
-def state_keywords(statement: str) -> list[tuple[str, str, str]]:
+def state_keywords(statement: str) -> list[StateKeywords]:
     """Give the keywords that read and write the file from which a bias goes on, and that set how often it is written.
 
     One that started from such a file reads no hills. And only its STATE tells OPES the widths that it has measured.
     """
-    if measures_widths(statement):
-        return [_STATE_KEYWORDS[-1]]
-    return [words for words in _STATE_KEYWORDS if syntax.keyword(statement, words[0])]
+    action = parsed(statement)
+    state = action.facts.state
+    return [state] if state and (action.word(state.read) or measures_widths(statement)) else []
 
 
 def measures_widths(statement: str) -> bool:
     """Whether it is OPES with an adaptive SIGMA, which is the default."""
-    return syntax.action_of(statement).startswith("OPES_METAD") and syntax.keyword(statement, "SIGMA").upper() in (
-        "",
-        "ADAPTIVE",
-    )
+    action = parsed(statement)
+    return action.facts.keeps == "kernels" and action.word("SIGMA").upper() in ("", "ADAPTIVE")
 
 
 def last_updates(statements: Sequence[str], dt: float) -> set[int]:
     """Give the last step of each bias with UPDATE_UNTIL that saves a state, since it saves none after that."""
     steps, time_unit = set(), syntax.time_unit_of(statements)
-    for action in (Action(statement, "", "") for statement in statements if state_keywords(statement)):
+    for action in (parsed(statement) for statement in statements if state_keywords(statement)):
         if action.has("UPDATE_UNTIL"):
             stride = int(action.number("STRIDE", 1))
             last = round(action.number("UPDATE_UNTIL") * time_unit / dt) // stride * stride
@@ -102,4 +94,4 @@ def last_updates(statements: Sequence[str], dt: float) -> set[int]:
 
 
 def _walker_count(statement: str) -> int:
-    return int(Action(statement, "", "").number("WALKERS_N", 1))
+    return int(parsed(statement).number("WALKERS_N", 1))

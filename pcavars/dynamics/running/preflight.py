@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pcavars.dynamics.running.outputs import is_device
 from pcavars.energy.biases.types import is_bias
-from pcavars.energy.records.description import Action
-from pcavars.io.formats.language.plumed_input import files_read, files_written, label_of
+from pcavars.io.formats.language.action import parsed
+from pcavars.io.formats.language.plumed_input import files_read, files_written
 from pcavars.support.errors import PcavarsError
 
 # Each trial move of a barostat makes PLUMED calculate twice more, which ACCELERATION counts as two steps.
@@ -18,7 +18,7 @@ def require_fit(statements: Sequence[str], path: Path, temperature: float) -> No
     """Refuse what does not fit a run, in the input at `path`. The `temperature` is in K."""
     folder = path.parent
     for statement in statements:
-        action = Action(statement, label_of(statement), str(path))
+        action = parsed(statement, path)
         stated = action.number("TEMP", temperature) if is_bias(statement) or action.name.startswith("ECV_") else None
         if stated and abs(stated - temperature) > 1e-3 * temperature:
             raise PcavarsError(
@@ -37,6 +37,6 @@ def require_fit(statements: Sequence[str], path: Path, temperature: float) -> No
 
 def barostat_timing(statements: Sequence[str]) -> tuple[int, int]:
     """Tell every how many steps all biases act together, and the fewest steps between the barostat's trial moves."""
-    biases = [Action(statement, label_of(statement), "") for statement in filter(is_bias, statements)]
+    biases = [parsed(statement) for statement in filter(is_bias, statements)]
     stride = math.lcm(*(max(int(bias.number("STRIDE", 1)), 1) for bias in biases))
     return stride, _TRIAL_INTERVAL_FOR_RATES if any(bias.has("ACCELERATION") for bias in biases) else 1

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pcavars.dynamics.running import outputs
-from pcavars.energy.records.description import Action
+from pcavars.io.formats.language.action import Action, parsed
 
 _GZIP = 16 + zlib.MAX_WBITS
-_DEPOSITORS = ("METAD", "PBMETAD", "OPES_METAD", "OPES_METAD_EXPLORE")
+_GAUSSIANS = ("hills", "kernels")
 # With one of these an action does not write at an even pace.
 _UNEVEN = ("UPDATE_FROM", "UPDATE_UNTIL", "FREQUENCY_ADAPTIVE", "FLYING_GAUSSIAN", "EXCLUDED_REGION", "SELECTOR", "PF0")
 _OF_FAILED_WRITES = frozenset((errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO))
@@ -66,10 +66,10 @@ def least_rows(statements: Sequence[str], first_step: int, last_step: int) -> di
     """Count the rows that each table and file of hills gets for certain, from a PLUMED that updates at these steps."""
     least: dict[str, int] = {}
     open_conditions = 0
-    for action in (Action(statement, "", "") for statement in statements):
+    for action in (parsed(statement) for statement in statements):
         if action.name == "UPDATE_IF":
             open_conditions += -1 if action.has("END") else 1
-        elif action.name in ("PRINT", *_DEPOSITORS):
+        elif action.name == "PRINT" or action.facts.keeps in _GAUSSIANS:
             is_even = not open_conditions and not any(map(action.has, _UNEVEN))
             count = _rows_of(action, first_step, last_step) if is_even else 0
             for name in outputs.growing_files([action.statement]):
@@ -79,7 +79,7 @@ def least_rows(statements: Sequence[str], first_step: int, last_step: int) -> di
 
 def _rows_of(action: Action, first_step: int, last_step: int) -> int:
     stride = pace = int(action.number("STRIDE", 1))
-    if action.name in _DEPOSITORS:
+    if action.facts.keeps in _GAUSSIANS:
         pace = math.lcm(stride, int(action.number("PACE", 0)))
         first_step += stride  # a bias lays nothing in its first step
         if outputs.measures_widths(action.statement):

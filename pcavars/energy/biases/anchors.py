@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.energy.records.description import Action, is_file
+from pcavars.energy.records.description import is_file
 from pcavars.energy.records.finding import Files, backup_prefix, folder_above, sibling_folders
 from pcavars.energy.records.potentials import Frames, resolution
 from pcavars.energy.records.scene import Scene
 from pcavars.geometry.circular import nearest
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.hills import Hills, as_hills, gaussian_kind, hill_variables
 from pcavars.io.timeline import rows_at, stretches
 from pcavars.support.aliases import Ints

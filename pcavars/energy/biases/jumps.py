@@ -6,10 +6,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from pcavars.energy.records.description import FORMULAS, Action
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.scene import Scene, formula_of
 from pcavars.geometry.circular import nearest
+from pcavars.io.formats.language.action import FORMULAS, Action
 from pcavars.io.formats.language.formulas import FormulaError
 from pcavars.io.formats.language.plumed_input import needed_labels
 from pcavars.io.timeline import setbacks

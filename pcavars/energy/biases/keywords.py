@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pcavars.energy.records.description import Action
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.language.plumed_input import keywords_of
 
 

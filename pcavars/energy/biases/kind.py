@@ -8,10 +8,10 @@ import numpy as np
 
 from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.records.columns import energy_columns
-from pcavars.energy.records.description import Action
 from pcavars.energy.records.potentials import Potential
 from pcavars.energy.records.scene import Scene
 from pcavars.energy.records.thermostat import Clue, Unit
+from pcavars.io.formats.language.action import Action
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
 

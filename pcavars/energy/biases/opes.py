@@ -12,8 +12,8 @@ from pcavars.energy.biases.anchors import anchors_of, is_own, locate, named_file
 from pcavars.energy.biases.kind import Bias, Kind, stated_temperature
 from pcavars.energy.biases.static import Static
 from pcavars.energy.hills import sums as hill_sums
-from pcavars.energy.records.description import Action
 from pcavars.energy.records.thermostat import Clue
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.tables.hills import as_hills, as_opes_state
 from pcavars.support.aliases import Floats
@@ -47,9 +47,7 @@ class Opes(Kind):
 
     def traits(self) -> dict[str, Any]:
         if self.adds_nothing() and self.tallies("rct", "neff") is None:
-            state = next(
-                self.scene.places(self.action.word("STATE_RFILE") or self.action.word("FILE") or "KERNELS"), None
-            )
+            state = next(self.scene.places(self.action.word("STATE_RFILE") or self.action.bias_files[0]), None)
             return {"grows": False, "identity": state and state.resolve()}
         kernels = self._kernels
         return {"grows": True, "identity": kernels.values[:10].tobytes() if kernels else self.tallies(*_TALLIES)}
@@ -60,7 +58,7 @@ class Opes(Kind):
         if action.is_inferred:
             path = next(iter(action.files or own_files(scene, "kernels")), None)
         else:
-            path = locate(action.word("FILE") or "KERNELS", action.arguments, action, scene, "kernels")
+            path = locate(action.bias_files[0], action.arguments, action, scene, "kernels")
         table = scene.request.files.table(path) if path and is_own(path, scene) else None
         return table if table and "logweight" in table.names else None
 
@@ -116,7 +114,7 @@ class Expanded(Opes):
 
     @cached_property
     def _free_energies(self) -> Path | None:
-        return next(named_files(self.action.word("FILE") or "DELTAFS", self.action, self.scene), None)
+        return next(named_files(self.action.bias_files[0], self.action, self.scene), None)
 
     def read(self, thermal_energy: float) -> Bias:
         self.fetch("bias")

@@ -13,9 +13,9 @@ from pcavars.energy.biases.kind import History
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, as_run, parallel_bias, read_deposit
 from pcavars.energy.hills.walkers import walker_files
-from pcavars.energy.records.description import Action, hill_names
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.scene import Scene
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.language.plumed_input import without_keyword
 from pcavars.io.formats.tables.hills import hill_variables
 from pcavars.io.timeline import elapsed, print_rounding
@@ -38,9 +38,9 @@ class RunHills:
         """Raises the reason why they cannot be had."""
         if action.has("PF0"):
             raise PcavarsError("pcavars does not read the hills of partitioned families (PF0)")
-        groups = [[name] for name in action.arguments] if action.name == "PBMETAD" else [action.arguments]
+        groups = [[name] for name in action.arguments] if action.facts.is_parallel else [action.arguments]
         deposits = []
-        for slot, (name, variables) in enumerate(zip(hill_names(action), groups, strict=False)):
+        for slot, (name, variables) in enumerate(zip(action.bias_files, groups, strict=False)):
             deposits.append(_deposit(_paths(name, variables, action, scene), action, scene, slot))
         return cls(deposits, scene)
 
@@ -125,7 +125,7 @@ def _deposit(paths: Sequence[Path], action: Action, scene: Scene, slot: int) -> 
 
     def read() -> Deposit:
         deposit = read_deposit(paths, files)
-        if action.name == "PBMETAD":
+        if action.facts.is_parallel:
             deposit = deposit.as_parallel()
         if description is None:
             return deposit

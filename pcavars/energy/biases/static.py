@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pcavars.energy.biases.kind import Bias, Kind
-from pcavars.energy.records.description import FORMULAS, is_pattern
 from pcavars.energy.records.potentials import Parabola, Potential, Tabulated, Variable, Walls, first_misfit
 from pcavars.energy.records.thermostat import Clue, DisagreementError
+from pcavars.io.formats.language.action import FORMULAS, is_pattern
 from pcavars.io.formats.language.plumed_input import needed_labels
 from pcavars.io.formats.tables.grid_file import as_grid
 from pcavars.support.aliases import Floats

@@ -15,8 +15,8 @@ from pcavars.energy.biases.static import (
     Wall,
 )
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Action, Description
-from pcavars.io.formats.language.plumed_input import label_of
+from pcavars.energy.records.description import Description
+from pcavars.io.formats.language.action import Action, parsed
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.errors import PcavarsError
 
@@ -67,7 +67,7 @@ def type_of(action: Action) -> type[Kind] | None:
 
 def is_bias(statement: str) -> bool:
     """Whether a line of an input can push atoms."""
-    return type_of(Action(statement, label_of(statement), "")) is not None
+    return type_of(parsed(statement)) is not None
 
 
 def stated_actions(description: Description, table: Colvar) -> list[Action]:

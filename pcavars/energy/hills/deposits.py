@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.hills import sums as hill_sums
-from pcavars.energy.records.description import Action, Description
+from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files
 from pcavars.geometry.grids import Axis, mesh
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.grid_file import Grid, as_grid
 from pcavars.io.formats.tables.hills import Hills, as_hills, merged
 from pcavars.io.timeline import elapsed, spacing
@@ -131,10 +132,9 @@ def as_run(deposit: Deposit, action: Action, description: Description, slot: int
     if action.has("INTERVAL"):
         low, high = action.numbers("INTERVAL", count=2).tolist()
         deposit = Deposit(deposit.hills._replace(interval=(low, high)))
-    read, written = (
-        "".join(action.words(name + "S" * (action.name == "PBMETAD"))[slot : slot + 1])
-        for name in ("GRID_RFILE", "GRID_WFILE")
-    )
+    state = action.facts.state
+    assert state is not None
+    read, written = ("".join(action.words(keyword)[slot : slot + 1]) for keyword in (state.read, state.write))
     if not read:
         return deposit
     path = next(description.places(read, Path(deposit.hills.files[0]).parent), None)

@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pcavars.energy.hills.deposits import Deposit
-from pcavars.energy.records.description import Action, Description
+from pcavars.energy.records.description import Description
 from pcavars.geometry.circular import nearest
+from pcavars.io.formats.language.action import Action
 from pcavars.support.errors import PcavarsError, listing
 
 _FIRST_HILLS, _FEWEST_HILLS, _LAST_HILLS = 400, 10, 50
@@ -74,7 +75,7 @@ def require_whole(deposit: Deposit, thermal_energy: float | None) -> None:
 def unproven_lack(deposit: Deposit, action: Action, description: Description | None) -> str | None:
     """What the input names and the deposit lacks, in words; None if nothing, or if its heights show it to be whole."""
     lacking = action.number("WALKERS_N", 1) - len(deposit.hills.files)
-    if lacking > 0 and not (is_tempered(deposit) and action.name == "METAD"):
+    if lacking > 0 and not (is_tempered(deposit) and not action.facts.is_parallel):
         return f"has {lacking:g} more walkers than there are files of hills"
     grids = [*action.words("GRID_RFILE"), *action.words("GRID_RFILES")]
     missing = [name for name in grids if description and not next(description.places(name), None)]

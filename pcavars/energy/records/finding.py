@@ -9,9 +9,10 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypeVar, cast
 
-from pcavars.energy.records.description import Action, Description, is_file, with_suffix
+from pcavars.energy.records.description import Description, is_file, with_suffix
 from pcavars.energy.records.thermostat import Clue
 from pcavars.io.formats.language import plumed_input as syntax
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.language.plumed_log import MARK, read_setups
 from pcavars.io.formats.tables.colvar import Colvar, Header, header_of, read_colvar
 from pcavars.io.formats.text import existing, first_lines, read_text, stream_lines

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pcavars.energy.records.columns import components_by_label
-from pcavars.energy.records.description import FORMULAS, Action, Description, selects
+from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files
 from pcavars.energy.records.potentials import Frames, Variable, resolution
 from pcavars.energy.records.thermostat import Unit
 from pcavars.io.formats.language import formulas
+from pcavars.io.formats.language.action import FORMULAS, Action, selects
 from pcavars.io.formats.language.plumed_input import named_units
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.timeline import as_index, rows_at, stretches

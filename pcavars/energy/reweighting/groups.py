@@ -74,4 +74,4 @@ def _holds(run: BiasedRun, bias: Bias) -> bool:
     """Whether it keeps the run to one region. Such a bias cannot be taken off that run alone."""
     if bias.confines:
         return bool(np.mean(_energy(run, bias) != 0) > _TOUCHED)
-    return "METAD" not in bias.action.name and inference.is_like_a_window(_energy(run, bias))
+    return bias.action.facts.keeps not in ("hills", "kernels") and inference.is_like_a_window(_energy(run, bias))

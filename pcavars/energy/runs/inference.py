@@ -15,10 +15,11 @@ from pcavars.energy.biases.kind import Bias
 from pcavars.energy.biases.metadynamics import Metadynamics
 from pcavars.energy.hills.deposits import read_deposit
 from pcavars.energy.records.columns import OPES_COMPONENTS, bias_components, energy_columns, variable_columns
-from pcavars.energy.records.description import Action, is_file
+from pcavars.energy.records.description import is_file
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.scene import Scene
 from pcavars.geometry.circular import middle, nearest
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.timeline import stretches
 from pcavars.support.aliases import Floats, Ints
@@ -181,7 +182,7 @@ def _unexplained(scene: Scene, label: str, own: Mapping[str, str], others: Seque
 
 def _spare_hills(scene: Scene, actions: Sequence[Action], each_alone: bool = False) -> Iterator[tuple[str, list[Path]]]:
     """A line for each set of the run's hills that is none of these actions'. Those laid together are PBMETAD's."""
-    files, taken = scene.request.files, [action for action in actions if action.name in ("METAD", "PBMETAD")]
+    files, taken = scene.request.files, [action for action in actions if action.facts.keeps == "hills"]
 
     def is_spare(names: Sequence[str]) -> bool:
         return not any(set(names) <= set(action.arguments) or "*" in action.word("ARG") for action in taken)

@@ -14,10 +14,11 @@ from pcavars.energy.biases.kind import Bias
 from pcavars.energy.biases.static import Spring, Static
 from pcavars.energy.biases.types import stated_actions, type_of
 from pcavars.energy.hills.deposits import Deposit
-from pcavars.energy.records.description import Action, Description, hill_names, is_pattern
+from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files, Writes
 from pcavars.energy.records.scene import Request, Scene
 from pcavars.energy.records.thermostat import Unit
+from pcavars.io.formats.language.action import Action, is_pattern
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.tables.hills import gaussian_kind, hill_variables
 from pcavars.support.errors import PcavarsError, listing
@@ -51,16 +52,16 @@ def find_source(path: Path, request: Request, named: Path | None) -> Source:
     names = hill_variables(source.table.names)
 
     def slot(action: Action) -> int:
-        return action.arguments.index(names[0]) if action.name == "PBMETAD" and names[0] in action.arguments else 0
+        return action.arguments.index(names[0]) if action.facts.is_parallel and names[0] in action.arguments else 0
 
     def writes(action: Action) -> list[str]:
-        if "METAD" not in action.name or source.is_state != action.name.startswith("OPES"):
+        if action.facts.keeps != ("kernels" if source.is_state else "hills"):
             return []
         if not set(names) <= set(action.arguments) and not any(map(is_pattern, action.arguments)):
             return []
         if source.is_state:
             return [action.word("STATE_WFILE")]
-        return hill_names(action)[slot(action) :][:1] if action.number("HEIGHT") != 0 else []
+        return action.bias_files[slot(action) :][:1] if action.number("HEIGHT") != 0 else []
 
     found = [own for own in files.describing(path, writes, named, len(source.table.restarts)) if not own.named("READ")]
     if named is not None and not found:

@@ -9,12 +9,13 @@ import numpy as np
 
 from pcavars.energy.biases.types import stated_actions
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Action, Description, is_file, is_pattern, prints_columns
+from pcavars.energy.records.description import Description, is_file, prints_columns
 from pcavars.energy.records.finding import Files
 from pcavars.energy.records.scene import Request, Scene, matching_rows
 from pcavars.energy.records.thermostat import DisagreementError, OtherSettingError, Unit
 from pcavars.energy.runs.replay import follow_replay
 from pcavars.energy.runs.run import BiasedRun, read_scene
+from pcavars.io.formats.language.action import Action, is_pattern
 from pcavars.io.formats.language.plumed_input import is_defined
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Ints

@@ -6,8 +6,9 @@ import numpy as np
 
 from pcavars.energy.biases.types import stated_actions
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Action, Description
+from pcavars.energy.records.description import Description
 from pcavars.energy.records.scene import Scene
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.errors import PcavarsError
 

@@ -12,11 +12,12 @@ from pcavars.energy.biases.opes import Expanded
 from pcavars.energy.biases.static import GivenValue, Static, Unknown
 from pcavars.energy.biases.types import stated_actions, type_of
 from pcavars.energy.records.columns import bias_components, energy_columns, energy_unit
-from pcavars.energy.records.description import FORMULAS, Action, Description, selects
+from pcavars.energy.records.description import Description
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.scene import Scene
 from pcavars.energy.records.thermostat import Clue, Unit, settle_temperature, settle_unit
 from pcavars.energy.runs.inference import infer_actions, join_bias_table
+from pcavars.io.formats.language.action import FORMULAS, Action, selects
 from pcavars.io.formats.language.plumed_input import needed_labels
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Ints

@@ -153,7 +153,7 @@ def _deposits(
 ) -> list[Deposit]:
     """One for each repeat. Each must be all of the bias that its run felt."""
     actions = [own.action for source in sources for own in source.origins]
-    is_parallel = actions[0].name == "PBMETAD" if actions else partner_of(families[0], request.files) is not None
+    is_parallel = actions[0].facts.is_parallel if actions else partner_of(families[0], request.files) is not None
     deposits = repeats_of(families, is_parallel, request, assumptions)
     for deposit in deposits:
         origins = [own for source in sources if _holding(source, [deposit]) for own in source.origins]

@@ -5,10 +5,11 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from pcavars.energy.records.description import Action, Description
+from pcavars.energy.records.description import Description
 from pcavars.energy.surfaces.sampled import Sampled
 from pcavars.energy.surfaces.verdict import FEWEST_TRANSITIONS
 from pcavars.geometry.circular import middle, nearest
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Floats, Ints
 

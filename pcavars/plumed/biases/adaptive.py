@@ -3,10 +3,13 @@
 Each function adds its lines, and returns the values worth printing.
 """
 
+from functools import partial
+
 import numpy as np
 
 from pcavars.io.formats.language.script import Script, path_word, short_numbers
 from pcavars.plumed.biases.grid import MOST_POINTS, Grid, parse_bounds, plan_grid
+from pcavars.plumed.biases.lines import Gaussians, Tempering, grid_words, metad_line, opes_line, pbmetad_line
 from pcavars.plumed.biases.settings import BiasSettings, Variables
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -23,18 +26,19 @@ def add_metad(script: Script, settings: BiasSettings, variables: Variables, walk
     sigmas = variables.widths(labels, settings.sigma, 0.5)
     bounds = _bounds(settings, variables, labels)
     grid = plan_grid(sigmas, list(map(variables.spreads.get, labels)), bounds, may_widen=settings.sigma is None)
-    words = [f"METAD {script.arguments(labels)} SIGMA={short_numbers(sigmas if grid is None else grid.sigmas)}"]
-    words += [_hill_words(script, settings), f"FILE={script.prefix}HILLS", *_walker_words(settings, walker)]
+    hills = _gaussians(settings, labels, sigmas if grid is None else grid.sigmas)
+    write_line = partial(metad_line, script, hills, _tempering(script, settings), f"{script.prefix}HILLS")
+    walker_words = _walker_words(settings, walker)
     if grid is None:
         warn(
             f"no grid of up to {MOST_POINTS:,} points suits {listing(labels)}, so each hill will slow the run and "
             "PLUMED prints no rbias to reweight with. Use --bias pbmetad or opes, fewer CVs, or a larger --sigma"
         )
         walls = [] if bounds is None else _add_walls(script, settings, labels, _walls_only(sigmas, bounds))
-        return [script.action("metad", " ".join(words)) + ".bias", *walls]
+        return [script.action("metad", write_line(walker_words)) + ".bias", *walls]
     if grid.sigmas[0] > sigmas[0]:
         script.comment(f"Here it is {grid.sigmas[0] / sigmas[0]:.2f} times that, so that the grid stays affordable.")
-    label = script.action("metad", " ".join([*words, _grid_words(grid), "CALC_RCT RCT_USTRIDE=10"]))
+    label = script.action("metad", write_line([*walker_words, _grid_words(grid)], rct_stride=10))
     return [f"{label}.bias", f"{label}.rbias", *_add_walls(script, settings, labels, grid)]
 
 
@@ -48,27 +52,26 @@ def add_pbmetad(script: Script, settings: BiasSettings, variables: Variables, wa
     sigmas = variables.widths(labels, settings.sigma, 0.5)
     bounds = _bounds(settings, variables, labels)
     grid = _separate_grids(labels, sigmas, variables, bounds)
-    files = ",".join(f"{script.prefix}HILLS.{label}" for label in labels)
-    words = [f"PBMETAD {script.arguments(labels)} SIGMA={short_numbers(sigmas)}", _hill_words(script, settings)]
-    words += [f"FILE={files}", *_walker_words(settings, walker), _grid_words(grid)]
-    return [script.action("pbmetad", " ".join(words)) + ".bias", *_add_walls(script, settings, labels, grid)]
+    more = [*_walker_words(settings, walker), _grid_words(grid)]
+    line = pbmetad_line(script, _gaussians(settings, labels, sigmas), _tempering(script, settings), more)
+    return [script.action("pbmetad", line) + ".bias", *_add_walls(script, settings, labels, grid)]
 
 
 def add_opes(script: Script, settings: BiasSettings, variables: Variables) -> list[str]:
-    labels, pace = variables.chosen(settings.on, 2), settings.pace or _PACE
+    labels = variables.chosen(settings.on, 2)
     script.needs.append("the module opes")
     script.comment("OPES. BARRIER is the highest barrier to cross. By default SIGMA is the spread inside a basin.")
     variables.describe(script, labels)
     script.comment("A further run goes on from KERNELS, which only grows: a kill can leave STATE half written.")
-    action = "OPES_METAD" if settings.main == "opes" else "OPES_METAD_EXPLORE"
-    if action != "OPES_METAD":
+    if explores := settings.main == "opes-explore":
         script.comment("This variant finds new states sooner, but its bias keeps changing, so reweighting is noisier.")
-    words = [f"{action} {script.arguments(labels)} SIGMA={short_numbers(variables.widths(labels, settings.sigma, 1))}"]
-    words += [f"BARRIER={script.energy(settings.barrier or _BARRIER):.6g} PACE={pace} TEMP={settings.temperature:g}"]
+    kernels = _gaussians(settings, labels, variables.widths(labels, settings.sigma, 1))
     place = script.prefix if settings.walkers_dir is None else f"{path_word(settings.walkers_dir)}/{script.prefix}"
-    words += [f"FILE={place}KERNELS STATE_WFILE={place}STATE STATE_WSTRIDE={pace}"]
-    words += ["WALKERS_MPI"] if settings.walkers else []
-    label = script.action("opes", " ".join(words))
+    more = [f"STATE_WFILE={place}STATE STATE_WSTRIDE={kernels.pace}"]
+    if settings.walkers:
+        more.append("WALKERS_MPI")
+    barrier = script.energy(settings.barrier or _BARRIER)
+    label = script.action("opes", opes_line(script, kernels, barrier, f"{place}KERNELS", more, explores))
     return [f"{label}.bias", *([f"{label}.zed"] if settings.walkers else [])]  # by which walkers know each other
 
 
@@ -103,15 +106,18 @@ def _walls_only(sigmas: list[float], bounds: Floats) -> Grid:
     return Grid(np.array(sigmas), bounds[:, 0], bounds[:, 1], 20 * np.array(sigmas), bounds, np.zeros(len(sigmas), int))
 
 
-def _hill_words(script: Script, settings: BiasSettings) -> str:
-    height = script.energy(settings.height or settings.thermal_energy / 2)
-    tempering = f"BIASFACTOR={settings.bias_factor or _BIAS_FACTOR:g} TEMP={settings.temperature:g}"
-    return f"HEIGHT={height:.6g} PACE={settings.pace or _PACE} {tempering}"
+def _gaussians(settings: BiasSettings, labels: list[str], sigmas: list[float] | Floats) -> Gaussians:
+    return Gaussians(labels, sigmas, settings.pace or _PACE, settings.temperature)
+
+
+def _tempering(script: Script, settings: BiasSettings) -> Tempering:
+    return Tempering(
+        script.energy(settings.height or settings.thermal_energy / 2), settings.bias_factor or _BIAS_FACTOR
+    )
 
 
 def _grid_words(grid: Grid) -> str:
-    edges = f"GRID_MIN={short_numbers(grid.edges[:, 0])} GRID_MAX={short_numbers(grid.edges[:, 1])}"
-    return f"{edges} GRID_BIN={','.join(map(str, grid.bins))}"
+    return grid_words(grid.edges, grid.bins.tolist())
 
 
 def _walker_words(settings: BiasSettings, walker: int) -> list[str]:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.energy.records.description import Action, hill_names
-from pcavars.io.formats.language.plumed_input import label_of, own_statements
+from pcavars.io.formats.language.action import Action, parsed
+from pcavars.io.formats.language.plumed_input import own_statements
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.formats.tables.torn_lines import blank_spans, count_rows, torn_spans
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
@@ -27,9 +27,9 @@ class Mending:
         self._additions: dict[Path, str] = {}
         self._warnings: list[str] = []
         statements = dict.fromkeys(line for text in texts for line in own_statements(text.splitlines()))
-        actions = [Action(statement, label_of(statement), "") for statement in statements]
-        depositors = [action for action in actions if action.name in ("METAD", "PBMETAD")]
-        hills = list(dict.fromkeys(folder / name for action in depositors for name in hill_names(action)))
+        actions = [parsed(statement) for statement in statements]
+        depositors = [action for action in actions if action.facts.keeps == "hills"]
+        hills = list(dict.fromkeys(folder / name for action in depositors for name in action.bias_files))
         used_folders = {path.parent for path in hills if path.is_file()}
         for path in hills:
             if path.is_file():
@@ -37,7 +37,7 @@ class Mending:
             elif path.parent in used_folders:
                 self._additions[path] = ""  # PLUMED wants the file of each walker, also of one that never started
         for action in actions:
-            if action.name.startswith("OPES_METAD"):
+            if action.facts.keeps == "kernels":
                 self._mend_opes(action, folder, energy_unit)
 
     def finish(self) -> None:
@@ -52,7 +52,7 @@ class Mending:
 
     def _mend_opes(self, action: Action, folder: Path, energy_unit: float) -> None:
         state = self._whole_state(folder / action.word("STATE_WFILE")) if action.has("STATE_WFILE") else None
-        kernels = folder / (action.word("FILE") or "KERNELS")
+        kernels = folder / action.bias_files[0]
         if not kernels.is_file() or kernels in self.files or kernels in self._blanks or kernels in self._additions:
             return
         if state and not action.has("STATE_RFILE") and self._caught_up(kernels, state):

@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
+from pcavars.io.formats.language.catalogue import facts_of
 from pcavars.io.formats.language.formulas import FormulaError, constant
 from pcavars.io.formats.text import is_number, read_text
 from pcavars.support.errors import PcavarsError, excerpt, listing
@@ -23,7 +24,6 @@ _WRITES_FILE = re.compile(
 _WRITTEN_KEYWORD = re.compile(r"\w*(_WFILES?|OUT\w*|OFILE|COEFFS_FILE)")
 _ATOM_KEYWORD = re.compile(r"ATOMS?\d*|GROUP[ABC]?|SPECIES[AB]?|ENTITY\d+|AROUND|REMOVE")
 _ATOM_SPAN = re.compile(r"(\d{1,30})(?:-(\d{1,30})(?::(-?\d{1,30}))?)?", re.ASCII)
-_BIAS_FILES = {"METAD": "HILLS", "OPES_METAD": "KERNELS", "OPES_METAD_EXPLORE": "KERNELS", "OPES_EXPANDED": "DELTAFS"}
 _MOST_INCLUDES = 100
 _REPLICAS = "@replicas:"
 # PLUMED's names and its own factors, to nm, kJ/mol and ps.
@@ -228,11 +228,10 @@ def _last_of_span(first: str, last: str | None, stride: str | None) -> int:
 def files_written(statement: str) -> dict[str, list[str]]:
     """By keyword, the files that it writes; also the FILE of a bias that does not name it."""
     action, words = action_of(statement), keywords_of(statement)
-    usual = (
-        ",".join(f"HILLS.{name}" for name in arguments_of(statement))
-        if action == "PBMETAD"
-        else _BIAS_FILES.get(action, "")
-    )
+    facts = facts_of(action)
+    usual = facts.usual_file
+    if facts.is_parallel:
+        usual = ",".join(f"{usual}.{name}" for name in arguments_of(statement))
     found = {name: value for name, value in words.items() if _WRITTEN_KEYWORD.fullmatch(name) and not value.isdigit()}
     found |= {"FILE": words.get("FILE", usual)} if _WRITES_FILE.fullmatch(action) else {}
     return {name: split_words(value, " ,") for name, value in found.items() if value}

@@ -10,14 +10,14 @@ from typing import Any, Literal
 import numpy as np
 
 from pcavars.dynamics.exploring.history import History
-from pcavars.dynamics.exploring.inputs import Biasing
+from pcavars.dynamics.exploring.torsional.inputs import Biasing
 from pcavars.dynamics.exploring.ledger import LOCK_FILE, Ledger, read_ledger, require_own_folder
 from pcavars.dynamics.exploring.planning import SHORTEST
 from pcavars.dynamics.exploring.results import Exploration
 from pcavars.dynamics.exploring.resuming import has_simulated, resumed
 from pcavars.dynamics.exploring.rounds import Explorer
 from pcavars.dynamics.exploring.subject import Subject, subject_in_openmm, subject_of_command
-from pcavars.dynamics.exploring.torsions import Torsions, choose_torsions, stiff_beside
+from pcavars.dynamics.exploring.torsional.choice import Torsions, choose_torsions, stiff_beside
 from pcavars.dynamics.running.checkpoint import alone_in
 from pcavars.dynamics.running.kernel import has_action
 from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings, random_seed, require_seed

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.dynamics.exploring.ledger import Ledger, Round
-from pcavars.dynamics.exploring.torsions import Torsions
-from pcavars.dynamics.exploring.wells import Wells, find_wells
+from pcavars.dynamics.exploring.torsional.choice import Torsions
+from pcavars.dynamics.exploring.torsional.wells import Wells, find_wells
 from pcavars.dynamics.running.frames import open_frames
 from pcavars.energy.records.scene import Request
 from pcavars.energy.surfaces.sampled import Sampled, Series, weigh_tables

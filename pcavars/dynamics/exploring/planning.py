@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from pcavars.dynamics.exploring.history import History
-from pcavars.dynamics.exploring.judging import FEWEST_VISITS, Judgement
+from pcavars.dynamics.exploring.torsional.judging import FEWEST_VISITS, Judgement
 from pcavars.dynamics.exploring.ledger import Ledger
 
 _COVER, _COVER_EACH = 300.0, 100.0  # at least: once, and for each torsion

@@ -9,9 +9,9 @@ from urllib.parse import quote
 import numpy as np
 
 from pcavars.dynamics.exploring.history import History, Seen
-from pcavars.dynamics.exploring.judging import Judgement
+from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.ledger import Ledger
-from pcavars.dynamics.exploring.states import typical_frame
+from pcavars.dynamics.exploring.torsional.states import typical_frame
 from pcavars.dynamics.running.frames import in_chunks, open_frames, write_xtc
 from pcavars.energy.surfaces.result import FreeEnergy, State, counts_line, state_table
 from pcavars.io.formats.structures.one_structure import pdb_lines

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pcavars.dynamics.exploring.history import INPUT_FILE, History
-from pcavars.dynamics.exploring.inputs import Biasing, cover_input, learnt_input
-from pcavars.dynamics.exploring.judging import Judgement
-from pcavars.dynamics.exploring.learning import Learnt, learn, main_torsions
+from pcavars.dynamics.exploring.torsional.inputs import Biasing, cover_input, learnt_input
+from pcavars.dynamics.exploring.torsional.judging import Judgement
+from pcavars.dynamics.exploring.torsional.learning import Learnt, learn, main_torsions
 from pcavars.dynamics.exploring.ledger import Ledger, Round
 from pcavars.dynamics.exploring.planning import Step, next_step
 from pcavars.dynamics.exploring.results import Exploration, finish

@@ -7,11 +7,11 @@ import pytest
 from helpers import write_table
 
 from pcavars.dynamics.exploring.history import History, Seen
-from pcavars.dynamics.exploring.judging import Judgement
+from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.ledger import Ledger, Round
 from pcavars.dynamics.exploring.planning import next_step
-from pcavars.dynamics.exploring.torsions import Torsions
-from pcavars.dynamics.exploring.wells import find_wells
+from pcavars.dynamics.exploring.torsional.choice import Torsions
+from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.energy.records.scene import Request
 from pcavars.energy.surfaces.sampled import weigh_tables
 from pcavars.io.formats.tables.colvar import read_colvar

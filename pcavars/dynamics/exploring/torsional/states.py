@@ -7,7 +7,7 @@ from string import ascii_uppercase
 import numpy as np
 
 from pcavars.dynamics.exploring.history import History, Seen
-from pcavars.dynamics.exploring.wells import Wells, profile_of
+from pcavars.dynamics.exploring.torsional.wells import Wells, profile_of
 from pcavars.energy.surfaces.states import Domains, Values
 from pcavars.support.aliases import Floats, Ints
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pcavars.dynamics.exploring.history import History
-from pcavars.dynamics.exploring.states import (
+from pcavars.dynamics.exploring.torsional.states import (
     LISTED,
     Combination,
     Conformers,
@@ -18,7 +18,7 @@ from pcavars.dynamics.exploring.states import (
     telling_torsions,
     visits,
 )
-from pcavars.dynamics.exploring.wells import find_wells
+from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.energy.surfaces.blocks import autocorrelation_frames
 from pcavars.energy.surfaces.histograms import Histograms
 from pcavars.energy.surfaces.result import FreeEnergy

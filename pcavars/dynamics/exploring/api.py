@@ -9,8 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import History
-from pcavars.dynamics.exploring.torsional.inputs import Biasing
 from pcavars.dynamics.exploring.ledger import LOCK_FILE, Ledger, read_ledger, require_own_folder
 from pcavars.dynamics.exploring.planning import SHORTEST
 from pcavars.dynamics.exploring.results import Exploration
@@ -18,6 +16,10 @@ from pcavars.dynamics.exploring.resuming import has_simulated, resumed
 from pcavars.dynamics.exploring.rounds import Explorer
 from pcavars.dynamics.exploring.subject import Subject, subject_in_openmm, subject_of_command
 from pcavars.dynamics.exploring.torsional.choice import Torsions, choose_torsions, stiff_beside
+from pcavars.dynamics.exploring.torsional.drive import TorsionDrive
+from pcavars.dynamics.exploring.torsional.history import TorsionHistory
+from pcavars.dynamics.exploring.torsional.inputs import Biasing
+from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.running.checkpoint import alone_in
 from pcavars.dynamics.running.kernel import has_action
 from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings, random_seed, require_seed
@@ -130,10 +132,14 @@ def explore(
     if ranges:
         _require_torsion_ranges(ranges, torsions)
     interval = _frame_interval(subject, dt)
-    history = History(torsions, stiff_beside(torsions, subject.atoms, subject.structure), subject.structure, interval)
+    stiff = stiff_beside(torsions, subject.atoms, subject.structure)
+    history = TorsionHistory(subject.structure, interval, torsions=torsions, stiff=stiff)
     biasing = Biasing(_method(bias, run), temperature, dt, round(interval / dt), sigma, barrier)
     fixed = _fixed_settings(settings, subject, torsions, walkers, run)
-    explorer = Explorer(settings, subject.atoms, history, biasing, ranges, lag, run, client, workers, progress)
+    drive = TorsionDrive(history, subject.atoms.universe, biasing, lag)
+    explorer = Explorer(
+        settings, subject.atoms, drive, lambda: Judgement(history, ranges), run, client, workers, progress
+    )
     explorer.warned.update(warnings)
 
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,5 +1,6 @@
 """What the rounds so far have seen."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,21 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.dynamics.exploring.ledger import Ledger, Round
-from pcavars.dynamics.exploring.torsional.choice import Torsions
-from pcavars.dynamics.exploring.torsional.wells import Wells, find_wells
 from pcavars.dynamics.running.frames import open_frames
 from pcavars.energy.records.scene import Request
 from pcavars.energy.surfaces.sampled import Sampled, Series, weigh_tables
-from pcavars.geometry.circular import nearest
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.snapshots import Snapshots
-from pcavars.io.trajectory.readers import ArrayReader, Reader
+from pcavars.io.trajectory.readers import Reader
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
 INPUT_FILE, TABLE_FILE, FRAMES_FILE = "plumed.dat", "COLVAR", "run.xtc"
-_SEARCHED = 500  # frames of each run
-_CHECKED, _SAME_ANGLE = 50, 0.2  # frames of each run; radians, for coordinates of 0.001 nm
+_CHECKED = 50  # frames of each run
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,54 +45,28 @@ class Seen:
 
 
 @dataclass(eq=False)
-class History:
-    """It reads each finished stretch once. `interval` is the time between frames in ps.
+class History(ABC):
+    """It reads each finished stretch once. The runs began at the `structure`, and have a frame every `interval` ps."""
 
-    stiff: amide and double bonds, which are not biased and should stay as they are in the `structure`.
-    """
-
-    torsions: Torsions
-    stiff: Torsions
     structure: Snapshots
     interval: float
     rounds: list[Seen] = field(default_factory=list)
-    wells: list[Wells] = field(default_factory=list)
     _lengths: list[float] = field(default_factory=list)
 
     def update(self, ledger: Ledger) -> None:
+        """Read the rounds that are new or have grown."""
         for n, entry in enumerate(ledger.rounds):
             if self._lengths[n : n + 1] != [entry.until]:
                 self.rounds[n:] = [self._read(entry, ledger.walker_folders(entry.number))]
                 self._lengths[n:] = [entry.until]
-        self.wells = [
-            find_wells((seen.column(label), seen.weights) for seen in self.rounds) for label in self.torsions.labels
-        ]
 
     @property
     def n_atoms(self) -> int:
         return int(self.structure.positions.shape[1])
 
-    def flipped(self) -> dict[str, float]:
-        """For each stiff bond, the share of the last round's frames that have the other isomer."""
-        if not self.stiff.names:
-            return {}
-        start = self.stiff.angles(ArrayReader(self.structure.positions, self.structure.boxes), np.zeros(1, np.int64))
-        seen, angles = self.rounds[-1], []
-        for series in seen.sampled.series:
-            frames = seen.frames_of(series)[:: len(series.rows) // _SEARCHED + 1]
-            angles.append(self.stiff.angles(open_frames(seen.trajectories[series.run], self.n_atoms), frames))
-        return dict(
-            zip(self.stiff.names, np.mean(np.cos(np.concatenate(angles) - start) < -0.5, axis=0).tolist(), strict=True)
-        )
-
-    @property
-    def slow(self) -> list[int]:
-        """The torsions with several wells."""
-        return [n for n, wells in enumerate(self.wells) if len(wells) > 1]
-
-    @property
-    def stuck(self) -> list[int]:
-        return [n for n, wells in enumerate(self.wells) if not wells.has_turned]
+    @abstractmethod
+    def are_frames_of(self, printed: dict[str, Floats], reader: Reader, frames: Ints) -> bool:
+        """Whether these `frames` (F,) of a trajectory have the values (F,) that PLUMED `printed` for them."""
 
     def _read(self, entry: Round, folders: Sequence[Path]) -> Seen:
         tables = [read_colvar(folder / TABLE_FILE) for folder in folders]
@@ -124,12 +95,10 @@ class History:
     def _require_own_frames(self, seen: Seen, series: Series, reader: Reader) -> None:
         frames, path = seen.frames_of(series), seen.trajectories[series.run]
         rows = np.flatnonzero(frames >= 0)[:: len(frames) // _CHECKED + 1]
-        if reader.n_frames > frames.max():
-            printed = np.column_stack([series.values[label][rows] for label in self.torsions.labels])
-            misses = self.torsions.angles(reader, frames[rows]) - printed
-            if np.abs(nearest(misses, np.array(2 * np.pi))).max() < _SAME_ANGLE:
-                return
+        printed = {name: values[rows] for name, values in series.values.items()}
+        if reader.n_frames > frames.max() and self.are_frames_of(printed, reader, frames[rows]):
+            return
         raise PcavarsError(
-            f"the frames of {path} do not have the torsions that PLUMED printed beside it. With --run, the engine must "
+            f"the frames of {path} do not have the values that PLUMED printed beside it. With --run, the engine must "
             "keep the atoms' order, and store its frames at the steps of PLUMED's rows"
         )

@@ -3,25 +3,26 @@
 import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from pcavars.support.errors import PcavarsError
 from pcavars.support.output import write_files
 
 FORMAT_VERSION = 1
 LEDGER_FILE, LOCK_FILE = "explore.json", "explore.lock"
+RoundKind: TypeAlias = Literal["cover", "learnt"]
 
 
 @dataclass(frozen=True)
 class Round:
     """Each walker runs until its clock shows `until` ps.
 
-    kind: "cover" turns every torsion; "learnt" biases what the rounds before it showed to be slow.
+    kind: "cover" drives every motion in turn; "learnt" biases what the rounds before it showed to be slow.
     summary: its biases in words.
     """
 
     number: int
-    kind: Literal["cover", "learnt"]
+    kind: RoundKind
     until: float
     summary: str
 

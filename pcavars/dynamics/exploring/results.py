@@ -1,7 +1,7 @@
 """What an exploration returns, and the files that it ends with."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -9,9 +9,9 @@ from urllib.parse import quote
 import numpy as np
 
 from pcavars.dynamics.exploring.history import History, Seen
-from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.ledger import Ledger
-from pcavars.dynamics.exploring.torsional.states import typical_frame
+from pcavars.dynamics.exploring.recipe import StateFinder
+from pcavars.dynamics.exploring.verdict import verdict
 from pcavars.dynamics.running.frames import in_chunks, open_frames, write_xtc
 from pcavars.energy.surfaces.result import FreeEnergy, State, counts_line, state_table
 from pcavars.io.formats.structures.one_structure import pdb_lines
@@ -19,14 +19,10 @@ from pcavars.io.formats.tables.colvar import format_colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.topology.topology import Topology
 from pcavars.pages import fes_plots
-from pcavars.pages.canvas import new_figure
 from pcavars.pages.page import Plot, page
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Ints
 from pcavars.support.output import Content, write_files
 from pcavars.support.units import BOLTZMANN
-
-_WHOLE_TURN = {"min": "-pi", "max": "pi"}
-_PLOTTED = 6000  # frames of each torsion, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,21 +70,25 @@ class Exploration:
         return "\n".join([*self.rounds, "", *lines, counts_line(self.free_energy), "", self.verdict])
 
 
-def finish(ledger: Ledger, judgement: Judgement, topology: Topology) -> Exploration:
+def finish(ledger: Ledger, history: History, finder: StateFinder, topology: Topology) -> Exploration:
     """Write the ensemble, the states' structures and the report."""
-    history, folder, spent = judgement.history, ledger.folder, round(ledger.spent() / 1000, 6)
-    seen, labels, energy = history.rounds[-1], np.concatenate(judgement.analysis.labels), judgement.result(spent)
+    folder, spent = ledger.folder, round(ledger.spent() / 1000, 6)
+    seen, labels = history.rounds[-1], np.concatenate(finder.analysis.labels)
+    converged, sentences = verdict(finder.findings, spent)
+    energy = replace(finder.analysis.result(), converged=converged, verdict=sentences)
     populations = np.bincount(labels + 1, seen.weights, len(energy.states) + 1)[1:]
-    rounds = [f"Round {own.number}, {own.until * ledger.walkers / 1000:g} ns: {own.summary}" for own in ledger.rounds]
+    rounds = [
+        f"Round {entry.number}, {entry.until * ledger.walkers / 1000:g} ns: {entry.summary}" for entry in ledger.rounds
+    ]
     result = Exploration(energy, tuple(populations.tolist()), spent, tuple(rounds))
     files: dict[Path, Content] = {
-        folder / "ensemble.dat": _ensemble_table(seen, labels, history),
+        folder / "ensemble.dat": _ensemble_table(seen, labels),
         folder / "ensemble.xtc": lambda path: write_xtc(path, _frames(history, None), 0, seen.interval, 1),
-        folder / "report.html": _page(result, ledger, history),
+        folder / "report.html": _page(result, ledger, finder),
     }
     for n, state in enumerate(energy.states):
         if (labels == n).any():
-            (frame,) = _frames(history, typical_frame(history, labels == n))
+            (frame,) = _frames(history, finder.typical_frame(labels == n))
             box = np.zeros((3, 3)) if frame.boxes is None else frame.boxes[0]
             lines = pdb_lines(topology.table(np.arange(len(topology))), frame.positions[0], box)
             files[folder / "states" / f"{quote(state.name, safe='')}.pdb"] = lines
@@ -98,12 +98,13 @@ def finish(ledger: Ledger, judgement: Judgement, topology: Topology) -> Explorat
     return result
 
 
-def _ensemble_table(seen: Seen, labels: Ints, history: History) -> Iterator[str]:
+def _ensemble_table(seen: Seen, labels: Ints) -> Iterator[str]:
     names = list(seen.sampled.domains)
     times = seen.interval * np.arange(len(labels))
     rows = np.column_stack([times, *map(seen.column, names), seen.weights, labels])
-    settings = {f"{end}_{label}": bound for label in history.torsions.labels for end, bound in _WHOLE_TURN.items()}
     first = seen.sampled.weighing.runs[0]
+    ends = [f"{end}_{name}" for name in names if seen.sampled.domains[name] for end in ("min", "max")]
+    settings = {end: first.table.settings[end] for end in ends}
     settings |= {"weights": "weight", "temperature": f"{first.thermostat.thermal_energy / BOLTZMANN:.6g}"}
     return format_colvar(["time", *names, "weight", "state"], [rows], settings=settings)
 
@@ -129,7 +130,7 @@ def _table(result: Exploration) -> list[list[str]]:
     ]
 
 
-def _page(result: Exploration, ledger: Ledger, history: History) -> str:
+def _page(result: Exploration, ledger: Ledger, finder: StateFinder) -> str:
     energy = result.free_energy
     facts = [(name, text) for name, _, text in (sentence.partition(": ") for sentence in result.rounds)]
     facts += [("Sampling", counts_line(energy)), ("Seed", str(ledger.seed))]
@@ -143,27 +144,6 @@ def _page(result: Exploration, ledger: Ledger, history: History) -> str:
     if np.isfinite(energy.running[:, 2:]).any():
         text = "Each point uses all frames up to that time. In a converged run the curves level off."
         surface.append(("Running difference", text, fes_plots.running_difference(energy)))
-    sections = {"Free-energy surface": surface, "The torsions": _torsion_plots(history)}
-    title, verdict = f"The states of {ledger.settings['name']}", energy.verdict.splitlines()
-    return page(title, verdict, facts, _table(result), [], sections, is_bad=not energy.converged)
-
-
-def _torsion_plots(history: History) -> Iterator[Plot]:
-    for label, name, wells in zip(history.torsions.labels, history.torsions.names, history.wells, strict=True):
-        (figure, axes), start = new_figure(2.4), 0.0
-        every = sum(len(seen.weights) for seen in history.rounds) // _PLOTTED + 1
-        for seen in history.rounds:
-            angles: Floats = np.degrees(seen.column(label))
-            times = start + seen.interval * np.arange(len(angles)) / 1000
-            axes.plot(times[::every], angles[::every], ".", markersize=1)
-            start = times[-1]
-        for border in np.degrees(wells.borders) if len(wells) > 1 else ():
-            axes.axhline(border, color="0.3", linewidth=0.7, linestyle="--")
-        axes.set(
-            xlabel="time in the last round (ns)", ylabel="degrees", ylim=(-180, 180), yticks=(-180, -90, 0, 90, 180)
-        )
-        yield (
-            name,
-            f"This is the column {label}. Each round has its own colour, and dashed lines separate the wells.",
-            figure,
-        )
+    sections = {"Free-energy surface": surface, **finder.plots()}
+    title, sentences = f"The states of {ledger.settings['name']}", energy.verdict.splitlines()
+    return page(title, sentences, facts, _table(result), [], sections, is_bad=not energy.converged)

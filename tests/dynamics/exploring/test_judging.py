@@ -1,17 +1,18 @@
 """Wells, states and the verdict, on torsions whose answer is known."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from helpers import write_table
 
-from pcavars.dynamics.exploring.history import History, Seen
-from pcavars.dynamics.exploring.torsional.judging import Judgement
-from pcavars.dynamics.exploring.ledger import Ledger, Round
-from pcavars.dynamics.exploring.planning import next_step
+from pcavars.dynamics.exploring.history import Seen
 from pcavars.dynamics.exploring.torsional.choice import Torsions
+from pcavars.dynamics.exploring.torsional.history import TorsionHistory
+from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.torsional.wells import find_wells
+from pcavars.dynamics.exploring.verdict import verdict
 from pcavars.energy.records.scene import Request
 from pcavars.energy.surfaces.sampled import weigh_tables
 from pcavars.io.formats.tables.colvar import read_colvar
@@ -35,15 +36,13 @@ def seen(a, b, name="COLVAR"):
 
 
 def judged(*rounds):
-    history = History(
-        TORSIONS,
-        Torsions(np.zeros((0, 4), int), (), ()),
-        None,
-        0.2,
-        [seen(*own, name=f"COLVAR{n}") for n, own in enumerate(rounds)],
-    )
+    no_torsions = Torsions(np.zeros((0, 4), int), (), ())
+    all_seen = [seen(*angles, name=f"COLVAR{n}") for n, angles in enumerate(rounds)]
+    history = TorsionHistory(None, 0.2, all_seen, torsions=TORSIONS, stiff=no_torsions)
     history.wells = [find_wells((own.column(label), own.weights) for own in history.rounds) for label in "ab"]
-    return Judgement(history, None)
+    judgement = Judgement(history, None)
+    converged, sentences = verdict(judgement.findings, 1.0)
+    return replace(judgement.analysis.result(), converged=converged, verdict=sentences)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -60,38 +59,28 @@ def test_wells_are_found_wherever_they_lie_on_the_circle(seed):
 
 
 def test_states_join_the_wells_of_all_torsions(rng):
-    judgement = judged(rng.uniform(-np.pi, np.pi, (2, 40_000)))
-    result = judgement.result(1.0)
+    result = judged(rng.uniform(-np.pi, np.pi, (2, 40_000)))
     assert result.converged and len(result.states) == 6
     assert [state.free_energy / KT for state in result.states] == pytest.approx([0, 0, 0, 1.93, 1.93, 1.93], abs=0.2)
     assert all(state.place.startswith("phi of ALA 2 at 55 degrees, chi1 of VAL 3") for state in result.states[:3])
-    ledger = Ledger(Path(), {"--walkers": 1}, 1, (Round(1, "cover", 500, ""), Round(2, "learnt", 8000, "")))
-    assert next_step(ledger, judgement.history, judgement, 100_000, 0.25) is None
-    assert next_step(ledger, judgement.history, judgement, 10_000, 0.001) == ("more", 1500)
 
 
 def test_a_last_round_that_agrees_with_itself_but_lacks_a_state_has_not_converged(rng):
     everywhere, (a, b) = rng.uniform(-np.pi, np.pi, (2, 2, 20_000))
-    result = judged(everywhere, (1 + a / 3, b)).result(1.0)
+    result = judged(everywhere, (1 + a / 3, b))
     assert not result.converged and "no visit to the state with phi of ALA 2 at -125" in result.verdict
-    result = judged((1 + a / 3, b)).result(1.0)
+    result = judged((1 + a / 3, b))
     assert not result.converged and "phi of ALA 2 never turned: no frame has it between 115 and 355" in result.verdict
     assert "chi1 of VAL 3 never" not in result.verdict and "--ns 2" in result.verdict
 
 
 def test_a_torsion_that_changes_too_slowly_is_named(rng):
     slow = np.angle(np.exp(1j * np.linspace(0, 5 * np.pi, 20_000)))
-    assert "chi1 of VAL 3 changes too slowly" in judged((rng.uniform(-np.pi, np.pi, 20_000), slow)).result(1.0).verdict
+    assert "chi1 of VAL 3 changes too slowly" in judged((rng.uniform(-np.pi, np.pi, 20_000), slow)).verdict
 
 
 def test_a_sign_that_fes_finds_stands_in_the_verdict(rng):
     a, b = rng.uniform(-np.pi, np.pi, (2, 40_000))
     moves = (np.arange(len(a)) > len(a) / 2) & (np.cos(a - 1) < 0) & (rng.random(len(a)) < 0.9)
-    result = judged((np.angle(np.exp(1j * (a + np.pi * moves))), b)).result(1.0)
+    result = judged((np.angle(np.exp(1j * (a + np.pi * moves))), b))
     assert "drifts" in result.verdict
-
-
-@pytest.mark.parametrize(("error", "converges"), [(0.45, True), (0.55, False)])
-def test_an_error_over_half_a_kt_is_not_converged(rng, monkeypatch, error, converges):
-    monkeypatch.setattr(Judgement, "largest_error", error)
-    assert judged(rng.uniform(-np.pi, np.pi, (2, 40_000))).result(1.0).converged == converges

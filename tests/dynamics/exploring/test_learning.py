@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from helpers import universe_of, write_xtc
 
-from pcavars.dynamics.exploring.torsional.learning import learn
 from pcavars.dynamics.exploring.torsional.choice import Torsions
+from pcavars.dynamics.exploring.torsional.learning import learn
 from pcavars.dynamics.exploring.torsional.wells import Wells
 
 TORSIONS = Torsions(np.array([[0, 1, 2, 3], [4, 5, 6, 7]]), ("a", "b"), ("a", "b"))

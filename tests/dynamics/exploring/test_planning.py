@@ -1,26 +1,24 @@
 """What an exploration does next, as a table of situations. Times are in ps."""
 
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from pcavars.dynamics.exploring.ledger import Ledger, Round
-from pcavars.dynamics.exploring.planning import next_step
+from pcavars.dynamics.exploring.planning import Progress, next_step
+from pcavars.dynamics.exploring.verdict import Findings
 
 COVER, LEARNT = ("cover", 500), ("learnt", 1000)
 
 
 def decide(*rounds, budget=100_000, is_stuck=False, error=0.1, has_worries=False, fewest_visits=None):
-    """Plan for two torsions, one walker and a goal of 0.2 kT."""
+    """Plan for a cover of 500 ps, one walker and a goal of 0.2 kT."""
     entries = tuple(Round(n, kind, until, "") for n, (kind, until) in enumerate(rounds, 1))
-    history = SimpleNamespace(torsions=SimpleNamespace(labels="ab"), stuck=[0] if is_stuck else [])
-    rare = {} if fewest_visits is None else {(0,): fewest_visits}
-    judgement = SimpleNamespace(worries=["a worry"] if has_worries else [], largest_error=error, rare=rare)
+    rare = {} if fewest_visits is None else {"state B": fewest_visits}
+    findings = Findings(error, rare, faults=["a worry"] if has_worries else [])
     is_judged = bool(rounds) and rounds[-1][0] == "learnt"
-    return next_step(
-        Ledger(Path(), {"--walkers": 1}, 1, entries), history, judgement if is_judged else None, budget, 0.2
-    )
+    ledger = Ledger(Path(), {"--walkers": 1}, 1, entries)
+    return next_step(Progress(ledger, 500, is_stuck, findings if is_judged else None), budget, 0.2)
 
 
 SITUATIONS = {

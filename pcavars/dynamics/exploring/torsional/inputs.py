@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.cv.model.model import Model
-from pcavars.dynamics.exploring.torsional.learning import Learnt, Target
 from pcavars.dynamics.exploring.torsional.choice import Torsions
+from pcavars.dynamics.exploring.torsional.learning import Learnt, Target
 from pcavars.io.formats.language.script import Script
 from pcavars.plumed.actions.native import add_model
 from pcavars.plumed.biases import lines

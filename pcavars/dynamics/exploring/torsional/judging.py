@@ -1,12 +1,12 @@
-"""The populations of the last round, and whether they can be trusted. docs/exploring.md lists the thresholds."""
+"""The states of the last round as combinations of wells, and what its torsions say against them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import History
+from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.states import (
     LISTED,
     Combination,
@@ -16,32 +16,31 @@ from pcavars.dynamics.exploring.torsional.states import (
     in_degrees,
     in_words,
     telling_torsions,
+    typical_frame,
     visits,
 )
 from pcavars.dynamics.exploring.torsional.wells import find_wells
+from pcavars.dynamics.exploring.verdict import FEWEST_VISITS, Findings
 from pcavars.energy.surfaces.blocks import autocorrelation_frames
 from pcavars.energy.surfaces.histograms import Histograms
-from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.energy.surfaces.reweighted import Reweighted
 from pcavars.energy.surfaces.states import Ranges
-from pcavars.energy.surfaces.verdict import conclude
+from pcavars.pages.canvas import new_figure
+from pcavars.pages.page import Plot
+from pcavars.support.aliases import Floats, Mask
 from pcavars.support.errors import listing
 
 _IMPORTANT = 6.0  # kT: the errors of states up to here must be small
-_LARGEST_ERROR = 0.5  # kT
-FEWEST_VISITS = 5
-_FEWEST_AUTOCORRELATION_TIMES = 20  # that a round must last
 _SHALLOW = 1.5  # kT
 _FEW_FLIPPED = 0.01  # of the frames
-_FEWEST_NS = 2  # with which even a dipeptide converges
-_MOST_NAMED = 3
+_PLOTTED = 6000  # frames of each torsion, at most
 
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """Of the last round of a `history`. `ranges` are the user's own states."""
+    """A StateFinder for the last round of a `history`. `ranges` are the user's own states."""
 
-    history: History
+    history: TorsionHistory
     ranges: Ranges | None
 
     @cached_property
@@ -71,31 +70,28 @@ class Judgement:
             if energy < (LISTED if seen is self.history.rounds[-1] else _IMPORTANT)
         }
         counts = visits(self.history)
-        found = {own: counts.get(own, 0) for own in sorted(low) if counts.get(own, 0) < FEWEST_VISITS}
-        return found if len(low) > 1 else {}
+        if len(low) < 2:
+            return {}
+        return {state: counts.get(state, 0) for state in sorted(low) if counts.get(state, 0) < FEWEST_VISITS}
 
     @cached_property
-    def worries(self) -> list[str]:
-        found = [*self._of_isomers(), *self._of_stuck_torsions(), *self._of_rare_states(), *self._of_slow_torsions()]
-        if len(self.analysis.states) > 1 and not self.rare:  # else these would only repeat that
-            found += list(self.analysis.worries())[: 2 * _MOST_NAMED]
-        if not found and self.largest_error > _LARGEST_ERROR:
-            found.append(
-                f"The largest error of a state is {self.largest_error:.2f} kT, and should be at most {_LARGEST_ERROR} "
-                "kT."
-            )
-        return found
-
-    def result(self, spent: float) -> FreeEnergy:
-        """`spent` is the simulated time so far, in ns."""
-        growth = float(np.clip((self.largest_error / (0.7 * _LARGEST_ERROR)) ** 2, 2, 4))
-        further = max(round(growth * spent), _FEWEST_NS)
-        advice = f"The {spent:g} ns did not suffice. To go on, repeat the command with --ns {further}."
-        passed = (
-            "every torsion turned, each state was visited many times, the errors are small, and the two halves agree"
+    def findings(self) -> Findings:
+        has_differences = len(self.analysis.states) > 1 and not self.rare
+        return Findings(
+            largest_error=self.largest_error,
+            rare={self._in_words(combination): count for combination, count in self.rare.items()},
+            spans=self._spans(),
+            signs=self.analysis.worries() if has_differences else (),
+            faults=[*self._of_isomers(), *self._of_stuck_torsions()],
+            covered="every torsion turned",
+            remarks=self._of_shallow_wells(),
         )
-        converged, verdict = conclude(self.worries, passed, [advice] if self.worries else self._of_shallow_wells())
-        return replace(self.analysis.result(), converged=converged, verdict=verdict)
+
+    def typical_frame(self, is_inside: Mask) -> int:
+        return typical_frame(self.history, is_inside)
+
+    def plots(self) -> dict[str, Iterator[Plot]]:
+        return {"The torsions": _torsion_plots(self.history)}
 
     def _of_shallow_wells(self) -> list[str]:
         seen, torsions = self.history.rounds[-1], self.history.torsions
@@ -124,27 +120,39 @@ class Judgement:
                 "a state there would be missing. Run longer. Leave it out of --dihedrals only if it is rigid."
             )
 
-    def _of_rare_states(self) -> Iterator[str]:
-        wells = [self.history.wells[n] for n in telling_torsions(self.history)]
-        for combination, count in sorted(self.rare.items(), key=lambda item: item[1])[:_MOST_NAMED]:
-            place = in_words(self.history, [own.bottoms[well] for own, well in zip(wells, combination, strict=True)])
-            named = dict(zip(self.states.combinations, self.states.names, strict=True)) if self.ranges is None else {}
-            state = f"state {named[combination]}" if combination in named else f"the state with {place}"
-            often = {0: "no visit", 1: "1 visit"}.get(count, f"{count} visits")
-            yield f"The last round made {often} to {state}. A reliable population needs at least {FEWEST_VISITS}."
-        if len(self.rare) > _MOST_NAMED:
-            yield f"In all, {len(self.rare)} states had too few visits."
+    def _in_words(self, combination: Combination) -> str:
+        """Give a combination's letter, if it is a listed state, and else the angles of its wells."""
+        if self.ranges is None and combination in self.states.combinations:
+            return f"state {self.states.names[self.states.combinations.index(combination)]}"
+        torsions = zip(telling_torsions(self.history), combination, strict=True)
+        return f"the state with {in_words(self.history, [self.history.wells[n].bottoms[well] for n, well in torsions])}"
 
-    def _of_slow_torsions(self) -> Iterator[str]:
-        """A motion that the bias does not drive can trap a run, which then agrees with itself and is wrong."""
-        seen, torsions = self.history.rounds[-1], self.history.torsions
-        autocorrelation_times = [
-            np.mean([autocorrelation_frames(seen.sampled, n, [label]) for n in range(len(seen.sampled.series))])
-            for label in torsions.labels
-        ]
-        if (spanned := seen.sampled.n_frames / max(autocorrelation_times)) < _FEWEST_AUTOCORRELATION_TIMES:
-            slowest = torsions.names[int(np.argmax(autocorrelation_times))]
-            yield (
-                f"{slowest} changes too slowly for this run: the frames in use span {int(spanned)} of its "
-                f"autocorrelation times, and need at least {_FEWEST_AUTOCORRELATION_TIMES}."
-            )
+    def _spans(self) -> dict[str, float]:
+        """Give for each torsion how many of its autocorrelation times the frames in use span."""
+        sampled, torsions = self.history.rounds[-1].sampled, self.history.torsions
+        spans: dict[str, float] = {}
+        for label, name in zip(torsions.labels, torsions.names, strict=True):
+            frames = np.mean([autocorrelation_frames(sampled, n, [label]) for n in range(len(sampled.series))])
+            spans[name] = min(float(sampled.n_frames / frames), spans.get(name, np.inf))
+        return spans
+
+
+def _torsion_plots(history: TorsionHistory) -> Iterator[Plot]:
+    for label, name, wells in zip(history.torsions.labels, history.torsions.names, history.wells, strict=True):
+        (figure, axes), start = new_figure(2.4), 0.0
+        every = sum(len(seen.weights) for seen in history.rounds) // _PLOTTED + 1
+        for seen in history.rounds:
+            angles: Floats = np.degrees(seen.column(label))
+            times = start + seen.interval * np.arange(len(angles)) / 1000
+            axes.plot(times[::every], angles[::every], ".", markersize=1)
+            start = times[-1]
+        for border in np.degrees(wells.borders) if len(wells) > 1 else ():
+            axes.axhline(border, color="0.3", linewidth=0.7, linestyle="--")
+        axes.set(
+            xlabel="time in the last round (ns)", ylabel="degrees", ylim=(-180, 180), yticks=(-180, -90, 0, 90, 180)
+        )
+        yield (
+            name,
+            f"This is the column {label}. Each round has its own colour, and dashed lines separate the wells.",
+            figure,
+        )

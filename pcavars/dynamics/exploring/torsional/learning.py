@@ -9,7 +9,7 @@ import numpy as np
 from pcavars.cv.estimators.tica import TICA
 from pcavars.cv.features.requests import Dihedrals
 from pcavars.cv.model.model import Model
-from pcavars.dynamics.exploring.history import History
+from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.support.errors import collected_warnings
 
 _MOST_TOGETHER = 2  # components: each further one leaves a far smaller effective sample size
@@ -34,7 +34,7 @@ class Learnt(NamedTuple):
     torsions: list[Target]
 
 
-def learn(history: History, topology: Any, lag: int) -> Learnt:
+def learn(history: TorsionHistory, topology: Any, lag: int) -> Learnt:
     """`lag` is in frames.
 
     A bias on a torsion takes it over its own barrier, but leaves the run trapped in shapes that several torsions make
@@ -51,7 +51,7 @@ def learn(history: History, topology: Any, lag: int) -> Learnt:
     return Learnt(tica, Target(list(tica.model.labels), _COMPONENT_BARRIER), torsions)
 
 
-def _barrier(history: History, torsion: int) -> float:
+def _barrier(history: TorsionHistory, torsion: int) -> float:
     """A little above its profile's, and higher for each round that seldom reached one of its wells."""
     wells, label = history.wells[torsion], history.torsions.labels[torsion]
     if len(wells) == 1:  # it never turned, so its profile says nothing of the barrier

@@ -6,10 +6,11 @@ from string import ascii_uppercase
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import History, Seen
+from pcavars.dynamics.exploring.history import Seen
+from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.wells import Wells, profile_of
 from pcavars.energy.surfaces.states import Domains, Values
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Floats, Ints, Mask
 
 Combination = tuple[int, ...]  # the well of each slow torsion
 LISTED = 7.0  # kT: states up to here are listed
@@ -29,23 +30,24 @@ class Conformers:
         return tuple(ascii_uppercase[: len(self.combinations)])
 
     def assign(self, values: Values, domains: Domains) -> Ints:
-        found = np.column_stack([own.of(values[name]) for name, own in zip(self.columns, self.wells, strict=True)])
+        found = np.column_stack([wells.of(values[name]) for name, wells in zip(self.columns, self.wells, strict=True)])
         labels = np.full(len(found), -1, np.int8)
         for n, combination in enumerate(self.combinations):
             labels[(found == combination).all(axis=1)] = n
         return labels
 
 
-def telling_torsions(history: History) -> list[int]:
+def telling_torsions(history: TorsionHistory) -> list[int]:
     """Those with several wells; or else all, which then describe the only state."""
     return history.slow or list(range(len(history.wells)))
 
 
-def find_states(history: History) -> Conformers:
+def find_states(history: TorsionHistory) -> Conformers:
     """Those of the last round, the most populated first."""
     seen, chosen = history.rounds[-1], telling_torsions(history)
     energies = combination_energies(history, seen)
-    low = [own for n, own in enumerate(sorted(energies, key=energies.__getitem__)) if n < 2 or energies[own] < LISTED]
+    ranked = sorted(energies, key=energies.__getitem__)
+    low = [combination for n, combination in enumerate(ranked) if n < 2 or energies[combination] < LISTED]
     low, found = low[: len(ascii_uppercase)], _combinations(history, seen)
     places = []
     for combination in low:
@@ -56,14 +58,14 @@ def find_states(history: History) -> Conformers:
     )
 
 
-def combination_energies(history: History, seen: Seen) -> dict[Combination, float]:
+def combination_energies(history: TorsionHistory, seen: Seen) -> dict[Combination, float]:
     """In kT above the lowest, by one round's weights."""
     combinations, slots = np.unique(_combinations(history, seen), axis=0, return_inverse=True)
     totals = np.maximum(np.bincount(slots.ravel(), seen.weights), 1e-300)
     return dict(zip(map(tuple, combinations.tolist()), np.log(totals.max() / totals).tolist(), strict=True))
 
 
-def visits(history: History) -> dict[Combination, int]:
+def visits(history: TorsionHistory) -> dict[Combination, int]:
     """How often the last round came into each combination."""
     entered = []
     for series in history.rounds[-1].sampled.series:
@@ -76,7 +78,7 @@ def visits(history: History) -> dict[Combination, int]:
     return dict(zip(map(tuple, combinations.tolist()), counts.tolist(), strict=True))
 
 
-def in_words(history: History, angles: Sequence[float]) -> str:
+def in_words(history: TorsionHistory, angles: Sequence[float]) -> str:
     """`angles` are those of the `telling_torsions`, in radians."""
     pairs = zip(telling_torsions(history), angles, strict=True)
     return ", ".join(f"{history.torsions.names[n]} at {in_degrees(angle)} degrees" for n, angle in pairs)
@@ -86,7 +88,7 @@ def in_degrees(angle: float) -> int:
     return 5 * round(np.degrees(angle) / 5)
 
 
-def typical_frame(history: History, is_inside: Ints) -> int:
+def typical_frame(history: TorsionHistory, is_inside: Mask) -> int:
     """Among the last round's frames that are in a state, the one whose torsions are all at their likeliest."""
     seen, rows = history.rounds[-1], np.flatnonzero(is_inside)
     columns = [seen.column(label)[rows] for label in history.torsions.labels]
@@ -94,7 +96,7 @@ def typical_frame(history: History, is_inside: Ints) -> int:
     return int(rows[np.argmax(closeness)])
 
 
-def _combinations(history: History, seen: Seen) -> Ints:
+def _combinations(history: TorsionHistory, seen: Seen) -> Ints:
     """(T, telling torsions)."""
     labels = history.torsions.labels
     return np.column_stack([history.wells[n].of(seen.column(labels[n])) for n in telling_torsions(history)])

@@ -61,10 +61,13 @@ def find_wells(samples: Iterable[tuple[Floats, Floats]], depth: float = _LEAST_D
     profile counts if it shows more wells.
     """
     rounds = list(samples)
-    profiles, seen = [profile_of(*sample) for sample in rounds], np.sort(np.concatenate([own for own, _ in rounds]))
+    profiles, seen = (
+        [profile_of(*sample) for sample in rounds],
+        np.sort(np.concatenate([angles for angles, _ in rounds])),
+    )
     widest = int(np.diff(seen, append=seen[0] + 2 * np.pi).argmax())
     gap = float(seen[widest]), float(seen[(widest + 1) % len(seen)])
-    return max((_wells_in(own, depth, gap) for own in (np.min(profiles, axis=0), profiles[-1])), key=len)
+    return max((_wells_in(profile, depth, gap) for profile in (np.min(profiles, axis=0), profiles[-1])), key=len)
 
 
 def _wells_in(rough: Floats, depth: float, gap: tuple[float, float]) -> Wells:

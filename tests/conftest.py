@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from helpers import ALA2, HEAVY, RUNS, cli, helix, read_xtc, tumbled, wobbling
 
+gc.set_threshold(100_000)  # most objects are imported code, and scanning them again and again is slow
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 hypothesis.settings.load_profile("seeded")
 

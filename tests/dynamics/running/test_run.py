@@ -293,7 +293,8 @@ def test_a_charmm_topology_takes_its_parameter_files():
 @needs_amber
 def test_a_box_that_the_barostat_shrinks_too_far_is_named_as_the_cause():
     peptide("ALA", solvate="solvatebox m TIP3PBOX 5.5 iso 1.3")
-    system = ["--topology", "m.prmtop", "--pressure", 20_000, "--equilibration", 0]
+    edge = min(map(float, Path("m.rst7").read_text().splitlines()[-1].split()[:3])) / 10
+    system = ["--topology", "m.prmtop", "--pressure", 20_000, "--equilibration", 0, "--cutoff", 0.495 * edge]
     assert "in a larger box" in (said := run("", 0.02, *system, structure="m.rst7", call=refused))
     assert "barostat" in said
 

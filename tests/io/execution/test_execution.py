@@ -108,7 +108,7 @@ def test_a_full_disk_leaves_earlier_results_and_nothing_else(long_job, folder):
 def test_it_works_where_no_cache_folder_can_be_written(folder):
     # Root may write anywhere, so the folders that Numba would use are made impossible, as children of a file.
     shutil.copytree(Path(pcavars.__file__).parent, "site/pcavars", ignore=shutil.ignore_patterns("__pycache__"))
-    blocker = saved("site/pcavars/formats/__pycache__", "").absolute()
+    blocker = saved("site/pcavars/io/formats/trajectories/__pycache__", "").absolute()
     variables = {"PYTHONPATH": "site", "HOME": str(blocker), "XDG_CACHE_HOME": str(blocker)}
     done = process(sys.executable, "-m", "pcavars", "project", folder, RUNS[0], env=variables)
     assert (done.stdout, done.stderr) == (cli("project", folder, RUNS[0]).out, "")

@@ -11,7 +11,8 @@ import numpy as np
 from pcavars.dynamics.exploring.ledger import Ledger, Round
 from pcavars.dynamics.running.frames import open_frames
 from pcavars.energy.records.scene import Request
-from pcavars.energy.surfaces.sampled import Sampled, Series, weigh_tables
+from pcavars.energy.reweighting.tables import weigh_tables
+from pcavars.energy.reweighting.weighted import Series, WeightedFrames
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.readers import Reader
@@ -26,21 +27,21 @@ _CHECKED = 50  # frames of each run
 class Seen:
     """The weighted frames of one round. Each walker is a series of `sampled`, with one of the `trajectories`."""
 
-    sampled: Sampled
+    sampled: WeightedFrames
     trajectories: list[Path]
     interval: float
     is_cover: bool
 
     @cached_property
     def weights(self) -> Floats:
-        return np.concatenate([series.weights for series in self.sampled.series])
+        return self.sampled.weights
 
     def column(self, name: str) -> Floats:
         return np.concatenate([series.values[name] for series in self.sampled.series])
 
     def frames_of(self, series: Series) -> Ints:
         """Its frames' numbers in its file; -1 for the row at time zero, which has none."""
-        times = self.sampled.weighing.runs[series.run].table.column("time")[series.rows]
+        times = self.sampled.times(series)
         return np.rint(times / self.interval).astype(np.int64) - 1
 
 

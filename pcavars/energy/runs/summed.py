@@ -13,13 +13,12 @@ from pcavars.energy.biases.kind import Bias, stated_temperature
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, read_deposit
 from pcavars.energy.hills.sums import at_points
-from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files
 from pcavars.energy.records.scene import Request, Scene
 from pcavars.energy.records.thermostat import Clue, Unit, require_one_setting, settle_temperature, settle_unit
 from pcavars.energy.runs.hill_sets import each_once, families_of, partner_of, repeats_of
 from pcavars.energy.runs.origins import Source, biases_of, find_source
-from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.energy.runs.stops import possible_stops
 from pcavars.io.formats.tables.hills import Hills, OpesState, as_hills, as_opes_state
 from pcavars.support.errors import PcavarsError, listing, warn
 
@@ -28,7 +27,7 @@ from pcavars.support.errors import PcavarsError, listing, warn
 class Summed:
     """A Deposit or an OpesState for each independent repeat. `walks` has the hills of each walker's file.
 
-    runs: the input or log of each file that has one, with the file's table. faults: as for a BiasedRun.
+    stops: the actions that may have ended a run. faults: as for a BiasedRun.
     """
 
     repeats: Sequence[Deposit | OpesState]
@@ -37,7 +36,7 @@ class Summed:
     thermostat: Clue | None
     biases: Sequence[Bias]
     assumptions: Sequence[str]
-    runs: Sequence[tuple[Description, Colvar]]
+    stops: Sequence[str]
     faults: Sequence[str]
 
 
@@ -79,8 +78,10 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
         *(state for state in states if any(state.kernels is own for own in distinct)),
     ]
     walks = [as_hills(request.files.table(Path(file))) for deposit in deposits for file in deposit.hills.files]
-    runs = [(origin.description, source.table) for source in sources for origin in source.origins[:1]]
-    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), runs, faults)
+    stops = []
+    for source in (source for source in sources if source.origins):
+        stops += possible_stops(source.origins[0].description, source.table)
+    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), stops, faults)
 
 
 def _check_writers(sources: Sequence[Source], request: Request, assumptions: list[str]) -> list[str]:

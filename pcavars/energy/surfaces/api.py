@@ -10,14 +10,14 @@ import numpy as np
 from pcavars.energy.records.columns import variable_columns
 from pcavars.energy.records.scene import Request
 from pcavars.energy.records.thermostat import Unit
+from pcavars.energy.reweighting.tables import weigh_tables
+from pcavars.energy.runs.metadata import read_umbrellas
 from pcavars.energy.runs.reading import read_run
 from pcavars.energy.runs.summed import read_summed
 from pcavars.energy.surfaces.hill_surface import HillSurface
 from pcavars.energy.surfaces.histograms import Histograms
-from pcavars.energy.surfaces.metadata import read_umbrellas
 from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.energy.surfaces.reweighted import Reweighted
-from pcavars.energy.surfaces.sampled import weigh_tables
 from pcavars.energy.surfaces.states import as_ranges
 from pcavars.energy.surfaces.tables import GIVEN, as_tables, is_data, require_same_order, with_given
 from pcavars.io.formats.tables.colvar import Colvar, Header, header_of, read_colvar

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.energy.reweighting.mbar import newton_step
-from pcavars.energy.surfaces.sampled import Sampled, Series
+from pcavars.energy.reweighting.weighted import Series, WeightedFrames
 from pcavars.support.aliases import Floats, Ints
 
 SLICES = 60  # of each series: a block is some that follow each other
@@ -74,7 +74,7 @@ def tally(series: Series, labels: Ints, size: int, edges: Ints) -> Floats:
     return np.array([np.bincount(labels[a:b], series.weights[a:b], size + 1) for a, b in pairwise(edges)])
 
 
-def block_counts(sampled: Sampled, names: Sequence[str], states: Cells, transitions: int) -> list[int]:
+def block_counts(sampled: WeightedFrames, names: Sequence[str], states: Cells, transitions: int) -> list[int]:
     """Into how many blocks each series is cut. A block spans several autocorrelation times and `transitions`."""
     shortest = _TRANSITIONS_A_BLOCK * sampled.n_frames / transitions if transitions else 0.0
     counts = [0] * len(sampled.series)
@@ -92,7 +92,7 @@ def block_counts(sampled: Sampled, names: Sequence[str], states: Cells, transiti
 class Blocking:
     """Tallies of several sets of `cells`, which share one pass over the windows' frames."""
 
-    sampled: Sampled
+    sampled: WeightedFrames
     cells: Sequence[Cells]
 
     def spread(self, which: int, counts: Sequence[int], strata: Sequence[Sequence[int]]) -> Spread:
@@ -180,7 +180,7 @@ def _add_by_label(totals: Floats, labels: Ints, weights: Floats, rows: Floats) -
         totals[present] += np.array([np.bincount(places, weights * column) for column in rows.T]).T
 
 
-def autocorrelation_frames(sampled: Sampled, n: int, names: Sequence[str], states: Cells | None = None) -> float:
+def autocorrelation_frames(sampled: WeightedFrames, n: int, names: Sequence[str], states: Cells | None = None) -> float:
     """How many frames count as one, for the slowest of a series' variables and states."""
     series = sampled.series[n]
     stride = -(-len(series.rows) // _POINTS)

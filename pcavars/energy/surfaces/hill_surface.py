@@ -8,10 +8,11 @@ import numpy as np
 
 from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.hills.sums import at_points, covering_axes, on_grid, steps_in_widths
+from pcavars.energy.reweighting.accounts import TRACE_ROWS, Trace, listed_biases
 from pcavars.energy.runs.summed import Summed
 from pcavars.energy.surfaces import causes
 from pcavars.energy.surfaces import verdict as verdicts
-from pcavars.energy.surfaces.result import TRACE_ROWS, Barrier, FreeEnergy, State, Trace, barriers_of, listed_biases
+from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
 from pcavars.energy.surfaces.states import Basins, Partition, Ranges
 from pcavars.energy.surfaces.surface import Surface, without_plateau
 from pcavars.energy.surfaces.transitions import Path, count_transitions, links_to_first
@@ -59,7 +60,7 @@ class HillSurface:
         running, own = differences[: len(shares)], differences[len(shares) :]
         errors = own.std(axis=0, ddof=1) / np.sqrt(len(own)) if len(own) > 1 else np.nan * own[0]
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
-        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.runs, np.array([counts.sum() // 2]))]
+        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.stops, np.array([counts.sum() // 2]))]
         converged, verdict = (
             verdicts.conclude(faults, "") if faults else self._verdict(partition, states, links, running)
         )

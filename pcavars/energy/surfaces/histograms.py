@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.energy.surfaces.blocks import Cells
-from pcavars.energy.surfaces.sampled import Sampled
 from pcavars.energy.surfaces.smoothing import Smoother
 from pcavars.energy.surfaces.states import Basins
 from pcavars.energy.surfaces.surface import Surface
@@ -27,7 +27,7 @@ _USUAL_WIDTH = 0.5  # of a default bin
 class Histograms:
     """Along the variables `names`. `bins`, `spans` and kernel `widths` are the user's; empty widths are the usual."""
 
-    sampled: Sampled
+    sampled: WeightedFrames
     names: tuple[str, ...]
     bins: Sequence[int] | None
     spans: Sequence[Sequence[float]] | None

@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias
+from pcavars.energy.reweighting.accounts import ListedBias, Trace, Window
 from pcavars.energy.surfaces.states import place_of
 from pcavars.energy.surfaces.surface import Surface
 from pcavars.energy.surfaces.watershed import find_passes
 from pcavars.support.aliases import Floats, Ints, PathLike
-from pcavars.support.errors import listing, number_of
+from pcavars.support.errors import number_of
 from pcavars.support.output import Content, write_files
-
-TRACE_ROWS = 4000  # at most, of each run
 
 
 class State(NamedTuple):
@@ -34,22 +32,6 @@ class State(NamedTuple):
     place: str
 
 
-class Window(NamedTuple):
-    """An umbrella window.
-
-    Attributes:
-        file: Its COLVAR file.
-        centre: The centre of its restraint on each CV.
-        kappa: The force constant on each CV.
-        free_energy: Its offset, from MBAR.
-    """
-
-    file: str
-    centre: dict[str, float]
-    kappa: dict[str, float]
-    free_energy: float
-
-
 class Barrier(NamedTuple):
     """The lowest pass between two neighbouring states.
 
@@ -66,46 +48,6 @@ class Barrier(NamedTuple):
     backward: float
     error: float
     place: str
-
-
-class ListedBias(NamedTuple):
-    """A bias that acted on a run.
-
-    Attributes:
-        label: Its label in the input.
-        action: PLUMED's action, such as METAD.
-        kind: Its type, in words.
-        source: The file from which it was read, or how it was inferred.
-        rule: How it entered the weights.
-    """
-
-    label: str
-    action: str
-    kind: str
-    source: str
-    rule: str
-
-    @property
-    def sentence(self) -> str:
-        return (
-            f"{self.label}{': ' * bool(self.label)}{self.action} ({self.kind}), learnt from {self.source}; {self.rule}"
-        )
-
-
-class Trace(NamedTuple):
-    """Some rows of one run, for plots.
-
-    Attributes:
-        times: The time of each row.
-        values: The CVs, shape (rows, CVs).
-        bias: The bias in each row, or the heights of the hills.
-        first_used: The time from which the rows count.
-    """
-
-    times: Floats
-    values: Floats
-    bias: Floats | None
-    first_used: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,18 +148,6 @@ class FreeEnergy:
         assumed = [f"Assumed: {sentence}" for sentence in self.assumptions]
         counts = [counts_line(self)] * bool(self.traces)
         return "\n".join([self.method, *biases, *assumed, "", *lines, *barrier_lines(self), *counts, "", self.verdict])
-
-
-def listed_biases(runs: Sequence[Sequence[Bias]]) -> tuple[ListedBias, ...]:
-    """Those that several runs have alike stand once, with all their sources."""
-    sources: dict[tuple[str, str, str, str], dict[str, None]] = {}
-    for bias in (bias for biases in runs for bias in biases):
-        rule = bias.rule if bias.weight is None else f"reweighted by {bias.rule}"
-        name = "" if bias.action.name == "STATIC" else bias.action.name
-        sources.setdefault((bias.action.label, name or "unknown action", bias.kind, rule), {})[bias.action.source] = (
-            None
-        )
-    return tuple(ListedBias(*key[:3], listing(own, 3), key[3]) for key, own in sources.items())
 
 
 def barriers_of(

@@ -7,35 +7,28 @@ from itertools import islice
 
 import numpy as np
 
-from pcavars.energy.records.potentials import Parabola
+from pcavars.energy.reweighting.accounts import Trace
 from pcavars.energy.reweighting.overlap import (
     are_joined,
     describe_gaps,
     describe_misfits,
     overlap_matrix,
-    restrained_columns,
 )
+from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.energy.surfaces import causes
 from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.blocks import FEWEST_BLOCKS, SLICES, Blocking, Cells, Scatter, block_counts
 from pcavars.energy.surfaces.histograms import Histograms, counted
 from pcavars.energy.surfaces.result import (
-    TRACE_ROWS,
     Barrier,
     FreeEnergy,
     State,
-    Trace,
-    Window,
     barriers_of,
-    listed_biases,
 )
-from pcavars.energy.surfaces.sampled import Sampled, Series
 from pcavars.energy.surfaces.states import Partition
 from pcavars.energy.surfaces.surface import Surface
 from pcavars.energy.surfaces.transitions import Path, count_transitions, links_to_first
-from pcavars.geometry.circular import middle
 from pcavars.geometry.grids import Axis
-from pcavars.io.timeline import elapsed
 from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import listing
 
@@ -50,13 +43,13 @@ class Reweighted:
     watched: further columns, whose autocorrelation time a block must also outlast.
     """
 
-    sampled: Sampled
+    sampled: WeightedFrames
     histograms: Histograms
     given: Partition | None
     watched: tuple[str, ...] = ()
 
     def result(self) -> FreeEnergy:
-        weighing, traces = self.sampled.weighing, tuple(map(self._trace, self.sampled.series))
+        weighing, traces = self.sampled.weighing, self.sampled.traces(self.names)
         converged, verdict = verdicts.conclude(self.worries(), self._passed(), [self.sampled.dropped])
         histograms = self.histograms
         return FreeEnergy(
@@ -69,9 +62,9 @@ class Reweighted:
             method=f"Weights: {weighing.rule}",
             running=self._running(traces),
             traces=traces,
-            windows=tuple(self._windows()),
+            windows=self.sampled.windows,
             overlap=overlap_matrix(weighing),
-            biases=listed_biases([run.biases for run in weighing.runs]),
+            biases=self.sampled.biases,
             assumptions=tuple(weighing.assumptions),
             barriers=self._barriers(),
             unit=self.unit,
@@ -81,11 +74,11 @@ class Reweighted:
 
     @property
     def thermal_energy(self) -> float:
-        return self.sampled.weighing.runs[0].thermal_energy
+        return self.sampled.thermal_energy
 
     @property
     def unit(self) -> str:
-        return self.sampled.weighing.runs[0].unit.of_results
+        return self.sampled.unit
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -231,11 +224,10 @@ class Reweighted:
 
     def worries(self) -> list[str]:
         """Give a sentence for each reason not to trust the result. One that no longer run cures goes in their place."""
-        runs = self.sampled.weighing.runs
-        faults = list(dict.fromkeys(fault for run in runs for fault in run.faults))
+        faults = self.sampled.faults
         if not self.is_windows:
             counts = self.transitions.sum(axis=(1, 2)) // 2
-            faults += causes.of_stopped_runs([(run.description, run.table) for run in runs], counts)
+            faults += causes.of_stopped_runs(self.sampled.stops, counts)
             faults += causes.of_cutting_walls(self.sampled, self.labels, self.partition.names)
             faults += causes.of_bare_windows(self.sampled, self.names)
         signs = faults or list(self._signs_of_poor_sampling())
@@ -253,7 +245,7 @@ class Reweighted:
             yield from verdicts.of_transitions(states, self.links, list(totals > 0))
         effective = totals**2 / np.maximum(self.squared_weights[:-1], 1e-300)
         if few := list(verdicts.of_effective_sample_size(self.effective_sample_size, states, effective)):
-            yield from [*few, *verdicts.of_model_potentials(self.sampled.weighing.runs[0].weighed)]
+            yield from [*few, *verdicts.of_model_potentials(self.sampled.given_potentials)]
         if self.is_windows or (self.links >= verdicts.FEWEST_TRANSITIONS).all():
             halves = [self._differences((np.arange(SLICES) < SLICES // 2) == first) for first in (True, False)]
             yield from verdicts.of_drift(
@@ -278,12 +270,10 @@ class Reweighted:
         yield from verdicts.of_repeats(self.states, values, errors, self.thermal_energy, self.unit)
         lacking = ((links == 0) & (self.links > 0)).any(axis=1)
         # Walkers that share a growing bias may each stay in one state, and so may a few of many plain runs.
-        if not is_independent and (sampled.weighing.runs[0].grows or lacking.mean() <= 0.5):
+        if not is_independent and (sampled.has_growing_bias or lacking.mean() <= 0.5):
             return
         if any(lacking):
-            files = [
-                sampled.weighing.runs[sampled.series[repeats[n][0]].run].table.file for n in np.flatnonzero(lacking)
-            ]
+            files = [sampled.files[sampled.series[repeats[n][0]].run] for n in np.flatnonzero(lacking)]
             yield (
                 f"The repeats disagree: transitions that the others made are missing from {listing(files)}. Run those "
                 "longer."
@@ -292,36 +282,6 @@ class Reweighted:
     def _passed(self) -> str:
         reach = "the windows overlap" if self.is_windows else "there are enough transitions"
         return f"{reach}, the effective sample size is large enough, and the two halves agree"
-
-    def _trace(self, series: Series) -> Trace:
-        run = self.sampled.weighing.runs[series.run]
-        table, stride = run.table, int(series.rows[1] - series.rows[0]) if len(series.rows) > 1 else 1
-        rows = range(series.rows[0] % stride, len(table.values), stride)  # its walker's, also those dropped
-        times = np.array(rows, float) if table.times is None else elapsed(table.times[rows[0] :: stride])
-        thinned = np.unique(np.linspace(0, len(rows) - 1, TRACE_ROWS).astype(int))
-        shown = rows[0] + stride * thinned
-        energies = [bias.energy[shown] for bias in run.biases if bias.energy is not None]
-        bias = run.unit.size * np.sum(energies, axis=0) if energies else None
-        values = table.values[shown[:, None], table.slots(self.names)]
-        return Trace(times[thinned], values, bias, float(times[series.rows[0] // stride]))
-
-    def _windows(self) -> Iterator[Window]:
-        weighing = self.sampled.weighing
-        if weighing.windows is None or weighing.solution is None:
-            return
-        names, periods, samples = restrained_columns(weighing.windows)
-        for run, window, sample, free in zip(
-            weighing.runs, weighing.windows, samples, weighing.solution.free, strict=True
-        ):
-            kappas, pulls = dict[str, float](), dict[str, float]()
-            for parabola in (own for own in window.potentials if isinstance(own, Parabola)):
-                for variable, centre, kappa in zip(parabola.variables, parabola.centres, parabola.kappas, strict=True):
-                    kappas[variable.name] = kappas.get(variable.name, 0.0) + float(kappa) * run.unit.size
-                    pulls[variable.name] = pulls.get(variable.name, 0.0) + float(kappa * centre) * run.unit.size
-            # Between walls, or without a restraint, the middle of its frames stands for a window's centre.
-            centres = {name: pulls[name] / kappa for name, kappa in kappas.items() if kappa}
-            centres = centres or dict(zip(names, middle(sample, periods).tolist(), strict=True))
-            yield Window(run.table.file, centres, kappas, float(self.thermal_energy * free))
 
 
 def _side_by_side(columns: list[Floats]) -> Floats:

@@ -4,18 +4,17 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from string import ascii_uppercase
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 
+from pcavars.energy.reweighting.weighted import Domains, Values
 from pcavars.energy.surfaces.watershed import find_basins
 from pcavars.geometry.grids import Axis, cells_of
 from pcavars.io.formats.tables.colvar import parse_bound
 from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import PcavarsError
 
-Values: TypeAlias = Mapping[str, Floats]
-Domains: TypeAlias = Mapping[str, tuple[float, float] | None]
 _FORM = "NAME:COLUMN=LOW:HIGH[,COLUMN=LOW:HIGH]"
 
 

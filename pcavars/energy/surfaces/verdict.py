@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias
 from pcavars.energy.surfaces.result import State
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import number_of
@@ -69,9 +68,9 @@ def of_effective_sample_size(total: float, states: Sequence[State], by_state: Fl
         )
 
 
-def of_model_potentials(biases: Sequence[Bias]) -> Iterator[str]:
-    """Reweighting away a part of the energy of the system itself leaves a small effective sample size."""
-    if given := [bias.action.handle for bias in biases if bias.action.name in ("BIASVALUE", "EXTERNAL")]:
+def of_model_potentials(given: Sequence[str]) -> Iterator[str]:
+    """Name the first of the `given` potentials, since reweighting away a part of the system leaves few frames."""
+    if given:
         yield f"If {given[0]} is part of the system, as a model potential or a solvent is, pass --keep {given[0]}."
 
 

@@ -14,7 +14,7 @@ from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.dynamics.exploring.verdict import verdict
 from pcavars.energy.records.scene import Request
-from pcavars.energy.surfaces.sampled import weigh_tables
+from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.io.formats.tables.colvar import read_colvar
 
 KT = 2.4943388

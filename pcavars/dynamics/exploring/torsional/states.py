@@ -9,7 +9,7 @@ import numpy as np
 from pcavars.dynamics.exploring.history import Seen
 from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.wells import Wells, profile_of
-from pcavars.energy.surfaces.states import Domains, Values
+from pcavars.energy.reweighting.weighted import Domains, Values
 from pcavars.support.aliases import Floats, Ints, Mask
 
 Combination = tuple[int, ...]  # the well of each slow torsion

@@ -1,8 +1,7 @@
-"""From COLVAR tables to weighted series of frames: what a free energy is made from."""
+"""From COLVAR tables to weighted frames: which tables are of one run, and which of their rows count."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,55 +9,17 @@ import numpy as np
 
 from pcavars.energy.records.columns import bias_components
 from pcavars.energy.records.scene import Request, finite_column, matching_rows
-from pcavars.energy.reweighting.weighing import Weighing, weigh
+from pcavars.energy.reweighting.weighing import weigh
+from pcavars.energy.reweighting.weighted import Domains, Series, WeightedFrames
 from pcavars.energy.runs.reading import read_run
 from pcavars.energy.runs.run import BiasedRun
-from pcavars.energy.surfaces.states import Domains, Values
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.timeline import as_index, setbacks, spacing
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
 
 _SETTLING = 0.2  # the share of a run that is dropped while its bias grows fast
 _FEWEST_ROWS = 4
-
-
-class Series(NamedTuple):
-    """One walker's `rows` of the table of a `run`, with their `weights` and the `values` of the columns in use.
-
-    breaks: the places among them at which the clock starts again. places: where they stand among the run's frames.
-    """
-
-    run: int
-    rows: Ints
-    weights: Floats
-    values: Values
-    breaks: Ints
-    places: Ints | slice
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """The weights of all `series` sum to one. `dropped` says in words which rows were left out, if any."""
-
-    weighing: Weighing
-    series: list[Series]
-    domains: Domains
-    dropped: str
-
-    @property
-    def n_frames(self) -> int:
-        return sum(len(series.rows) for series in self.series)
-
-    @property
-    def strata(self) -> list[list[int]]:
-        """The series that share a normalisation; or each window alone."""
-        if self.weighing.combination == "windows":
-            return [[n] for n in range(len(self.series))]
-        return [[n for n, series in enumerate(self.series) if series.run in group] for group in self.weighing.groups]
-
-    def periods(self, names: Sequence[str]) -> Floats:
-        return np.array([np.ptp(self.domains[name] or 0.0) for name in names])
 
 
 class _Output(NamedTuple):
@@ -69,7 +30,9 @@ class _Output(NamedTuple):
     named: Path | None
 
 
-def weigh_tables(tables: Sequence[Colvar], columns: Sequence[str], request: Request, start: int | None) -> Sampled:
+def weigh_tables(
+    tables: Sequence[Colvar], columns: Sequence[str], request: Request, start: int | None
+) -> WeightedFrames:
     """`columns` are those in use. `start` is the first row of each file to use."""
     _refuse_copies(tables)
     runs = list(_runs(_outputs(tables, columns, request), columns, request, start or 0))
@@ -88,7 +51,7 @@ def weigh_tables(tables: Sequence[Colvar], columns: Sequence[str], request: Requ
                 breaks = own[:0] if times is None else setbacks(times[as_index(own)]) + 1
                 chosen = {name: column[as_index(own)] for name, column in values[n].items()}
                 series.append(Series(n, own, weights[n][places] / total, chosen, breaks, places))
-    return Sampled(weighing, series, domains, _describe_dropped(runs, settled, start))
+    return WeightedFrames(weighing, series, domains, _describe_dropped(runs, settled, start))
 
 
 def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: Request) -> list[_Output]:

@@ -164,6 +164,6 @@ def run(options: Options) -> None:
         biased = (bias.on or scalar_names(variable))[: 2 if bias.main in ("metad", "opes", "opes-explore") else 1]
         on = ",".join(options.prefix + name for name in biased)
         # Only the lines of a growing bias state the temperature.
-        temperature = f" --temperature {bias.temperature:g}" * (bias.main == "umbrella")
+        temperature = f" --temperature {bias.temperature:g}" if bias.main == "umbrella" else ""
         remarks.append(f"After the run: pcavars fes {colvars} --on {on}{temperature} --html fes.html")
     shared.say(". ".join(remarks))

@@ -115,8 +115,8 @@ def _shifts(vectors: Floats, boxes: Floats, reciprocal: Floats, sure: Floats) ->
     if doubtful.any():
         skewed = (boxes * (1 - np.eye(3))).any(axis=(1, 2))
         for frame in np.flatnonzero(doubtful.any(axis=1) & skewed):
-            own = frame, doubtful[frame]
-            shifts[own] += _searched_shifts(vectors[own] + shifts[own], boxes[frame])
+            places = frame, doubtful[frame]
+            shifts[places] += _searched_shifts(vectors[places] + shifts[places], boxes[frame])
     return shifts
 
 

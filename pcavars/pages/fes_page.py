@@ -17,7 +17,9 @@ def free_energy_page(result: FreeEnergy) -> str:
         ("Assumed", sentence)
         for sentence in result.assumptions or ["Nothing was assumed: everything was read from the run's files."]
     ]
-    facts += [("Grid", f"{grid} points"), *[("Sampling", counts_line(result))] * bool(result.traces)]
+    facts.append(("Grid", f"{grid} points"))
+    if result.traces:
+        facts.append(("Sampling", counts_line(result)))
     sections = {"Free-energy surface": _surface(result), "The sampling": _sampling(result)}
     title, verdict = f"Free energy along {' and '.join(result.variables)}", result.verdict.splitlines()
     return page(

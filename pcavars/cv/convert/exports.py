@@ -123,7 +123,9 @@ def _gromacs(model: Model) -> Eigenvectors:
     fit = "none" if space.fit == "none" else weighting
     target = space.centred_target[fitted]
     if fitted.sum() != space.analysed.sum():
-        differences = " It fits without masses, so its projections will differ from this model's." * (fit == "mass")
+        differences = ""
+        if fit == "mass":
+            differences = " It fits without masses, so its projections will differ from this model's."
         warn(
             "eigenvec.trr holds no fit target of another size than the vectors, so 'gmx anaeig' fits to its -s "
             f"structure.{differences} Give it the structure of the whole system that this model had as its --target"

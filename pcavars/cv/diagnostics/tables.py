@@ -53,4 +53,6 @@ def method_lines(model: Model) -> list[str]:
         lines.append(f"Kept {model.space.size} of {model.info['features_before']:,} features, which loses {lost}")
     pairs = sorted(model.info.get("separations", ()), key=lambda pair: pair["left_out"])
     lines += map(describe_separation, pairs[:6])
-    return lines + [f"The shrinkage is {model.info.get('shrinkage', 0):.2g}"] * bool(pairs)
+    if pairs:
+        lines.append(f"The shrinkage is {model.info.get('shrinkage', 0):.2g}")
+    return lines

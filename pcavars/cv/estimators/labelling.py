@@ -63,8 +63,8 @@ def _by_entry(states: Any, runs: Sequence[Run]) -> Labels:
 
 def _by_ranges(ranges: Ranges, colvar: Any, weights: Any, runs: Sequence[Run], judge: ValueJudge) -> Ints:
     bias = weights if isinstance(weights, BiasWeights) else None
-    own = list({run.entry: run.table for run in runs if run.table is not None}.values())
-    files: Sequence[Any] = as_paths(colvar or ()) or own or as_paths(bias.files if bias else ())
+    held = list({run.entry: run.table for run in runs if run.table is not None}.values())
+    files: Sequence[Any] = as_paths(colvar or ()) or held or as_paths(bias.files if bias else ())
     if not files:
         raise PcavarsError("states that are ranges need the runs' COLVAR files. Give them with --colvar or --reweight")
     tables, pairings = paired_tables(files, runs, bias.first_row if bias else None, judge)

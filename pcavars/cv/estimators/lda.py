@@ -79,7 +79,7 @@ class LDA(Estimator):
         assert self._labels is not None
         data, (names, numbers) = prepared.data, self._labels
         blocks = [_blocks(numbers == n, data.weights, name) for n, name in enumerate(names)]
-        states = [_moments(data, own >= 0) for own in blocks]
+        states = [_moments(data, of_state >= 0) for of_state in blocks]
         recipe = self._recipe(prepared, blocks, states)
         values, vectors = discriminants(states, recipe)
         if not len(values):
@@ -119,9 +119,9 @@ class LDA(Estimator):
         if self.shrinkage is not None:
             shrinkages = [self.shrinkage] * (len(states) if self.harmonic else 1)
         elif self.harmonic:
-            shrinkages = own_shrinkages(states, (_block_moments(data, own) for own in blocks), varies, bundle)
+            shrinkages = own_shrinkages(states, (_block_moments(data, of_state) for of_state in blocks), varies, bundle)
         else:
-            means = [np.array([_mean(data, own == block) for block in range(_BLOCKS)]) for own in blocks]
+            means = [np.array([_mean(data, of_state == block) for block in range(_BLOCKS)]) for of_state in blocks]
             shrinkages = [pooled_shrinkage(states, means, varies)]
         return Recipe(self.harmonic, shrinkages, varies, bundle)
 
@@ -180,7 +180,7 @@ def _separations(
     least = LEAST_OWN_SHRINKAGE if recipe.harmonic else 1e-8  # what is left of a state may have too few frames
     tallies, recipe = [], recipe._replace(shrinkages=[max(shrinkage, least) for shrinkage in recipe.shrinkages])
     for block in range(_BLOCKS):
-        left_out = [_moments(data, own == block) for own in blocks]
+        left_out = [_moments(data, of_state == block) for of_state in blocks]
         trained = [state.without(part) for state, part in zip(states, left_out, strict=True)]
         tallies.append(pair_tallies(trained, left_out, discriminants(trained, recipe)[1][: len(vectors)]))
     rows = zip(

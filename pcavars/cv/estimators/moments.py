@@ -53,11 +53,11 @@ def covariance_with(data: Dataset, vectors: Floats) -> Floats:
 @contextmanager
 def weighted_as(data: Dataset, weights: Floats) -> Iterator[Floats]:
     """Other weights for a while, which need not sum to one."""
-    own, data.weights = data.weights, weights
+    earlier_weights, data.weights = data.weights, weights
     try:
         yield weights
     finally:
-        data.weights = own
+        data.weights = earlier_weights
 
 
 def lagged_moments(data: Dataset, lag: int, reversible: bool) -> LaggedMoments:

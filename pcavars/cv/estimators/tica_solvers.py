@@ -40,15 +40,15 @@ def slowest_only(instant: Floats, lagged: Floats, scales: Floats, count: int) ->
     spreads = np.sqrt(np.diag(instant))
     correlations = (instant / spreads / spreads[:, None]).T  # in Fortran's order, which spares LAPACK a copy
     factor, order, rank, _ = lapack.dpstrf(correlations, _DEPENDENT, lower=1, overwrite_a=1)
-    own, dependent = np.split(order - 1, [rank])
+    independent, dependent = np.split(order - 1, [rank])
     square = np.asfortranarray(factor[:rank, :rank])
-    chosen = (lagged[np.ix_(own, own)] / spreads[own] / spreads[own, None]).T
+    chosen = (lagged[np.ix_(independent, independent)] / spreads[independent] / spreads[independent, None]).T
     whitened = lapack.dsygst(chosen, square, lower=1, overwrite_a=1)[0]
     top = (max(rank - count, 0), rank - 1)
     values, mixtures = eigh(whitened, lower=True, subset_by_index=top, overwrite_a=True, check_finite=False)
     columns = np.zeros((len(spreads), len(values) + len(dependent)))
     given = np.hstack([mixtures[:, ::-1], -factor[rank:, :rank].T])
-    columns[own] = solve_triangular(square, given, lower=True, trans="T", check_finite=False)
+    columns[independent] = solve_triangular(square, given, lower=True, trans="T", check_finite=False)
     columns[dependent, len(values) :] = np.eye(len(dependent))
     vectors, null = np.split(columns / spreads[:, None], [len(values)], axis=1)
     return values[::-1], _shortest(vectors, null, scales).T, int(rank)

@@ -131,7 +131,8 @@ class _Bonded:
     def _doubles(self) -> dict[int, int]:
         """Each atom's partner in a multiple bond. Of those between atoms with few neighbours, the shortest win."""
         is_open = [
-            len(own) < _SATURATED.get(symbol, 0) for own, symbol in zip(self.neighbours, self.symbols, strict=True)
+            len(bonded) < _SATURATED.get(symbol, 0)
+            for bonded, symbol in zip(self.neighbours, self.symbols, strict=True)
         ]
         pairs = self.pairs[np.array(is_open)[self.pairs].all(axis=1)]
         shortness, partners = self._shortness(pairs), dict[int, int]()

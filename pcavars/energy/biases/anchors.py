@@ -93,8 +93,8 @@ def _by_variables(table: Path, kind: str, with_backups: bool, files: Files) -> d
 
 def locate(name: str, variables: Sequence[str], action: Action, scene: Scene, kind: str) -> Path | None:
     """The file that an action calls `name`. One that lies on the rows goes before one that only has that name."""
-    if own := next((path for path in named_files(name, action, scene) if is_own(path, scene)), None):
-        return own
+    if on_rows := next((path for path in named_files(name, action, scene) if is_own(path, scene)), None):
+        return on_rows
     for path in own_files(scene, kind, with_backups=True):
         if hill_variables(scene.request.files.table(path).names) == tuple(variables):
             return path

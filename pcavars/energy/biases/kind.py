@@ -110,7 +110,7 @@ class Kind:
         scene, action = self.scene, self.action
         if scene.description is None or scene.table.times is None:
             return False
-        stride = max((own.number("STRIDE", 1) for own in scene.description.named("PRINT")), default=1)
+        stride = max((printing.number("STRIDE", 1) for printing in scene.description.named("PRINT")), default=1)
         is_over = action.number("UPDATE_UNTIL", np.inf) <= scene.table.times[scene.rows[0]]
         return bool(
             is_over or action.number("HEIGHT") == 0 or action.number("PACE") >= stride * len(scene.table.values)
@@ -118,8 +118,8 @@ class Kind:
 
     def tallies(self, *components: str) -> Hashable:
         """Walkers print the same numbers about the bias that they share."""
-        own = self.scene.components(self.action)
-        return tally_marks([self.scene.table.column(own[part]) for part in components if part in own])
+        columns = self.scene.components(self.action)
+        return tally_marks([self.scene.table.column(columns[part]) for part in components if part in columns])
 
     def warn_if_alone(self, times: Floats) -> None:
         """Walkers under MPI lay their hills or kernels together, so each of these times should stand several times."""

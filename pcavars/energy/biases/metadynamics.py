@@ -40,16 +40,16 @@ class Metadynamics(Kind):
             self.fetch("rbias", "rct")
         if "rbias" not in scene.components(self.action):
             self.fetch("bias")
-        if not {"rbias", "rct"} & set(own := scene.components(self.action)):
+        if not {"rbias", "rct"} & set(components := scene.components(self.action)):
             scene.variables(self.action.arguments, fetch=True)
         rule, energy = self.printed() or ("", None)
-        offsets = scene.table.column(own["rct"]) if "rct" in own else None
-        if "rbias" in own:
-            rule, weight = own["rbias"], scene.finite(own["rbias"])
+        offsets = scene.table.column(components["rct"]) if "rct" in components else None
+        if "rbias" in components:
+            rule, weight = components["rbias"], scene.finite(components["rbias"])
             offsets = offsets if energy is None else energy - weight
             energy = weight if offsets is None else weight + offsets
         elif energy is not None and offsets is not None:
-            rule, weight = f"{rule} - {own['rct']}", energy - scene.finite(own["rct"])
+            rule, weight = f"{rule} - {components['rct']}", energy - scene.finite(components["rct"])
         elif self._stands_still(energy, thermal_energy):
             return self._finished(rule, energy, thermal_energy)
         else:
@@ -184,7 +184,9 @@ class Metadynamics(Kind):
     def _cannot_rebuild(self, problem: str) -> PcavarsError:
         lack = self._found
         if isinstance(lack, RunHills):
-            lack = f"the table lacks some of {listing(name for own in lack.deposits for name in own.hills.names)}"
+            lack = (
+                f"the table lacks some of {listing(name for deposit in lack.deposits for name in deposit.hills.names)}"
+            )
         return self.refusal(f"{problem}, and {lack}", "Name its HILLS with --hills, and print their CVs")
 
 

@@ -94,15 +94,19 @@ class Expanded(Opes):
         known = self.scene.description.by_label if self.scene.description else {}
         owners = [known.get(name.partition(".")[0]) for name in self.action.arguments]
         return [
-            own for label, own in known.items() if own.name.startswith("ECV_") and (own in owners or None in owners)
+            action
+            for label, action in known.items()
+            if action.name.startswith("ECV_") and (action in owners or None in owners)
         ]
 
     @property
     def multithermal(self) -> Action | None:
-        return next((own for own in self._expansions if own.name.startswith("ECV_MULTITHERMAL")), None)
+        return next(
+            (expansion for expansion in self._expansions if expansion.name.startswith("ECV_MULTITHERMAL")), None
+        )
 
     def clues(self) -> Iterator[Clue]:
-        yield from filter(None, (stated_temperature(own, self.scene.unit) for own in self._expansions))
+        yield from filter(None, (stated_temperature(expansion, self.scene.unit) for expansion in self._expansions))
         if (expansion := self.multithermal) and (path := self._free_energies):
             with suppress(PcavarsError, IndexError, ValueError):
                 temperature = _thermostat_by_states(self.scene.request.files.table(path), expansion)
@@ -128,7 +132,9 @@ class Expanded(Opes):
         assert expansion is not None
         listed = expansion.words("TEMP_SET_ALL") or expansion.words("SET_ALL_TEMPS")
         ends = [*map(float, listed), *(expansion.number(name) for name in _ENDS if expansion.has(name))]
-        ends = [unit.boltzmann * end for end in ends] + [thermal_energy] * (len(ends) < 2)
+        ends = [unit.boltzmann * end for end in ends]
+        if len(ends) < 2:  # the other end is the thermostat's
+            ends.append(thermal_energy)
         if not 0.999 * min(ends) <= wanted <= 1.001 * max(ends):
             raise PcavarsError(
                 f"{scene.table.file}: {expansion.title} covers the temperatures from {unit.temperature(min(ends))} to "

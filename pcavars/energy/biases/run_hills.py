@@ -64,12 +64,14 @@ class RunHills:
     def points(self, frames: Frames) -> list[Floats] | None:
         """For each deposit (rows, n) its variables; None if some were not printed."""
         variables = [self.scene.variables(deposit.hills.names) for deposit in self.deposits]
-        known = [np.nan_to_num(frames.points(own)) for own in variables if own is not None]
+        known = [np.nan_to_num(frames.points(of_deposit)) for of_deposit in variables if of_deposit is not None]
         return known if len(known) == len(variables) else None
 
     def energy(self, frames: Frames, felt: Ints | None, thermal_energy: float) -> Floats:
         """On these frames, of which each felt so many hills, or else all."""
-        sums = [deposit.at(own, felt) for deposit, own in zip(self.deposits, self.points(frames) or (), strict=True)]
+        sums = [
+            deposit.at(points, felt) for deposit, points in zip(self.deposits, self.points(frames) or (), strict=True)
+        ]
         return parallel_bias(np.array(sums), thermal_energy)
 
     def excess(self, printed: Floats, felt: Ints | None, thermal_energy: float) -> Floats:
@@ -146,9 +148,9 @@ def _paths(name: str, variables: Sequence[str], action: Action, scene: Scene) ->
     if not paths:
         raise PcavarsError("its hills were not found" if action.is_inferred else f"its file {name} is missing")
     # Of the files that the user names for several runs, each run takes its own, and those of its fellow walkers.
-    own = paths if scene.request.walkers else [path for path in paths if is_own(path, scene)] or paths
-    if "clock" not in files.table(own[0]).names:
-        return own
-    family = {files.resolved(fellow): fellow for path in own for fellow in walker_files(path, files)}
-    is_alone = len(family) == 1 and not heights.stands_alone(read_deposit(own, files))
+    chosen = paths if scene.request.walkers else [path for path in paths if is_own(path, scene)] or paths
+    if "clock" not in files.table(chosen[0]).names:
+        return chosen
+    family = {files.resolved(fellow): fellow for path in chosen for fellow in walker_files(path, files)}
+    is_alone = len(family) == 1 and not heights.stands_alone(read_deposit(chosen, files))
     return paths if is_alone else sorted(family.values(), key=lambda path: path.name)

@@ -58,7 +58,7 @@ class Static(Kind):
         if description is None or self.action.is_inferred:
             return None
         labels = needed_labels(description.statements, self.action.arguments)
-        formulas = [own.statement for own in description.named(*FORMULAS) if own.label in labels]
+        formulas = [formula.statement for formula in description.named(*FORMULAS) if formula.label in labels]
         return self.action.statement, *formulas
 
     def _potential(self, fetch: bool = False) -> Potential | None:
@@ -183,7 +183,11 @@ class Steering(Static):
             moving = np.abs(computed - printed[1]) > 0.02 * (thermal_energy + np.abs(computed))
             return int(np.flatnonzero(np.append(True, moving))[-1])
         times = scene.table.times
-        strides = {own.number("STRIDE", 1) for own in scene.description.named("PRINT")} if scene.description else set()
+        strides = (
+            {printing.number("STRIDE", 1) for printing in scene.description.named("PRINT")}
+            if scene.description
+            else set()
+        )
         if not stages or times is None or len(strides) != 1 or (np.diff(times) <= 0).any():
             return None
         return int(np.searchsorted(times / np.median(np.diff(times)) * strides.pop(), stages[-1][0] - 0.5))
@@ -201,11 +205,13 @@ class Spring(Kind):
     def read(self, thermal_energy: float) -> Bias:
         for clue in super().clues():
             if abs(clue.thermal_energy / thermal_energy - 1) > 0.02:
-                own, others = (self.scene.unit.temperature(energy) for energy in (clue.thermal_energy, thermal_energy))
+                of_particle, others = (
+                    self.scene.unit.temperature(energy) for energy in (clue.thermal_energy, thermal_energy)
+                )
                 raise PcavarsError(
-                    f"{self.scene.table.file}: {self.action.title} keeps its particle at {own}, and the system is at "
-                    f"{others}. Such a run (TAMD) is not at equilibrium, so it cannot be reweighted. Use one "
-                    "temperature"
+                    f"{self.scene.table.file}: {self.action.title} keeps its particle at {of_particle}, and the "
+                    f"system is at {others}. Such a run (TAMD) is not at equilibrium, so it cannot be reweighted. Use "
+                    "one temperature"
                 )
         return self.bias("left out, since it does not change the distribution", None, None)
 

@@ -87,8 +87,10 @@ def on_grid(hills: Hills, heights: Floats, axes: Sequence[Axis], counts: Sequenc
     for start, stop in zip([0, *counts], counts, strict=False):
         new = slice(start, stop)
         if hills.interval is None:
-            own = np.ascontiguousarray(heights[new])
-            add_on_grid(grid, lows, steps, periods, centres[new], precisions[new], own, reaches[new], _floor(hills))
+            new_heights = np.ascontiguousarray(heights[new])
+            add_on_grid(
+                grid, lows, steps, periods, centres[new], precisions[new], new_heights, reaches[new], _floor(hills)
+            )
         else:
             grid[0, 0] += at_points(hills.take(new), heights[new], axes[0].points[:, None])
         yield grid.reshape(grid.shape[lacking:]).copy()

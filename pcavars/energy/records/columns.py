@@ -45,7 +45,11 @@ def components_by_label(names: Sequence[str]) -> dict[str, dict[str, str]]:
 def bias_components(names: Sequence[str]) -> dict[str, dict[str, str]]:
     """The same for the labels that have a column which only a bias prints."""
     groups = components_by_label(names).items()
-    return {label: own for label, own in groups if any(part in _OF_BIASES or part.endswith(_TRACES) for part in own)}
+    return {
+        label: components
+        for label, components in groups
+        if any(part in _OF_BIASES or part.endswith(_TRACES) for part in components)
+    }
 
 
 def energy_columns(components: Mapping[str, str]) -> list[str]:

@@ -156,8 +156,8 @@ class Files:
         doubts: list[str] = []
 
         def statements_of(path: Path, strict: bool) -> list[str]:
-            own = self._own_statements(path, strict)
-            return own if bare.replica is None else [syntax.for_replica(line, bare.replica) for line in own]
+            lines = self._own_statements(path, strict)
+            return lines if bare.replica is None else [syntax.for_replica(line, bare.replica) for line in lines]
 
         def included(name: str) -> list[str]:
             for path in chain(bare.places(name), replace(bare, folder=bare.file.parent).places(name)):

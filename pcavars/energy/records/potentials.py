@@ -51,8 +51,8 @@ class Frames:
         return self.part(slice(None, None, -(-len(self.rows) // most)))
 
     def values(self, variable: Variable) -> Floats:
-        name, own = variable.name, self.definitions.get(variable.name)
-        if name in self.table.names and (not own or variable.definition in ("", own)):
+        name, defined = variable.name, self.definitions.get(variable.name)
+        if name in self.table.names and (not defined or variable.definition in ("", defined)):
             if name not in self._columns:
                 self._columns[name] = self.table.column(name)[as_index(self.rows)]
             return self._columns[name]

@@ -222,9 +222,9 @@ def matching_rows(table: Colvar, other: Colvar) -> Ints | None:
         pieces = stretches(ours), stretches(theirs)
         if len(pieces[0]) != len(pieces[1]) or len(table.walkers()) + len(other.walkers()) > 2:
             return None
-        for own, rows in zip(*pieces, strict=True):
-            found = rows_at(theirs[rows], ours[own])
-            partners[own] = np.where(found >= 0, rows[found], -1)
+        for stretch, rows in zip(*pieces, strict=True):
+            found = rows_at(theirs[rows], ours[stretch])
+            partners[stretch] = np.where(found >= 0, rows[found], -1)
     shared = np.flatnonzero(partners >= 0)
     shared = shared[:: len(shared) // 1000 + 1]
     for name in set(table.names) & set(other.names) - {"time"}:

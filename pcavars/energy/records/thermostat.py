@@ -116,7 +116,10 @@ def require_one_setting(files: Sequence[str], units: Sequence[Unit], clues: Sequ
     in_one_unit = [clue._replace(thermal_energy=clue.thermal_energy * unit.size) for _, unit, clue in known]
     for entry, clue in zip(known, in_one_unit, strict=True):
         if not _are_same(clue, in_one_unit[0], _SAME if clue.measured or in_one_unit[0].measured else _EXACTLY):
-            said = (f"{file} at {unit.temperature(own.thermal_energy)}" for file, unit, own in (known[0], entry))
+            said = (
+                f"{file} at {unit.temperature(known_clue.thermal_energy)}"
+                for file, unit, known_clue in (known[0], entry)
+            )
             raise PcavarsError(
                 f"the runs were at different temperatures: {' and '.join(said)}. Give only those of one temperature"
             )

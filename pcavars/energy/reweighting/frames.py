@@ -86,9 +86,9 @@ def paired_tables(
     files: Sequence[PathLike | Colvar], runs: Sequence[Run], first_row: int | None, judge: ValueJudge
 ) -> tuple[list[Colvar], list[Pairing]]:
     """The tables, of which those that the runs hold already are not read again; and the frames' rows, in parts."""
-    own = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
+    held = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
     tables = [
-        file if isinstance(file, Colvar) else own.get(Path(file).resolve()) or read_colvar(file) for file in files
+        file if isinstance(file, Colvar) else held.get(Path(file).resolve()) or read_colvar(file) for file in files
     ]
     if is_joined(runs, tables):
         runs, pairings = pair_joined(runs, tables, first_row, judge)
@@ -133,8 +133,8 @@ def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> t
         asked.repeats,
     )
     tables, pairings = paired_tables(as_paths(asked.files), runs, asked.first_row, judge)
-    owners = np.concatenate([np.full(len(own), owner) for owner, own in pairings])
-    rows = np.concatenate([own for _, own in pairings])
+    owners = np.concatenate([np.full(len(paired), owner) for owner, paired in pairings])
+    rows = np.concatenate([paired for _, paired in pairings])
     used, inputs = np.unique(owners[rows >= 0]).tolist(), request.inputs_for(len(tables))
     biased = [read_run(tables[n], np.unique(rows[(owners == n) & (rows >= 0)]), request, inputs[n]) for n in used]
     if not any(run.biases for run in biased):
@@ -147,9 +147,11 @@ def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> t
     for sentence in [*faults, *describe_gaps(weighing), *describe_misfits(weighing)][:1]:
         warn(sentence)
     logs = np.full(len(rows), -np.inf)
-    for n, run, own in zip(used, biased, weighing.log_weights, strict=True):
+    for n, run, run_logs in zip(used, biased, weighing.log_weights, strict=True):
         has_row = (owners == n) & np.isin(rows, run.frames.rows)
-        logs[has_row] = own[np.searchsorted(run.frames.rows, rows[has_row])]
+        logs[has_row] = run_logs[np.searchsorted(run.frames.rows, rows[has_row])]
     lacking = int(np.isinf(logs).sum())
-    rule = weighing.rule + (f"; {lacking} of the frames have no row, and no weight" * bool(lacking))
+    rule = weighing.rule
+    if lacking:
+        rule += f"; {lacking} of the frames have no row, and no weight"
     return np.exp(logs - logs.max()), "\n".join([rule, *(f"Assumed: {sentence}" for sentence in weighing.assumptions)])

@@ -23,7 +23,7 @@ def sharing_groups(runs: Sequence[BiasedRun], are_windows: bool, assumptions: li
             f"{bare[0].file} has no bias column among {listing(bare[0].names, 20)}, unlike the other files. Name its "
             "input with --input or its bias with --bias-column, or leave the file out"
         )
-    if any(bias.identity is None for own in growing for bias in own):
+    if any(bias.identity is None for biases in growing for bias in biases):
         assumptions.append(
             "Nothing shows that the runs share their growing bias, so they are taken for repeats; --walkers pools them."
         )
@@ -46,11 +46,11 @@ def require_one_system(runs: Sequence[BiasedRun]) -> None:
 
 def _static_keys(runs: Sequence[BiasedRun], printed: Sequence[list[Bias]], assumptions: list[str]) -> list[Hashable]:
     """Equal for the runs whose static biases that are only `printed` are the same."""
-    identities = [tuple(bias.identity for bias in own) for own in printed]
-    acting = [[bias for bias in own if _energy(run, bias).any()] for run, own in zip(runs, printed, strict=True)]
+    identities = [tuple(bias.identity for bias in biases) for biases in printed]
+    acting = [[bias for bias in biases if _energy(run, bias).any()] for run, biases in zip(runs, printed, strict=True)]
     if not any(acting) or (len(set(identities)) == 1 and None not in identities[0]):
         return [None] * len(runs)
-    holding = [(run, bias) for run, own in zip(runs, acting, strict=True) for bias in own if _holds(run, bias)]
+    holding = [(run, bias) for run, biases in zip(runs, acting, strict=True) for bias in biases if _holds(run, bias)]
     are_stated = any(bias.confines for _, bias in holding)
     if inference.are_one_bias([run.frames for run in runs], acting, trusts_rare=not are_stated):
         assumptions.append("The static biases that are only printed are taken to be the same in all runs.")

@@ -61,8 +61,8 @@ class Windows(tuple[Window, ...]):
             rows = slice(start, start + size)
             chunk = frames.part(rows)
             exponents = np.empty((len(self), len(chunk)))
-            for window, constant, own in zip(self, constants, exponents, strict=True):
-                np.subtract(constant, window.reduced(chunk), out=own)
+            for window, constant, exponent in zip(self, constants, exponents, strict=True):
+                np.subtract(constant, window.reduced(chunk), out=exponent)
             largest = exponents.max(axis=0)
             if not np.isfinite(largest).all():
                 raise PcavarsError(f"{frames.table.file}: a restrained CV is NaN or infinite. Cut the file before it")

@@ -76,14 +76,14 @@ def restrained_columns(windows: Windows) -> tuple[list[str], Floats, list[Floats
     variables = [variable for window in windows for potential in window.potentials for variable in potential.variables]
     names = list(dict.fromkeys(name for variable in variables for name in _sources(variable, printed)))
     samples = [
-        own.table.values[own.rows[:, None], own.table.slots(names)]
-        for own in (window.frames.thinned(2000) for window in windows)
+        frames.table.values[frames.rows[:, None], frames.table.slots(names)]
+        for frames in (window.frames.thinned(2000) for window in windows)
     ]
     return names, tables[0].periods[tables[0].slots(names)], samples
 
 
 def _sources(variable: Variable, printed: list[str]) -> list[str]:
-    return [name for own in variable.arguments for name in own.columns(printed)] or variable.columns(printed)
+    return [name for argument in variable.arguments for name in argument.columns(printed)] or variable.columns(printed)
 
 
 def are_joined(solution: Solution) -> Mask:

@@ -42,29 +42,33 @@ def weigh_tables(
     weighing = weigh(settled, request)
     top = max(logs.max() for logs in weighing.log_weights)
     weights = [np.exp(logs - top) for logs in weighing.log_weights]
-    total, series = sum(own.sum() for own in weights), []
+    total, series = sum(run_weights.sum() for run_weights in weights), []
     for n, run in enumerate(settled):
         walkers, times, used = run.table.walkers(), run.table.times, run.frames.rows
         is_one = len(walkers) == 1 or weighing.combination == "windows"
         for places in [slice(None)] if is_one else [np.flatnonzero(np.isin(used, walker)) for walker in walkers]:
-            if len(own := used[places]):
-                breaks = own[:0] if times is None else setbacks(times[as_index(own)]) + 1
-                chosen = {name: column[as_index(own)] for name, column in values[n].items()}
-                series.append(Series(n, own, weights[n][places] / total, chosen, breaks, places))
+            if len(rows := used[places]):
+                breaks = rows[:0] if times is None else setbacks(times[as_index(rows)]) + 1
+                chosen = {name: column[as_index(rows)] for name, column in values[n].items()}
+                series.append(Series(n, rows, weights[n][places] / total, chosen, breaks, places))
     return WeightedFrames(weighing, series, domains, _describe_dropped(runs, settled, start))
 
 
 def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: Request) -> list[_Output]:
     """A table that lacks the variables, or repeats another's, is a further one of some run: the file of its bias."""
     outputs = [_Output(table, [], named) for table, named in zip(tables, request.inputs_for(len(tables)), strict=True)]
-    whole = [own for own in outputs if set(columns) <= set(own.table.names)]
-    whole = whole or [own for own in outputs if columns[0] in own.table.names] or outputs
-    whole = [own for n, own in enumerate(whole) if not any(_is_same_run(own.table, other.table) for other in whole[:n])]
-    for table, _, named in (own for own in outputs if not any(own is other for other in whole)):
-        partners = [own for own in whole if matching_rows(own.table, table) is not None]
+    whole = [output for output in outputs if set(columns) <= set(output.table.names)]
+    whole = whole or [output for output in outputs if columns[0] in output.table.names] or outputs
+    whole = [
+        output
+        for n, output in enumerate(whole)
+        if not any(_is_same_run(output.table, other.table) for other in whole[:n])
+    ]
+    for table, _, named in (output for output in outputs if not any(output is other for other in whole)):
+        partners = [output for output in whole if matching_rows(output.table, table) is not None]
         for likeness in (lambda path: path.parent.resolve(), lambda path: path.suffixes):
             partners = [
-                own for own in partners if likeness(Path(own.table.file)) == likeness(Path(table.file))
+                output for output in partners if likeness(Path(output.table.file)) == likeness(Path(table.file))
             ] or partners
         if len(partners) != 1:
             raise PcavarsError(
@@ -73,7 +77,10 @@ def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: Request)
             )
         (partner,) = partners
         if bias_components(table.names) and not bias_components(partner.table.names):  # it leads to the run's input
-            whole = [_Output(table, [own.table, *own.others], named) if own is partner else own for own in whole]
+            whole = [
+                _Output(table, [output.table, *output.others], named) if output is partner else output
+                for output in whole
+            ]
         else:
             partner.others.append(table)
     return whole
@@ -150,7 +157,9 @@ def _describe_dropped(runs: Sequence[BiasedRun], settled: Sequence[BiasedRun], s
     count = stored - sum(len(run.frames) for run in settled)
     if start:
         return f"Dropped the first {start:,} rows of each run, as asked."
+    if not count:
+        return ""
     return (
         f"Dropped the first {_SETTLING:.0%} of each run with a growing bias, {count:,} of {stored:,} rows; "
         "--start changes that."
-    ) * bool(count)
+    )

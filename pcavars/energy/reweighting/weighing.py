@@ -60,9 +60,10 @@ def weigh(runs: Sequence[BiasedRun], request: Request) -> Weighing:
     require_one_setting([run.table.file for run in runs], [run.unit for run in runs], [run.thermostat for run in runs])
     require_one_system(runs)
     assumptions = _gathered(runs)
-    own, variations = _own_parts(runs)
+    private, variations = _own_parts(runs)
     logs = [
-        _total(run, [bias for bias in run.weighed if bias.potential], part) for run, part in zip(runs, own, strict=True)
+        _total(run, [bias for bias in run.weighed if bias.potential], part)
+        for run, part in zip(runs, private, strict=True)
     ]
     everyone = [list(range(len(runs)))]
     if len(runs) == 1 or request.walkers:
@@ -71,10 +72,10 @@ def weigh(runs: Sequence[BiasedRun], request: Request) -> Weighing:
     groups = [[n] for n in range(len(runs))] if request.repeats else sharing_groups(runs, are_windows, assumptions)
     if are_windows:
         # What the runs share comes off afterwards. What is each one's own makes its frames a weighted sample.
-        own = own if len(groups) == 1 else [_normalised([part])[0] for part in own]
-        windows = mbar.Windows.of(runs, None if len(groups) == 1 else list(map(np.exp, own)))
+        private = private if len(groups) == 1 else [_normalised([part])[0] for part in private]
+        windows = mbar.Windows.of(runs, None if len(groups) == 1 else list(map(np.exp, private)))
         solution = mbar.solve(windows)
-        logs = list(map(np.add, solution.log_weights, own))
+        logs = list(map(np.add, solution.log_weights, private))
         return Weighing(runs, logs, "windows", everyone, assumptions, variations, windows, solution)
     for group in groups if len(groups) > 1 else ():
         for n, levelled in zip(group, _normalised([logs[n] for n in group]), strict=True):
@@ -88,7 +89,7 @@ def _gathered(runs: Sequence[BiasedRun]) -> list[str]:
     for run in runs:
         for sentence in run.assumptions:
             files.setdefault(sentence, []).append(run.table.file)
-    return [text if len(own) == len(runs) else f"{listing(own, 3)}: {text}" for text, own in files.items()]
+    return [text if len(sources) == len(runs) else f"{listing(sources, 3)}: {text}" for text, sources in files.items()]
 
 
 def _total(run: BiasedRun, biases: Sequence[Bias], start: Floats) -> Floats:
@@ -114,15 +115,17 @@ def _own_parts(runs: Sequence[BiasedRun]) -> tuple[list[Floats], list[list[Float
         if earlier:
             changes[n] = [((weights - last)[rows] / thermal_energy).astype(np.float32) for weights in earlier]
     count = max(map(len, changes))
-    filled = [own or [np.zeros(len(total), np.float32)] * count for own, total in zip(changes, totals, strict=True)]
+    filled = [
+        of_run or [np.zeros(len(total), np.float32)] * count for of_run, total in zip(changes, totals, strict=True)
+    ]
     return totals, list(map(list, zip(*filled, strict=True)))
 
 
 def _normalised(logs: Sequence[Floats]) -> list[Floats]:
     """So that their weights average one, and each group of runs counts by its length."""
-    top = max(own.max() for own in logs)
-    level = top + np.log(sum(np.exp(own - top).sum() for own in logs) / sum(map(len, logs)))
-    return [own - level for own in logs]
+    top = max(run_logs.max() for run_logs in logs)
+    level = top + np.log(sum(np.exp(run_logs - top).sum() for run_logs in logs) / sum(map(len, logs)))
+    return [run_logs - level for run_logs in logs]
 
 
 def _statics_differ(runs: Sequence[BiasedRun], logs: Sequence[Floats]) -> bool:
@@ -131,8 +134,8 @@ def _statics_differ(runs: Sequence[BiasedRun], logs: Sequence[Floats]) -> bool:
         return False
     samples = [run.frames.thinned(_PROBED) for run in runs]
     shares = []
-    for run, own in zip(runs, logs, strict=True):
-        thinned = own[:: -(-len(own) // _PROBED)]
+    for run, run_logs in zip(runs, logs, strict=True):
+        thinned = run_logs[:: -(-len(run_logs) // _PROBED)]
         shares.append(np.exp(_normalised([thinned])[0]) if run.grows else np.ones(len(thinned)))
     first, *others = (mbar.Window.of(run) for run in runs)
     reference = [first.reduced(sample) for sample in samples]

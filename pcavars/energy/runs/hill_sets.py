@@ -21,7 +21,7 @@ from pcavars.support.errors import PcavarsError, listing, warn
 def each_once(parts: Sequence[Hills]) -> list[Hills]:
     merged(parts)  # refuses those of other variables
     kept = without_copies(parts)
-    if copies := [part.files[0] for part in parts if not any(part is own for own in kept)]:
+    if copies := [part.files[0] for part in parts if not any(part is hills for hills in kept)]:
         warn(f"{listing(copies)}: a copy of another file counts once")
     return kept
 
@@ -43,12 +43,16 @@ def families_of(sources: Sequence[Source], request: Request) -> list[Deposit]:
 
 def partner_of(deposit: Deposit, files: Files) -> Deposit | None:
     """The hills that PBMETAD laid at the same times along another variable."""
-    own = deposit.hills
-    if len(own.names) > 1 or heights.stands_alone(deposit):
+    hills = deposit.hills
+    if len(hills.names) > 1 or heights.stands_alone(deposit):
         return None
-    path = Path(own.files[0])
+    path = Path(hills.files[0])
     for other, header in files.tables_beside(path).items():
-        if gaussian_kind(*header) == "hills" and len(names := hill_variables(header.names)) == 1 and names != own.names:
+        if (
+            gaussian_kind(*header) == "hills"
+            and len(names := hill_variables(header.names)) == 1
+            and names != hills.names
+        ):
             with suppress(PcavarsError):
                 theirs = as_hills(files.table(other))
                 if np.array_equal(theirs.times[:10], as_hills(files.table(path)).times[:10]):
@@ -63,9 +67,9 @@ def repeats_of(families: list[Deposit], is_parallel: bool, request: Request, ass
     first, *_ = ordered = sorted(families, key=lambda deposit: deposit.hills.times[0])
     parts = [deposit.hills for deposit in ordered]
     follow = all(b.times[0] > a.times[-1] - 0.1 * np.ptp(a.times) for a, b in pairwise(parts))
-    are_shared, are_lone = all(own.is_shared for own in families), all(len(own.files) == 1 for own in parts)
+    are_shared, are_lone = all(family.is_shared for family in families), all(len(part.files) == 1 for part in parts)
     # The parts of a run whose clock began anew have the same times as walkers, but the first stands alone.
-    later_starts = [own.start for own in ordered[1:] if own.start is not None]
+    later_starts = [later.start for later in ordered[1:] if later.start is not None]
     in_turn = follow or (not are_shared and (bool(later_starts) or heights.stands_alone(first)))
     whole = Deposit(merged(parts, side_by_side=not in_turn))
     if first.start is not None and not holds(whole, first.start):
@@ -74,7 +78,7 @@ def repeats_of(families: list[Deposit], is_parallel: bool, request: Request, ass
         return [whole]
     if are_lone and not is_parallel and all(map(heights.is_tempered, families)):
         return families if all(map(heights.stands_alone, families)) else [whole]
-    if follow or (are_shared and are_lone and len({Path(own.files[0]).name for own in parts}) > 1):
+    if follow or (are_shared and are_lone and len({Path(part.files[0]).name for part in parts}) > 1):
         assumptions.append(
             "The files are taken for parts or walkers of one run, and are added up; --repeats averages them."
         )

@@ -35,13 +35,13 @@ def infer_actions(scene: Scene, groups: Mapping[str, Mapping[str, str]], known: 
     """For these bias columns, by label and component; and for hills and kernels that no `known` action explains."""
     found: list[Action] = []
     undecided = {}
-    for label, own in _each_once(scene, groups).items():
-        if action := _by_columns(scene, label, own) or _by_hills(scene, label, own, [*known, *found]):
+    for label, components in _each_once(scene, groups).items():
+        if action := _by_columns(scene, label, components) or _by_hills(scene, label, components, [*known, *found]):
             found.append(action)
         else:
-            undecided[label] = own
-    for label, own in undecided.items():
-        found.append(_unexplained(scene, label, own, [*known, *found]))
+            undecided[label] = components
+    for label, components in undecided.items():
+        found.append(_unexplained(scene, label, components, [*known, *found]))
     for line, files in _spare_hills(scene, [*known, *found]):
         if not any(set(files) & set(action.files) for action in found):
             names = listing(path.name for path in files)
@@ -88,17 +88,17 @@ def is_like_a_window(energy: Floats) -> bool:
 
 
 def _action(
-    scene: Scene, label: str, own: Mapping[str, str], line: str, why: str, files: Sequence[Path] = ()
+    scene: Scene, label: str, components: Mapping[str, str], line: str, why: str, files: Sequence[Path] = ()
 ) -> Action:
     if label:
-        scene.assumptions.append(f"{next(iter(energy_columns(own) or own.values()))} is taken for {why}.")
+        scene.assumptions.append(f"{next(iter(energy_columns(components) or components.values()))} is taken for {why}.")
     else:
         scene.assumptions.append(f"{line.split()[0]} is taken to have {why}.")
-    return Action(line, label, "its columns" if label else listing(map(str, files)), own, files)
+    return Action(line, label, "its columns" if label else listing(map(str, files)), components, files)
 
 
-def _energy(scene: Scene, own: Mapping[str, str]) -> Floats | None:
-    columns = [scene.finite(name) for name in energy_columns(own)]
+def _energy(scene: Scene, components: Mapping[str, str]) -> Floats | None:
+    columns = [scene.finite(name) for name in energy_columns(components)]
     return sum(columns[1:], columns[0]) if columns else None
 
 
@@ -107,29 +107,35 @@ def _thermal_energy(scene: Scene) -> float:
     return scene.unit.boltzmann * temperature if temperature else scene.unit.usual_thermal_energy
 
 
-def _by_columns(scene: Scene, label: str, own: Mapping[str, str]) -> Action | None:
+def _by_columns(scene: Scene, label: str, components: Mapping[str, str]) -> Action | None:
     """What the names and the values of its columns show without any other file."""
     for ending, name in _BY_TRACE.items():
-        if trace := next((column for part, column in own.items() if part.endswith(ending)), None):
-            return _action(scene, label, own, name, f"that of {name}, since {trace} was printed")
-    energy = _energy(scene, own)
-    if energy is not None and not set(own) & {"rbias", "rct", *OPES_COMPONENTS} and _is_expanded(scene, label, energy):
+        if trace := next((column for part, column in components.items() if part.endswith(ending)), None):
+            return _action(scene, label, components, name, f"that of {name}, since {trace} was printed")
+    energy = _energy(scene, components)
+    if (
+        energy is not None
+        and not set(components) & {"rbias", "rct", *OPES_COMPONENTS}
+        and _is_expanded(scene, label, energy)
+    ):
         why = (
             "that of OPES_EXPANDED, since it is zero while that observes. Any --temperature is taken for the "
             "thermostat's; for another temperature of a multithermal run, name its input with --input"
         )
-        return _action(scene, label, own, "OPES_EXPANDED", why)
-    if "rbias" not in own and (set(own) & set(OPES_COMPONENTS) or "opes" in label.lower()):
-        return _action(scene, label, own, "OPES_METAD", "that of OPES, by the names of its columns")
-    if "rbias" in own or energy is None:
+        return _action(scene, label, components, "OPES_EXPANDED", why)
+    if "rbias" not in components and (set(components) & set(OPES_COMPONENTS) or "opes" in label.lower()):
+        return _action(scene, label, components, "OPES_METAD", "that of OPES, by the names of its columns")
+    if "rbias" in components or energy is None:
         return None
-    if "rct" in own and _is_ever_negative(energy[scene.rows]):
-        return _action(scene, label, own, "OPES_METAD", "that of OPES, since it has an rct and is negative")
-    if "rct" not in own and (line := _fitted_line(scene.table, scene.rows, energy)):
+    if "rct" in components and _is_ever_negative(energy[scene.rows]):
+        return _action(scene, label, components, "OPES_METAD", "that of OPES, since it has an rct and is negative")
+    if "rct" not in components and (line := _fitted_line(scene.table, scene.rows, energy)):
         kind = "a restraint" if line.startswith("RESTRAINT") else "a wall"
-        return _action(scene, label, own, line, f"{kind}, since it follows that formula of the printed CVs")
+        return _action(scene, label, components, line, f"{kind}, since it follows that formula of the printed CVs")
     if energy[0] < 0 and energy[0] <= np.nanmin(energy) + 1e-3 * abs(energy[0]):
-        return _action(scene, label, own, "OPES_METAD", "that of OPES, since it starts at its lowest, negative value")
+        return _action(
+            scene, label, components, "OPES_METAD", "that of OPES, since it starts at its lowest, negative value"
+        )
     return None
 
 
@@ -139,45 +145,47 @@ def _is_expanded(scene: Scene, label: str, energy: Floats) -> bool:
     return ("opes" in label.lower() or has_expansion) and energy[0] == 0 and bool(energy.any())
 
 
-def _by_hills(scene: Scene, label: str, own: Mapping[str, str], others: Sequence[Action]) -> Action | None:
+def _by_hills(scene: Scene, label: str, components: Mapping[str, str], others: Sequence[Action]) -> Action | None:
     """Metadynamics, if it has a c(t) or some hills add up to it."""
-    has_offsets, energy = bool({"rbias", "rct"} & set(own)), _energy(scene, own)
+    has_offsets, energy = bool({"rbias", "rct"} & set(components)), _energy(scene, components)
     is_possible = energy is not None and energy.any() and not _is_ever_negative(energy)
     choices = list(_spare_hills(scene, others, each_alone=True)) if has_offsets or is_possible else []
-    energies = {part: column for part, column in own.items() if column in energy_columns(own)}
+    energies = {part: column for part, column in components.items() if column in energy_columns(components)}
     for line, files in choices if energies else ():
         with suppress(PcavarsError):
             trial = Metadynamics(Action(line, label, "", energies, files), scene)
             measured = [clue.thermal_energy for clue in trial.clues() if scene.request.temperature is None]
             trial.read([*measured, _thermal_energy(scene)][0])
             why = f"that of metadynamics, since the hills of {listing(path.name for path in files)} add up to it"
-            return _action(scene, label, own, line, why, files)
-    if has_offsets and (energies or "rbias" in own or choices):
+            return _action(scene, label, components, line, why, files)
+    if has_offsets and (energies or "rbias" in components or choices):
         line, files = [*choices, ("METAD", [])][0]
-        return _action(scene, label, own, line, "that of metadynamics, since it has an rbias or an rct", files)
+        return _action(scene, label, components, line, "that of metadynamics, since it has an rbias or an rct", files)
     return None
 
 
-def _unexplained(scene: Scene, label: str, own: Mapping[str, str], others: Sequence[Action]) -> Action:
-    table, rows, energy = scene.table, scene.rows, _energy(scene, own)
+def _unexplained(scene: Scene, label: str, components: Mapping[str, str], others: Sequence[Action]) -> Action:
+    table, rows, energy = scene.table, scene.rows, _energy(scene, components)
     if energy is None:
-        is_idle = not any(table.column(column).any() for column in own.values())
+        is_idle = not any(table.column(column).any() for column in components.values())
         line = "RESTRAINT" if is_idle else "BIAS"
-        return _action(scene, label, own, line, "that of a bias that never acted" if is_idle else "that of a bias")
+        return _action(
+            scene, label, components, line, "that of a bias that never acted" if is_idle else "that of a bias"
+        )
     spare = next(_spare_hills(scene, others), None)
     is_like_hills = not _is_ever_negative(energy) and np.mean(energy[rows] > 0) > 0.9
     if _is_growing(table, energy, _thermal_energy(scene)) or (spare and is_like_hills):
         line, files = spare or ("METAD", [])
-        return _action(scene, label, own, line, "that of metadynamics, since it grows", files)
-    moving = [column for part, column in own.items() if part == "work" or part.endswith(("_cntr", "_work"))]
+        return _action(scene, label, components, line, "that of metadynamics, since it grows", files)
+    moving = [column for part, column in components.items() if part == "work" or part.endswith(("_cntr", "_work"))]
     if any(np.ptp(table.column(column)[rows[len(rows) > 1 :]]) for column in moving) or _is_pulled(table, rows, energy):
-        return _action(scene, label, own, "MOVINGRESTRAINT", "that of steering, since its centre moves")
+        return _action(scene, label, components, "MOVINGRESTRAINT", "that of steering, since its centre moves")
     if _is_several_windows(table, rows, energy):
         raise PcavarsError(
-            f"{table.file}: {energy_columns(own)[0]} is another restraint after each restart, so the "
+            f"{table.file}: {energy_columns(components)[0]} is another restraint after each restart, so the "
             "file joins several umbrella windows. Give one file for each window"
         )
-    return _action(scene, label, own, "STATIC", "a static bias, since nothing shows that it changes with time")
+    return _action(scene, label, components, "STATIC", "a static bias, since nothing shows that it changes with time")
 
 
 def _spare_hills(scene: Scene, actions: Sequence[Action], each_alone: bool = False) -> Iterator[tuple[str, list[Path]]]:
@@ -203,8 +211,8 @@ def _each_once(scene: Scene, groups: Mapping[str, Mapping[str, str]]) -> dict[st
     """Without a column that repeats another, or the sum of others, as one that the user adds up in PLUMED does."""
     rows, kept = scene.frames.thinned(2000).rows, dict(groups)
     samples = {
-        label: sum((scene.table.column(name)[rows] for name in energy_columns(own)), np.zeros(len(rows)))
-        for label, own in groups.items()
+        label: sum((scene.table.column(name)[rows] for name in energy_columns(components)), np.zeros(len(rows)))
+        for label, components in groups.items()
     }
     for label in sorted(groups, key=lambda label: "." in next(iter(groups[label].values()))):  # own scalars go first
         others = [samples[other] for other in kept if other != label]
@@ -312,7 +320,7 @@ def _is_growing(table: Colvar, bias: Floats, thermal_energy: float) -> bool:
     if has_risen and bias[0] <= 1e-6:
         return True
     # A restart that forgot its hills hides the rise from the whole run, but not from its start.
-    spans = [rows, *[rows[: len(rows) // 4]] * bool(bias[0] <= 1e-6)]
+    spans = [rows, rows[: len(rows) // 4]] if bias[0] <= 1e-6 else [rows]
     is_higher = any(_is_higher_on_return(table, span, bias, thermal_energy / 2) for span in spans)
     return is_higher and not _is_one_curve([table], [rows], [bias])
 
@@ -340,7 +348,7 @@ def _fit(table: Colvar, rows: Ints, bias: Floats, names: list[str]) -> str | Non
     centres, slopes = np.array(middles) + vertices * scales, np.where(is_curved, 0.0, linear) / scales
     numbers = {"AT": centres, "KAPPA": 2 * square * is_curved / np.square(scales), "SLOPE": slopes}
     return f"RESTRAINT ARG={','.join(names)} " + " ".join(
-        f"{key}={','.join(map(str, own))}" for key, own in numbers.items()
+        f"{key}={','.join(map(str, values))}" for key, values in numbers.items()
     )
 
 
@@ -373,4 +381,4 @@ def _variables(table: Colvar, bias: Floats) -> list[str]:
     """Without a column that is the bias itself, of which that would be a perfect function."""
     rows = _sample(np.arange(len(bias)))
     is_itself = (np.allclose(table.column(name)[rows], bias[rows], atol=1e-5) for name in variable_columns(table.names))
-    return [name for name, own in zip(variable_columns(table.names), is_itself, strict=True) if not own]
+    return [name for name, is_bias in zip(variable_columns(table.names), is_itself, strict=True) if not is_bias]

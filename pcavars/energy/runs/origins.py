@@ -63,9 +63,13 @@ def find_source(path: Path, request: Request, named: Path | None) -> Source:
             return [action.word("STATE_WFILE")]
         return action.bias_files[slot(action) :][:1] if action.number("HEIGHT") != 0 else []
 
-    found = [own for own in files.describing(path, writes, named, len(source.table.restarts)) if not own.named("READ")]
+    found = [
+        candidate
+        for candidate in files.describing(path, writes, named, len(source.table.restarts))
+        if not candidate.named("READ")
+    ]
     if named is not None and not found:
-        found = [own for own in files.all_beside(path, named) if any(map(writes, own.actions))]
+        found = [candidate for candidate in files.all_beside(path, named) if any(map(writes, candidate.actions))]
         if not found:
             raise PcavarsError(
                 f"{named} has no bias on {listing(names)} that could write {path}. Name the run's own input"
@@ -75,11 +79,13 @@ def find_source(path: Path, request: Request, named: Path | None) -> Source:
     origins = []
     for description in found:
         actions = list(filter(writes, description.actions))
-        action = next((own for own in actions if path.name.startswith(Path(writes(own)[0]).name)), actions[0])
+        action = next((writer for writer in actions if path.name.startswith(Path(writes(writer)[0]).name)), actions[0])
         origins.append(Origin(description, action, slot(action)))
     factors = source.table.optional("biasf")
     factor = 1.0 if factors is None else max(factors[-1], 1.0)
-    return source._replace(origins=[own for own in origins if own.action.number("BIASFACTOR", 1) == factor] or origins)
+    return source._replace(
+        origins=[origin for origin in origins if origin.action.number("BIASFACTOR", 1) == factor] or origins
+    )
 
 
 def _nearest_first(found: list[Description], path: Path, writes: Writes, files: Files) -> list[Description]:
@@ -108,8 +114,8 @@ def biases_of(
     """The file's own bias, and the others of its input."""
     gaussians = "kernels" if source.is_state else "hills"
     usual = source.table.settings.get("action", "OPES_METAD").removesuffix("_state") if source.is_state else "METAD"
-    own = source.origins[0].action if source.origins else Action(usual, "", str(source.path), {})
-    biases = [Bias(own, getattr(type_of(own), "name", ""), f"its {gaussians} give the surface")]
+    file_writer = source.origins[0].action if source.origins else Action(usual, "", str(source.path), {})
+    biases = [Bias(file_writer, getattr(type_of(file_writer), "name", ""), f"its {gaussians} give the surface")]
     # Each part of a run that was continued may have had other biases.
     for description, writer, _ in source.origins[: None if source.table.restarts else 1]:
         scene = Scene(source.table, np.arange(len(source.table.values)), request, description, unit)
@@ -141,7 +147,9 @@ def _displaced(kind: Static, deposit: Deposit | None, thermal_energy: float) -> 
             table = kind.scene.table if path is None else request.files.table(path, keep_repeats=False)
             rows = np.arange(0, len(table.values), len(table.values) // 2000 + 1)
             scene = Scene(table, rows, request, description, kind.scene.unit)
-            action = next(own for own in stated_actions(description, table) if own.statement == kind.action.statement)
+            action = next(
+                stated for stated in stated_actions(description, table) if stated.statement == kind.action.statement
+            )
             energy = type(kind)(action, scene).read(thermal_energy).energy
             assert energy is not None
             variables = deposit and scene.variables(deposit.hills.names)

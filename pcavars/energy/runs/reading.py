@@ -44,13 +44,13 @@ def read_run(
     found = _printing(table, files, earlier=len(table.restarts) * is_continued)
     found = _of_last_part(found) if table.restarts and not is_continued else found
     descriptions = _vouched_for(table, files, named) if named else found or _renamed(table, request)
-    engine = [own.engine_clue for own in descriptions if own.engine_clue]
-    engine = list(dict.fromkeys(engine or [own.engine_clue for own in found if own.engine_clue]))
+    engine = [candidate.engine_clue for candidate in descriptions if candidate.engine_clue]
+    engine = list(dict.fromkeys(engine or [candidate.engine_clue for candidate in found if candidate.engine_clue]))
     if is_continued and engine and np.ptp([clue.thermal_energy for clue in engine]) > 0.002 * engine[0].thermal_energy:
         raise _changed_on_the_way(table, listing(dict.fromkeys(clue.source for clue in engine)))
     # Each part may have had an input of its own, unless there are as many logs, or a first input and a later one.
-    is_told = sum(own.starts for own in descriptions if own.is_log) > len(table.restarts)
-    is_told = is_told or len({own.continues for own in descriptions if not own.is_log}) > 1
+    is_told = sum(candidate.starts for candidate in descriptions if candidate.is_log) > len(table.restarts)
+    is_told = is_told or len({candidate.continues for candidate in descriptions if not candidate.is_log}) > 1
 
     def read(description: Description | None, trusts_biases: bool = True) -> BiasedRun:
         doubts = list(description.doubts if description else _alone(table, files))
@@ -77,7 +77,7 @@ def read_run(
         return _the_one(runs, failures, is_continued)
     # A refusal by a file that fits the table says more than the misfit of another.
     description = min(
-        failures, key=lambda own: _is_misfit(failures[own]) + isinstance(failures[own], DisagreementError)
+        failures, key=lambda failed: _is_misfit(failures[failed]) + isinstance(failures[failed], DisagreementError)
     )
     if not _is_misfit(failure := failures[description]):
         raise failure
@@ -119,12 +119,12 @@ def _the_one(runs: Sequence[BiasedRun], failures: dict[Description, PcavarsError
     # A log tells less than its input, so it may fail where that does not. Only other biases make it a rival.
     read = [bias_names(run.description) for run in runs]
     rivals += [
-        own
-        for own, error in failures.items()
-        if not isinstance(error, DisagreementError) and bias_names(own) not in read
+        failed
+        for failed, error in failures.items()
+        if not isinstance(error, DisagreementError) and bias_names(failed) not in read
     ]
     if rivals:
-        files = dict.fromkeys(own.file for own in [best.description, *rivals] if own)
+        files = dict.fromkeys(rival.file for rival in [best.description, *rivals] if rival)
         if is_continued:
             raise _changed_on_the_way(best.table, listing(files))
         who = (
@@ -136,8 +136,8 @@ def _the_one(runs: Sequence[BiasedRun], failures: dict[Description, PcavarsError
             f"{who} with different biases, units or temperatures, and the table does not show which ran. Name the "
             "run's own input or log with --input, and give a replica's table its number, as in COLVAR.3"
         )
-    for own, error in failures.items():
-        if _is_misfit(error) and best.description.is_log and not own.is_log:
+    for failed, error in failures.items():
+        if _is_misfit(error) and best.description.is_log and not failed.is_log:
             warn(f"{error}. The log {best.description.file} is used instead")
     return best
 
@@ -151,9 +151,13 @@ def _changed_on_the_way(table: Colvar, sources: str) -> PcavarsError:
 
 def _of_last_part(descriptions: Sequence[Description]) -> list[Description]:
     """Of the inputs, and of the last starts in the logs, those that continue a run if any do."""
-    inputs = [own for own in descriptions if not own.is_log]
-    logs = list({own.file: own for own in descriptions if own.is_log}.values())
-    return [own for some in (inputs, logs) for own in [own for own in some if own.continues] or some]
+    inputs = [description for description in descriptions if not description.is_log]
+    logs = list({description.file: description for description in descriptions if description.is_log}.values())
+    return [
+        description
+        for some in (inputs, logs)
+        for description in [description for description in some if description.continues] or some
+    ]
 
 
 def _weigh_alike(first: BiasedRun, second: BiasedRun) -> bool:
@@ -188,14 +192,18 @@ def _printing(table: Colvar, files: Files, named: Path | None = None, earlier: i
 
     path = Path(table.file)
     return (
-        [own for own in files.describing(path, writes, named, earlier) if _prints(own, table)] if is_file(path) else []
+        [description for description in files.describing(path, writes, named, earlier) if _prints(description, table)]
+        if is_file(path)
+        else []
     )
 
 
 def _alike(table: Colvar, files: Files) -> list[Description]:
     """Those beside the table that print its columns, to whichever file."""
     path = Path(table.file)
-    return [own for own in files.all_beside(path) if _prints(own, table)] if is_file(path) else []
+    return (
+        [description for description in files.all_beside(path) if _prints(description, table)] if is_file(path) else []
+    )
 
 
 def _prints_every_bias(description: Description, table: Colvar) -> bool:
@@ -208,19 +216,19 @@ def _renamed(table: Colvar, request: Request) -> list[Description]:
     In the second case all biases must show in the table, or be kept, so that a wrong guess cannot add any.
     """
     found, doubtful = [], []
-    for own in _alike(table, request.files):
-        prints, biases = _prints(own, table), stated_actions(own, table)
+    for description in _alike(table, request.files):
+        prints, biases = _prints(description, table), stated_actions(description, table)
         if not biases or all(is_pattern(argument) for action in prints for argument in action.arguments):
             continue
-        outputs = [path for action in prints for path in own.places(action.word("FILE"))]
+        outputs = [path for action in prints for path in description.places(action.word("FILE"))]
         hidden = [action for action in biases if action.label not in bias_components(table.names)]
         if any(_is_part_of(table, path, request.files) for path in outputs):
-            found.append(own)
+            found.append(description)
         elif not all(map(request.keeps, hidden)):
             doubtful += [next(action for action in hidden if not request.keeps(action))]
         elif hidden or not outputs:
-            doubt = f"{own.file} prints these columns to another file. It is taken to be the table's input too."
-            found.append(replace(own, doubts=[*own.doubts, doubt]))
+            doubt = f"{description.file} prints these columns to another file. It is taken to be the table's input too."
+            found.append(replace(description, doubts=[*description.doubts, doubt]))
     for action in doubtful[:1] if not found else ():
         problem = (
             f"{action.source} prints the columns of {table.file} to another file, and has a bias that the table does "
@@ -241,25 +249,34 @@ def _is_part_of(table: Colvar, path: Path, files: Files) -> bool:
 
 
 def _alone(table: Colvar, files: Files) -> list[str]:
-    """The assumption that it takes to go on without a description. Arrays have none to look for."""
-    alike = listing(dict.fromkeys(own.file for own in _alike(table, files)), 3)
+    """Give the assumption that it takes to go on without a description. Arrays have none to look for."""
+    if not is_file(Path(table.file)):
+        return []
+    alike = listing(dict.fromkeys(description.file for description in _alike(table, files)), 3)
     return [
         "No PLUMED input or log was found that prints the table, so its columns are taken to show all its biases; "
         f"if {f'{alike} is its input' if alike else 'there is one'}, name it with --input."
-    ] * is_file(Path(table.file))
+    ]
 
 
 def _vouched_for(table: Colvar, files: Files, named: Path) -> list[Description]:
     """The user's word makes up for another file name, or for columns that were picked or computed later."""
     if printing := _printing(table, files, named):
         return printing
-    found = [replace(own, folder=named.parent) for own in files.all_beside(Path(table.file), named)]
+    found = [replace(description, folder=named.parent) for description in files.all_beside(Path(table.file), named)]
     names = [name for name in table.names if name != "time"]
-    has_tables = any(next(own.places(action.word("FILE")), None) for own in found for action in own.named("PRINT"))
-    if not has_tables and not any(is_defined(name, own.by_label) for own in found for name in names):
+    has_tables = any(
+        next(description.places(action.word("FILE")), None)
+        for description in found
+        for action in description.named("PRINT")
+    )
+    if not has_tables and not any(is_defined(name, description.by_label) for description in found for name in names):
         raise PcavarsError(
             f"{named} does not print {table.file}, and defines none of its columns ({listing(names)}). Name the run's "
             "own input or log with --input"
         )
     doubt = f"{named} does not print these columns. It is taken to be the input of their run all the same."
-    return [own if _prints(own, table) else replace(own, doubts=[*own.doubts, doubt]) for own in found]
+    return [
+        description if _prints(description, table) else replace(description, doubts=[*description.doubts, doubt])
+        for description in found
+    ]

@@ -19,13 +19,17 @@ def follow_replay(scene: Scene, description: Description, describe: Callable[[Co
         f"{description.file} only analyses a trajectory. No bias but those listed here is taken to have acted on that."
     )
     stated = stated_actions(description, scene.table)
-    for path in dict.fromkeys(path for own in description.named("READ") for path in scene.places(own.word("FILE"))):
+    for path in dict.fromkeys(
+        path for reader in description.named("READ") for path in scene.places(reader.word("FILE"))
+    ):
         source = scene.request.files.table(path, keep_repeats=False)
-        firsts = [action for own in describe(source)[:1] for action in stated_actions(own, source)]
+        firsts = [action for first_run in describe(source)[:1] for action in stated_actions(first_run, source)]
         # The analysis may repeat a bias under another label, as a frozen METAD does.
-        repeated = {first.label for first in firsts if any(_is_like(first, own) for own in stated)}
-        repeated |= {own.label for own in stated} | set(bias_components(scene.table.names))
-        left = {label: own for label, own in bias_components(source.names).items() if label not in repeated}
+        repeated = {first.label for first in firsts if any(_is_like(first, action) for action in stated)}
+        repeated |= {action.label for action in stated} | set(bias_components(scene.table.names))
+        left = {
+            label: components for label, components in bias_components(source.names).items() if label not in repeated
+        }
         for action in (first for first in firsts if first.label not in {*left, *repeated}):
             if not scene.request.keeps(action):
                 raise PcavarsError(
@@ -34,8 +38,8 @@ def follow_replay(scene: Scene, description: Description, describe: Callable[[Co
                 )
             scene.left_in.append(action)
         if left:
-            others = {name for own in bias_components(source.names).values() for name in own.values()}
-            wanted = {name for own in left.values() for name in own.values()}
+            others = {name for components in bias_components(source.names).values() for name in components.values()}
+            wanted = {name for components in left.values() for name in components.values()}
             slots = [slot for slot, name in enumerate(source.names) if name in wanted or name not in others]
             names = tuple(source.names[slot] for slot in slots)
             scene.table = _on_clock_of(source, scene.table)

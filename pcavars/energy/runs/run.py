@@ -71,7 +71,9 @@ def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True)
     request.require_kept([kind.action for kind in kinds])
 
     # These state a TEMP too, though they give no bias here.
-    others = [*stated * (not trusts_biases), *(description.named("REWEIGHT_BIAS") if description else ())]
+    others = [] if trusts_biases else list(stated)
+    if description is not None:
+        others += description.named("REWEIGHT_BIAS")
     clues = [*engine, *(clue for kind in kinds for clue in kind.clues())]
     clues = clues or [clue for action in others for clue in Kind(action, scene).clues()]
     multithermal = next((kind for kind in kinds if isinstance(kind, Expanded) and kind.multithermal), None)
@@ -129,14 +131,16 @@ def _kinds(scene: Scene, stated: Sequence[Action]) -> list[Kind]:
                 scene,
             )
         ]
-    of_biases = {column for own in groups.values() for column in own.values()}
+    of_biases = {column for components in groups.values() for column in components.values()}
     groups |= {name: {"bias": name} for name in named if name in scene.table.names and name not in of_biases}
     explained = {action.label for action in stated}
     if description is not None:
         # A restraint without a force is no bias, and a formula such as total_bias only repeats the stated ones.
         explained |= {action.label for action in description.named("RESTRAINT") if not type_of(action)}
         explained |= {action.label for action in description.named(*FORMULAS) if stated} - set(named)
-    inferred = infer_actions(scene, {label: own for label, own in groups.items() if label not in explained}, stated)
+    inferred = infer_actions(
+        scene, {label: components for label, components in groups.items() if label not in explained}, stated
+    )
     kinds = [(type_of(action) or Unknown)(action, scene) for action in [*stated, *scene.left_in]]
     return kinds + [kind(action, scene) for action in inferred if (kind := type_of(action))]
 
@@ -145,9 +149,9 @@ def _biases(scene: Scene, kinds: Sequence[Kind], thermal_energy: float) -> Itera
     """Each by its type, unless --keep or --bias-column says otherwise."""
     request = scene.request
     named = [[name for name in request.columns if _is_column_of(name, kind)] for kind in kinds]
-    scene.table.slots([name for name in request.columns if not any(name in own for own in named)])
+    scene.table.slots([name for name in request.columns if not any(name in of_kind for of_kind in named)])
     # A column of the user's own may be the sum of any biases.
-    sums = [name for own in named for name in own if "." not in name]
+    sums = [name for of_kind in named for name in of_kind if "." not in name]
     for kind, columns in zip(kinds, named, strict=True):
         is_passed_over = bool(request.columns) and not columns and kind.printed() is not None
         if request.keeps(kind.action):

@@ -45,7 +45,7 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
     sources = [
         find_source(path, request, named) for path, named in zip(paths, request.inputs_for(len(paths)), strict=True)
     ]
-    assumptions = [doubt for source in sources for own in source.origins[:1] for doubt in own.description.doubts]
+    assumptions = [doubt for source in sources for origin in source.origins[:1] for doubt in origin.description.doubts]
     if bare := [source.path for source in sources if not source.origins]:
         assumptions.append(
             f"No PLUMED input or log was found that writes {listing(bare, 3)}, so no other bias is taken to have "
@@ -57,9 +57,9 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
     families = [] if sources[0].is_state else families_of(sources, request)
     thermostats = [
         settle_temperature(
-            str(own.path), _clues(own, families, unit, request), request.temperature, stated_unit, assumptions
+            str(source.path), _clues(source, families, unit, request), request.temperature, stated_unit, assumptions
         )
-        for own in sources
+        for source in sources
     ]
     require_one_setting(list(map(str, paths)), [unit] * len(paths), thermostats)
     thermostat = next(filter(None, thermostats), None)
@@ -70,12 +70,14 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
     distinct = each_once([state.kernels for state in states]) if states else []
     thermal_energy = thermostat.thermal_energy if thermostat else unit.usual_thermal_energy
     biases = [
-        bias for own in sources for bias in biases_of(own, _holding(own, deposits), unit, thermal_energy, request)
+        bias
+        for source in sources
+        for bias in biases_of(source, _holding(source, deposits), unit, thermal_energy, request)
     ]
     request.require_kept([bias.action for bias in biases])
     repeats: list[Deposit | OpesState] = [
         *deposits,
-        *(state for state in states if any(state.kernels is own for own in distinct)),
+        *(state for state in states if any(state.kernels is kernels for kernels in distinct)),
     ]
     walks = [as_hills(request.files.table(Path(file))) for deposit in deposits for file in deposit.hills.files]
     stops = []
@@ -121,15 +123,17 @@ def _holding(source: Source, deposits: Sequence[Deposit]) -> Deposit | None:
 
 def _unit(sources: Sequence[Source], request: Request, assumptions: list[str]) -> Unit | None:
     """Where the inputs that may have written the files disagree, --units chooses."""
-    descriptions = [own.description for source in sources for own in source.origins]
-    claims: dict[str, Unit | None] = {str(own.file): own.stated_unit(request.unit) for own in descriptions}
+    descriptions = [origin.description for source in sources for origin in source.origins]
+    claims: dict[str, Unit | None] = {
+        str(description.file): description.stated_unit(request.unit) for description in descriptions
+    }
     is_chosen = len(sources) == 1 and request.unit in claims.values()
     return settle_unit(str(sources[0].path), {"--units": request.unit} | ({} if is_chosen else claims), assumptions)
 
 
 def _clues(source: Source, families: Sequence[Deposit], unit: Unit, request: Request) -> list[Clue]:
-    clues = [own.description.engine_clue for own in source.origins]
-    clues += [stated_temperature(own.action, unit) for own in source.origins[:1]]
+    clues = [origin.description.engine_clue for origin in source.origins]
+    clues += [stated_temperature(origin.action, unit) for origin in source.origins[:1]]
     deposit = _holding(source, families)
     if deposit and all(has_telling_heights(origin.action) for origin in source.origins):
         implied = request.files.once(("implied", deposit), lambda: _implied_thermal_energy(deposit, request.files))
@@ -153,11 +157,11 @@ def _deposits(
     assumptions: list[str],
 ) -> list[Deposit]:
     """One for each repeat. Each must be all of the bias that its run felt."""
-    actions = [own.action for source in sources for own in source.origins]
+    actions = [origin.action for source in sources for origin in source.origins]
     is_parallel = actions[0].facts.is_parallel if actions else partner_of(families[0], request.files) is not None
     deposits = repeats_of(families, is_parallel, request, assumptions)
     for deposit in deposits:
-        origins = [own for source in sources if _holding(source, [deposit]) for own in source.origins]
+        origins = [origin for source in sources if _holding(source, [deposit]) for origin in source.origins]
         files = listing(deposit.hills.files, 3)
         is_checked = heights.is_tempered(deposit) and not is_parallel and all(map(has_telling_heights, actions))
         if is_checked and (origins or not request.walkers):
@@ -166,7 +170,7 @@ def _deposits(
         if lack := next(filter(None, lacks), None):
             raise PcavarsError(f"{files}: {origins[0].action.title} {lack}. Put those files back")
         tables = [request.files.table(Path(file)) for file in deposit.hills.files]
-        if not is_checked and any(own.restarts or (np.diff(as_hills(own).times) < 0).any() for own in tables):
+        if not is_checked and any(table.restarts or (np.diff(as_hills(table).times) < 0).any() for table in tables):
             assumptions.append(f"The run of {files} was continued, and is taken to have kept its hills, by RESTART.")
         if not is_checked and not origins and deposit.is_shared:
             assumptions.append(f"{files}: these are taken for the hills of all walkers.")

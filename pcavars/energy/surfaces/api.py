@@ -191,7 +191,7 @@ def _sorted_files(files: Sequence[Path]) -> tuple[list[Path], dict[Path, Header]
 def _on_variables(headers: Mapping[Path, Header], names: Sequence[str]) -> list[Path]:
     """PBMETAD has a file for each variable, of which --on chooses."""
     variables = {path: hill_variables(header.names) for path, header in headers.items()}
-    chosen = [path for path, own in variables.items() if set(names) <= set(own)] or list(variables)
+    chosen = [path for path, of_file in variables.items() if set(names) <= set(of_file)] or list(variables)
     if len(kinds := dict.fromkeys(",".join(variables[path]) for path in chosen)) > 1:
         raise PcavarsError(f"the files have hills on different CVs: {' and '.join(kinds)}. Choose with --on")
     return chosen

@@ -45,7 +45,7 @@ class Spread(NamedTuple):
 
     def mapped(self, linear: Callable[[Floats], Floats]) -> "Spread":
         """For other cells, which are a `linear` function of these. The last stays the rest."""
-        return Spread(*(np.concatenate([linear(own[..., :-1]), own[..., -1:]], axis=-1) for own in self))
+        return Spread(*(np.concatenate([linear(spread[..., :-1]), spread[..., -1:]], axis=-1) for spread in self))
 
 
 class Scatter(NamedTuple):
@@ -57,7 +57,7 @@ class Scatter(NamedTuple):
 
     def log_errors(self, reference: int | None = None) -> Floats:
         """From the blocks and the bias's own noise, or from the repeats where that is larger."""
-        blocks, repeats, bias = (own.log_errors(reference) if own else 0.0 for own in self)
+        blocks, repeats, bias = (spread.log_errors(reference) if spread else 0.0 for spread in self)
         return np.maximum(np.hypot(blocks, bias), repeats)
 
     def mapped(self, linear: Callable[[Floats], Floats]) -> "Scatter":

@@ -57,8 +57,10 @@ class HillSurface:
         differences = self._differences(members, [*(np.mean(whole[share], axis=0) for share in shares), *whole[1.0]])
         flaws = [*self._of_narrow_hills(), *self._of_interval(partition, whole[1.0][0])]
         differences[:, 1:][:, ((links == 0) & bool(summed.walks)) | self.is_adaptive | bool(flaws)] = np.nan
-        running, own = differences[: len(shares)], differences[len(shares) :]
-        errors = own.std(axis=0, ddof=1) / np.sqrt(len(own)) if len(own) > 1 else np.nan * own[0]
+        running, of_repeats = differences[: len(shares)], differences[len(shares) :]
+        errors = (
+            of_repeats.std(axis=0, ddof=1) / np.sqrt(len(of_repeats)) if len(of_repeats) > 1 else np.nan * of_repeats[0]
+        )
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
         faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.stops, np.array([counts.sum() // 2]))]
         converged, verdict = (
@@ -88,7 +90,9 @@ class HillSurface:
     @cached_property
     def hills(self) -> Hills:
         """Those of all repeats, or their kernels."""
-        return merged([own.hills if isinstance(own, Deposit) else own.kernels for own in self.summed.repeats])
+        return merged(
+            [repeat.hills if isinstance(repeat, Deposit) else repeat.kernels for repeat in self.summed.repeats]
+        )
 
     @property
     def thermal_energy(self) -> float:
@@ -99,11 +103,11 @@ class HillSurface:
     @cached_property
     def is_adaptive(self) -> bool:
         """Whether the widths follow the run, as under ADAPTIVE. A new SIGMA at a restart only changes them once."""
-        volumes = [np.log(np.diagonal(own.factors, axis1=1, axis2=2)).sum(axis=1) for own in self.summed.walks]
+        volumes = [np.log(np.diagonal(walk.factors, axis1=1, axis2=2)).sum(axis=1) for walk in self.summed.walks]
         return any(
-            np.mean(np.diff(own) != 0) > 0.1 and np.ptp(np.quantile(own, [0.05, 0.95])) > _EVEN_WIDTHS
-            for own in volumes
-            if len(own) > 1
+            np.mean(np.diff(logs) != 0) > 0.1 and np.ptp(np.quantile(logs, [0.05, 0.95])) > _EVEN_WIDTHS
+            for logs in volumes
+            if len(logs) > 1
         )
 
     @cached_property
@@ -179,7 +183,7 @@ class HillSurface:
                     )
 
     def _axes(self, bins: Sequence[int] | None, spans: Sequence[Sequence[float]] | None) -> list[Axis]:
-        starts = [own.support for own in self.summed.repeats if isinstance(own, Deposit) and own.start]
+        starts = [repeat.support for repeat in self.summed.repeats if isinstance(repeat, Deposit) and repeat.start]
         axes = covering_axes(
             self.hills, most=_MOST_POINTS[len(self.hills.names)], also=np.concatenate(starts) if starts else None
         )
@@ -195,7 +199,7 @@ class HillSurface:
 
     def _stages(self, axes: Sequence[Axis], shares: Floats) -> dict[float, tuple[Floats, ...]]:
         """After each of these shares of the run, each repeat's free energy in all its variables."""
-        grids = zip(*(self._free_energies(own, axes, shares) for own in self.summed.repeats), strict=True)
+        grids = zip(*(self._free_energies(repeat, axes, shares) for repeat in self.summed.repeats), strict=True)
         return dict(zip(shares.tolist(), grids, strict=True))
 
     def _free_energies(self, repeat: Deposit | OpesState, axes: Sequence[Axis], shares: Floats) -> Iterator[Floats]:
@@ -215,9 +219,12 @@ class HillSurface:
         free = self._projected(np.mean(repeats, axis=0))
         error = np.full(free.shape, np.nan)
         if len(repeats) > 1:
-            weights, own = np.exp(-free / self.thermal_energy), np.array([self._projected(grid) for grid in repeats])
-            levels = (own * weights).reshape(len(own), -1).sum(axis=1) / weights.sum()
-            error = (own.T - levels).T.std(axis=0, ddof=1) / np.sqrt(len(own))
+            weights, projected = (
+                np.exp(-free / self.thermal_energy),
+                np.array([self._projected(grid) for grid in repeats]),
+            )
+            levels = (projected * weights).reshape(len(projected), -1).sum(axis=1) / weights.sum()
+            error = (projected.T - levels).T.std(axis=0, ddof=1) / np.sqrt(len(projected))
         return Surface(self.on, tuple(axes[slot] for slot in self.slots), free, error)
 
     def _barriers(
@@ -290,9 +297,9 @@ class HillSurface:
             furthest = late[np.nan_to_num(np.abs(late - late[-1])).argmax(axis=0), np.arange(len(states))]
             when = f"{self.summed.unit.of_results} in the second half and at the end"
             worries += verdicts.of_drift(states, furthest, late[-1], self.thermal_energy, when)
-        remark = "A sum of hills has no error bar. To get one, give the run's COLVAR instead." * (
-            len(self.summed.repeats) == 1
-        )
+        remark = ""
+        if len(self.summed.repeats) == 1:
+            remark = "A sum of hills has no error bar. To get one, give the run's COLVAR instead."
         return verdicts.conclude(
             worries, "there are enough transitions, and the differences have levelled off", [remark]
         )
@@ -300,12 +307,16 @@ class HillSurface:
     def _method(self) -> str:
         summed, count = self.summed, len(self.summed.repeats)
         files = listing(
-            file for own in summed.repeats for file in (own.files if isinstance(own, Deposit) else own.kernels.files)
+            file
+            for repeat in summed.repeats
+            for file in (repeat.files if isinstance(repeat, Deposit) else repeat.kernels.files)
         )
-        mean = f"the mean, over {count} independent repeats, of " * (count > 1)
+        mean = f"the mean, over {count} independent repeats, of " if count > 1 else ""
         at = f", at {summed.unit.temperature(summed.thermostat.thermal_energy)}" if summed.thermostat else ""
         what = f"the sum of {len(self.hills.heights):,} {'hills' if summed.walks else 'kernels of OPES'} from {files}"
-        return f"Minus {mean}{'kT times the logarithm of ' * (not summed.walks)}{what}{summed.unit.note}{at}"
+        if not summed.walks:
+            what = f"kT times the logarithm of {what}"
+        return f"Minus {mean}{what}{summed.unit.note}{at}"
 
     def _trace(self, hills: Hills) -> Trace:
         rows = slice(None, None, -(-len(hills.times) // TRACE_ROWS))

@@ -121,7 +121,7 @@ class Histograms:
     @cached_property
     def _extremes(self) -> list[tuple[float, float]]:
         columns = ([series.values[name] for series in self.sampled.series] for name in self.names)
-        return [(float(min(map(np.min, own))), float(max(map(np.max, own)))) for own in columns]
+        return [(float(min(map(np.min, column))), float(max(map(np.max, column)))) for column in columns]
 
     def _axes(self, bins: Sequence[int] | None, spans: Sequence[Sequence[float]] | None) -> list[Axis]:
         axes = []

@@ -146,7 +146,7 @@ class FreeEnergy:
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows if self.states]
         biases = [f"Bias {bias.sentence}" for bias in self.biases]
         assumed = [f"Assumed: {sentence}" for sentence in self.assumptions]
-        counts = [counts_line(self)] * bool(self.traces)
+        counts = [counts_line(self)] if self.traces else []
         return "\n".join([self.method, *biases, *assumed, "", *lines, *barrier_lines(self), *counts, "", self.verdict])
 
 
@@ -165,11 +165,13 @@ def barriers_of(
 
 
 def barrier_lines(result: FreeEnergy) -> list[str]:
-    return [
-        f"Barrier from {' to '.join(own.between)}: {own.forward:.1f}{f' +- {own.error:.1f}' * (own.error > 0)}, and "
-        f"{own.backward:.1f} back, at {own.place}"
-        for own in result.barriers
-    ]
+    """Describe each barrier in a line."""
+    lines = []
+    for barrier in result.barriers:
+        error = f" +- {barrier.error:.1f}" if barrier.error > 0 else ""
+        heights = f"{barrier.forward:.1f}{error}, and {barrier.backward:.1f} back"
+        lines.append(f"Barrier from {' to '.join(barrier.between)}: {heights}, at {barrier.place}")
+    return lines
 
 
 def state_table(result: FreeEnergy) -> list[list[str]]:
@@ -181,10 +183,11 @@ def state_table(result: FreeEnergy) -> list[list[str]]:
 
 
 def counts_line(result: FreeEnergy) -> str:
-    parts = [f"{len(result.windows)} windows" if result.windows else number_of(result.crossings, "transition")]
-    return ", ".join(
-        parts + [f"effective sample size {np.floor(result.effective_frames):,.0f}"] * (not result.from_hills)
-    )
+    """Say in a line how much was sampled."""
+    text = f"{len(result.windows)} windows" if result.windows else number_of(result.crossings, "transition")
+    if result.from_hills:
+        return text
+    return f"{text}, effective sample size {np.floor(result.effective_frames):,.0f}"
 
 
 def stage_paths(path: Path, count: int) -> list[Path]:

@@ -24,14 +24,14 @@ class Smoother:
     def onto(cls, axes: Sequence[Axis], widths: Sequence[float], whole: Sequence[Axis]) -> "Smoother":
         """`whole` are axes that hold all frames, and know which variables are periodic."""
         fine = []
-        for axis, width, own in zip(axes, widths, whole, strict=True):
-            if own.periodic:
-                low, high = own.low, own.high
+        for axis, width, whole_axis in zip(axes, widths, whole, strict=True):
+            if whole_axis.periodic:
+                low, high = whole_axis.low, whole_axis.high
             else:
-                low = max(axis.low - _REACH * width, own.low - own.step)
-                high = max(min(axis.high + _REACH * width, own.high + own.step), low + width)
+                low = max(axis.low - _REACH * width, whole_axis.low - whole_axis.step)
+                high = max(min(axis.high + _REACH * width, whole_axis.high + whole_axis.step), low + width)
             bins = int(np.clip(4 * (high - low) / width, 8, max(_MOST_CELLS[len(axes)], axis.size)))
-            fine.append(Axis.between(low, high, bins, own.periodic))
+            fine.append(Axis.between(low, high, bins, whole_axis.periodic))
         return cls(fine, axes, widths)
 
     def __call__(self, tallies: Floats) -> Floats:

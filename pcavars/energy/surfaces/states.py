@@ -34,7 +34,9 @@ class Ranges:
 
     @property
     def places(self) -> list[str]:
-        parts = [[f"{name} {low:g} to {high:g}" for name, (low, high) in own.items()] for own in self.states.values()]
+        parts = [
+            [f"{name} {low:g} to {high:g}" for name, (low, high) in ranges.items()] for ranges in self.states.values()
+        ]
         return [*map(", ".join, parts), "the rest"][: len(self.names)]
 
     def assign(self, values: Values, domains: Domains) -> Ints:
@@ -112,7 +114,7 @@ def as_ranges(states: Any) -> Ranges | None:
     if len(dict(entries)) < len(entries) or len(entries) > 100:
         raise PcavarsError("expected at most 100 states, each with a name of its own")
     try:
-        found = {str(name): {column: _ends(*ends) for column, ends in own.items()} for name, own in entries}
+        found = {str(name): {column: _ends(*ends) for column, ends in ranges.items()} for name, ranges in entries}
     except (AttributeError, TypeError, ValueError):
         found = {}
     if not found or not all(found.values()):

@@ -25,7 +25,7 @@ class Surface(NamedTuple):
             reduced = np.nan_to_num(free.reshape(*free.shape[: len(slots)], -1) / thermal_energy, nan=np.inf)
             free = -thermal_energy * np.logaddexp.reduce(-reduced, axis=-1)
             free[np.isinf(free)] = np.nan
-        names, axes = (tuple(own[slot] for slot in slots if own) for own in (self.names, self.axes))
+        names, axes = (tuple(entries[slot] for slot in slots if entries) for entries in (self.names, self.axes))
         return Surface(names, axes, free - np.nanmin(free), np.full(free.shape, np.nan))  # type: ignore[arg-type]
 
     def lines(self) -> Iterator[str]:

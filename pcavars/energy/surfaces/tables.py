@@ -28,8 +28,10 @@ def as_tables(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[floa
 
 def require_same_order(data: Any, given: Any) -> None:
     """Numbers go with frames by their places, which a pandas index may contradict."""
-    for run, own in zip(*(value if _is_list_of_runs(value) else [value] for value in (data, given)), strict=False):
-        if hasattr(run, "iloc") and hasattr(own, "iloc") and not run.index.equals(own.index):
+    for run, run_values in zip(
+        *(value if _is_list_of_runs(value) else [value] for value in (data, given)), strict=False
+    ):
+        if hasattr(run, "iloc") and hasattr(run_values, "iloc") and not run.index.equals(run_values.index):
             raise PcavarsError("the weights or energies have another index than the frames. Give them in one DataFrame")
 
 
@@ -51,15 +53,15 @@ def with_given(tables: Sequence[Colvar], given: Any, thermal_energy: float | Non
         if not (np.isfinite(every).all() and (every >= 0).all() and every.any()):
             raise PcavarsError("expected weights that are finite, not negative and not all zero")
         parts = [
-            thermal_energy * np.where(own > 0, np.log(np.maximum(own / every.max(), 1e-300)), -1e4) for own in parts
+            thermal_energy * np.where(part > 0, np.log(np.maximum(part / every.max(), 1e-300)), -1e4) for part in parts
         ]
     return [
         table._replace(
             names=(*table.names, GIVEN),
-            values=np.column_stack([table.values, own]),
+            values=np.column_stack([table.values, part]),
             periods=np.append(table.periods, 0),
         )
-        for table, own in zip(tables, parts, strict=True)
+        for table, part in zip(tables, parts, strict=True)
     ]
 
 
@@ -70,7 +72,7 @@ def _is_list_of_runs(value: Any) -> bool:
 def _table(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[float, float]], title: str) -> Colvar:
     if isinstance(data, Mapping) or hasattr(data, "columns"):
         columns = {str(name): np.asarray(data[name]) for name in data}
-        columns = {name: own for name, own in columns.items() if own.dtype.kind in "fiub"}
+        columns = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
     else:
         array = _numbers(data, "value")
         array = array[:, None] if array.ndim == 1 else array
@@ -78,7 +80,7 @@ def _table(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[float, 
         if array.ndim != 2 or array.shape[1] != len(names):
             raise PcavarsError(f"expected an array (frames, {len(names) or '1 to 3'}), found the shape {array.shape}")
         columns = dict(zip(names, array.T, strict=True))
-    if len(shapes := {own.shape for own in columns.values()}) != 1 or len(shapes.pop()) != 1:
+    if len(shapes := {column.shape for column in columns.values()}) != 1 or len(shapes.pop()) != 1:
         raise PcavarsError(f"expected columns of numbers, all of one length, in {title}")
     if hill_variables(list(columns)):
         raise PcavarsError(f"{title} holds hills or kernels, which are no frames. Give the path of their file instead")

@@ -49,7 +49,7 @@ def count_transitions(paths: Sequence[Path], periods: Floats, count: int) -> Int
 
     touching = []
     for pair in combinations(centres, 2):
-        reaches = [progress(values[labels == own], own, other) for own, other in (pair, pair[::-1])]
+        reaches = [progress(values[labels == state], state, other) for state, other in (pair, pair[::-1])]
         # One state may surround the other, and then their centres say nothing.
         if sum(reach.max() for reach in reaches) > 1 - _GAP and all((r <= _CORE).mean() > 0.05 for r in reaches):
             touching += [pair, pair[::-1]]
@@ -57,9 +57,11 @@ def count_transitions(paths: Sequence[Path], periods: Floats, count: int) -> Int
     counts = np.zeros((len(paths), count, count), np.int64)
     for n, path in enumerate(paths):
         cores = path.labels.copy()
-        for start, (own, other) in product(range(0, len(cores), _SAMPLE), touching):  # in pieces that fit the cache
-            rows = start + np.flatnonzero(cores[start : start + _SAMPLE] == own)
-            cores[rows[progress(path.values[rows], own, other) > _CORE]] = -1
+        for start, (start_state, other) in product(
+            range(0, len(cores), _SAMPLE), touching
+        ):  # in pieces that fit the cache
+            rows = start + np.flatnonzero(cores[start : start + _SAMPLE] == start_state)
+            cores[rows[progress(path.values[rows], start_state, other) > _CORE]] = -1
         for part in np.split(cores, path.breaks):
             visited = part[part >= 0]
             changes = np.flatnonzero(visited[1:] != visited[:-1])

@@ -98,14 +98,14 @@ def of_repeats(
     """`values` and `errors` (runs, states) are each run's own, in kT."""
     for n, state in list(enumerate(states))[1:]:
         known = np.isfinite(values[:, n]) & np.isfinite(errors[:, n])
-        own, scales = values[known, n], np.maximum(errors[known, n], 1e-9)
-        if len(own) < 2 or not np.isfinite(state.free_energy):
+        energies, scales = values[known, n], np.maximum(errors[known, n], 1e-9)
+        if len(energies) < 2 or not np.isfinite(state.free_energy):
             continue
         # One run's error is itself uncertain, so each takes at least their typical one.
         scales = np.maximum(scales, np.sqrt(np.mean(scales**2)))
-        misfit = np.sum(((own - np.average(own, weights=scales**-2.0)) / scales) ** 2) / (len(own) - 1)
-        if misfit > 1 + 4 * np.sqrt(2 / (len(own) - 1)) and np.ptp(own) > _NOTABLE:
-            low, high = thermal_energy * own.min(), thermal_energy * own.max()
+        misfit = np.sum(((energies - np.average(energies, weights=scales**-2.0)) / scales) ** 2) / (len(energies) - 1)
+        if misfit > 1 + 4 * np.sqrt(2 / (len(energies) - 1)) and np.ptp(energies) > _NOTABLE:
+            low, high = thermal_energy * energies.min(), thermal_energy * energies.max()
             yield (
                 f"The repeats disagree on {state.name}: they give {low:.1f} to {high:.1f} {unit}, which their own "
                 "errors do not explain. Some slow motion is not biased: add a CV, or run longer."

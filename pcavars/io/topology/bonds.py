@@ -70,8 +70,8 @@ def modified_residues(universe: Any) -> Ints:
     stretch = np.cumsum(np.diff(chained, prepend=-2) > 1)
     inside = [
         residue
-        for residue, own in zip(unknown, stretch[np.searchsorted(chained, unknown)], strict=True)
-        if _lies_between(residue, np.intersect1d(known, chained[stretch == own]), universe.residues)
+        for residue, its_stretch in zip(unknown, stretch[np.searchsorted(chained, unknown)], strict=True)
+        if _lies_between(residue, np.intersect1d(known, chained[stretch == its_stretch]), universe.residues)
     ]
     backbone = backbone_atoms(universe)
     links = peptide_bonds(universe, backbone, *_own_positions(universe, backbone))

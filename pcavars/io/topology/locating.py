@@ -49,11 +49,11 @@ def in_system(selection: Selection, system: Table | Topology, name: str, match: 
 def in_group(selection: Selection, group: Any, first_group: Any, match: str) -> Ints:
     """The same for an AtomGroup, as indices of its Universe. `first_group` is where the selection was made."""
     topology = Topology(group)
-    own = selection.table["index"]
+    indices = selection.table["index"]
     guesses = list(_guesses(selection, group, first_group, len(topology)))
     for rows in guesses if match != "name" else ():
         if match == "position" or agreeing_names(selection.table, topology.table(rows), residues=False).all():
-            is_at_home = np.array_equal(rows, own) and len(topology) == selection.system_size
+            is_at_home = np.array_equal(rows, indices) and len(topology) == selection.system_size
             return selection.indices if is_at_home else with_helpers(selection, rows, len(topology))
     try:
         rows = group.indices[by_name(selection.table, topology.table(group.indices), "the AtomGroup")]
@@ -67,26 +67,26 @@ def in_group(selection: Selection, group: Any, first_group: Any, match: str) -> 
 def with_helpers(selection: Selection, rows: Ints, n_atoms: int) -> Ints:
     """Add the helpers, each moved like the nearest atom. They are only stepping stones, so a neighbour does as well."""
     order = np.argsort(selection.table["index"])
-    own = selection.table["index"][order]
-    nearest = order[np.searchsorted((own[1:] + own[:-1]) / 2, selection.helpers)]
+    ordered = selection.table["index"][order]
+    nearest = order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, selection.helpers)]
     moved = selection.helpers + (rows - selection.table["index"])[nearest]
     return np.concatenate([rows, moved]) if ((moved >= 0) & (moved < n_atoms)).all() else rows
 
 
 def _guesses(selection: Selection, group: Any, first_group: Any, n_atoms: int) -> Iterator[Ints]:
     """Readings of the group that do not rest on names, the likeliest first."""
-    own, given = selection.table["index"], group.indices
+    selected, given = selection.table["index"], group.indices
     if first_group is not None and len(first_group) == len(given):
         order = np.argsort(first_group.indices)
-        places = order[np.minimum(np.searchsorted(first_group.indices, own, sorter=order), len(order) - 1)]
+        places = order[np.minimum(np.searchsorted(first_group.indices, selected, sorter=order), len(order) - 1)]
         shifts = given - first_group.indices
-        rows = own + shifts[places]
+        rows = selected + shifts[places]
         # Atoms outside the group, as those of a separate fit, follow only a group that is shifted as a whole.
         if (
-            (first_group.indices[places] == own).all() or not np.ptp(shifts)
+            (first_group.indices[places] == selected).all() or not np.ptp(shifts)
         ) and 0 <= rows.min() <= rows.max() < n_atoms:
             yield rows
-    if len(given) == len(own) and not np.array_equal(np.sort(given), np.sort(own)):
+    if len(given) == len(selected) and not np.array_equal(np.sort(given), np.sort(selected)):
         yield from (given, np.sort(given))
-    elif own.max() < n_atoms and (np.isin(own, given).all() or np.isin(given, own).all()):
-        yield own
+    elif selected.max() < n_atoms and (np.isin(selected, given).all() or np.isin(given, selected).all()):
+        yield selected

@@ -49,8 +49,8 @@ def pair_rows(
                 found[stretch.source.entry][:, stretch.frames] = np.full(len(rows), owner), rows
     own_rows = [_is_own_table(run, tables[found[run.entry][0, run.frames[0]]]) for run in runs]
     return [
-        Pairing(int(found[run.entry][0, run.frames[0]]), run.frames if own else found[run.entry][1, run.frames])
-        for run, own in zip(runs, own_rows, strict=True)
+        Pairing(int(found[run.entry][0, run.frames[0]]), run.frames if its_rows else found[run.entry][1, run.frames])
+        for run, its_rows in zip(runs, own_rows, strict=True)
     ]
 
 
@@ -59,20 +59,23 @@ def doubt_other_runs(
 ) -> None:
     """Refuse tables that were given in another order than their runs, and warn of one that fits no run."""
     for run, (owner, rows) in zip(runs, pairings, strict=True):
-        own, others = tables[owner], [table for table in tables if not _same_file(table, tables[owner])]
-        scores = [name for name in own.names if _SCORE.fullmatch(name)]
-        if _is_own_table(run, own) or not (others or scores):
+        paired_table, others = tables[owner], [table for table in tables if not _same_file(table, tables[owner])]
+        scores = [name for name in paired_table.names if _SCORE.fullmatch(name)]
+        if _is_own_table(run, paired_table) or not (others or scores):
             continue
-        evidence = judge.evidence(run, [own, *others], rows)
+        evidence = judge.evidence(run, [paired_table, *others], rows)
         if (for_own := next(evidence, np.inf)) > PROOF:
             continue
         for table in compress(others, (for_other > PROOF for for_other in evidence)):
             raise PcavarsError(
-                f"the values of {table.file} follow the frames of {run.name}, and those of {own.file} do not. "
+                f"the values of {table.file} follow the frames of {run.name}, and those of {paired_table.file} do not. "
                 "Give the COLVAR files in the order of their trajectories"
             )
         if scores and for_own < HINT:  # a short run of a floppy molecule proves neither
-            warn(f"{scores[0]} of {own.file} does not follow the frames of {run.name}. Are they of the same run?")
+            warn(
+                f"{scores[0]} of {paired_table.file} does not follow the frames of {run.name}. Are they of the same "
+                "run?"
+            )
 
 
 class _Stretch(NamedTuple):
@@ -116,7 +119,10 @@ def _sequences(parts: list[_Stretch], table: Colvar, runs: Sequence[Run]) -> lis
     if len(pieces) == len(parts):
         # A part of the table that no restart has cut back still has the rows of the overtaken frames.
         return [
-            min((_Sequence([own], table, rows, runs) for own in (part.with_overtaken(), part)), key=_Sequence.misfit)
+            min(
+                (_Sequence([version], table, rows, runs) for version in (part.with_overtaken(), part)),
+                key=_Sequence.misfit,
+            )
             for part, rows in zip(parts, pieces, strict=True)
         ]
     return [_Sequence(parts, table, every_row, runs)]

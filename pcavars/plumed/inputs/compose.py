@@ -138,14 +138,15 @@ def _text(
     colvar, included = f"{script.prefix}COLVAR", settings.included
     printed = [script.prefix + name for name in (*scalar_names(source), "residual")]
     printed += biaser.add(script, member, None if settings.continued is None else settings.continued / colvar)
-    own = Script()
+    scratch = Script()
     if included is not None:
         included.refuse_clashes(script)
         lines, its_values = included.lines(colvar, suffix)
-        own.comment(f"From {included.file.name}:")
-        own.lines += [*lines, ""]
+        scratch.comment(f"From {included.file.name}:")
+        scratch.lines += [*lines, ""]
         # A plugin's bias has a name that we do not know.
-        printed += ["*.bias"] * (included.loads_plugins and bool(settings.bias.kinds))
+        if included.loads_plugins and settings.bias.kinds:
+            printed.append("*.bias")
         printed += [*filter(LABEL.fullmatch, asked_arguments(source, script.prefix)), *its_values]
     if script.units.energy != 1 and any(name.endswith(".bias") for name in printed):
         script.comment("The energy unit in kJ/mol. A COLVAR file does not tell it otherwise, and reweighting needs it.")
@@ -154,9 +155,9 @@ def _text(
     if included is not None and not settings.stride:  # so that it still prints every row that it did alone
         stride = math.gcd(stride, *included.strides(colvar))
     output = [f"PRINT ARG={','.join(dict.fromkeys(printed))} STRIDE={stride} FILE={colvar}{suffix} FMT=%.10g"]
-    output += flush_lines([*own.lines, *script.lines], stride)
+    output += flush_lines([*scratch.lines, *script.lines], stride)
     header = header_lines(source, script, settings.action, settings.bias, settings.continued is not None, run)
-    return "\n".join([*header, "", *own.lines, *script.lines, "", *output, ""])
+    return "\n".join([*header, "", *scratch.lines, *script.lines, "", *output, ""])
 
 
 def flush_lines(lines: list[str], stride: int) -> list[str]:
@@ -166,8 +167,8 @@ def flush_lines(lines: list[str], stride: int) -> list[str]:
         return []
     paces = {int(pace) for statement in biases if is_count(pace := keyword(statement, "PACE")) and int(pace)}
     strides = paces | ({stride} if stride >= _LEAST_FLUSHED else set() if paces else {100})
-    needed = sorted(own for own in strides if not any(own % other == 0 for other in strides - {own}))
+    needed = sorted(stride for stride in strides if not any(stride % other == 0 for other in strides - {stride}))
     return [
         "# So that a killed job loses no hill, and leaves no half of a line.",
-        *(f"FLUSH STRIDE={own}" for own in needed),
+        *(f"FLUSH STRIDE={stride}" for stride in needed),
     ]

@@ -73,12 +73,12 @@ class Included:
 
     def units(self, asked: syntax.Units | None) -> syntax.Units:
         """Its own units. Those that the user `asked` for must agree with them, and count where it sets none."""
-        own = syntax.units_of(self.statements)
-        if not own.line:
-            return asked or own
-        if asked is not None and (asked.length, asked.energy) != (own.length, own.energy):
-            raise PcavarsError(f"{self.file} says {own.line}, and --units says {asked.line}. Leave --units out")
-        return own
+        stated = syntax.units_of(self.statements)
+        if not stated.line:
+            return asked or stated
+        if asked is not None and (asked.length, asked.energy) != (stated.length, stated.energy):
+            raise PcavarsError(f"{self.file} says {stated.line}, and --units says {asked.line}. Leave --units out")
+        return stated
 
     def require(self, arguments: Sequence[str], restart: bool) -> None:
         """Refuse it unless it defines the arguments, and starts or continues a run as ours does."""

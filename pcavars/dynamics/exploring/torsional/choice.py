@@ -72,7 +72,8 @@ def _named(rows: Table) -> Torsions:
         path, atom = "-".join(row["name"]), row[1]
         chain = atom["chain"] if has_chains else ""
         name = TORSION_OF_ATOMS.get(path, path)
-        names.append(f"{name} of {atom['resname']} {atom['resid']}{atom['icode']}{f' in chain {chain}' * bool(chain)}")
+        residue = f"{atom['resname']} {atom['resid']}{atom['icode']}"
+        names.append(f"{name} of {residue} in chain {chain}" if chain else f"{name} of {residue}")
         stem = TORSION_OF_ATOMS.get(path) or "t_" + "_".join(row["name"][1:3])
         labels.append(re.sub(r"[^A-Za-z0-9_]", "", f"{stem}_{chain}{atom['resid']}{atom['icode']}"))
     unique = [label if labels.count(label) == 1 else f"{label}_{n}" for n, label in enumerate(labels, 1)]

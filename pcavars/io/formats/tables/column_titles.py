@@ -41,7 +41,7 @@ class CaselessNames(tuple[str, ...]):
         # A flag may give the whole title, unit and all; but not the time's, whose numbers were converted.
         short = split_title(str(name).replace("_/_", " / "))[0].lower()
         for wanted in (str(name).lower(), *[short] * (short != "time")):
-            if alike := [own for own in self if own.lower() == wanted]:
+            if alike := [title for title in self if title.lower() == wanted]:
                 return alike[0] if len(alike) == 1 else name
         return name
 

@@ -148,7 +148,8 @@ def _table(path: PathLike, entries: Iterator[str | Floats]) -> Colvar:
                     warn(f"{path}, line {number}: dropped a line that was cut short before a restart")
                 flush(last=not line.strip())
                 fields = tuple(comment[header.end() - 1 :].split())
-                restarts += [sum(map(len, blocks))] * bool(blocks)
+                if blocks:
+                    restarts.append(sum(map(len, blocks)))
                 names = names or fields
                 order = _column_order(names, fields, path, number)
                 continue

@@ -84,10 +84,10 @@ def hill_variables(names: Sequence[str]) -> tuple[str, ...]:
 def _hill_variables(names: tuple[str, ...]) -> tuple[str, ...]:
     before = [name for name in names[: names.index("height")] if name != "time"] if "height" in names else []
     for count in range(1, len(before) // 2 + 1):
-        own, widths = before[:count], set(before[count:])
-        tilted = {f"sigma_{row}_{column}" for n, row in enumerate(own) for column in own[: n + 1]}
-        if widths in ({f"sigma_{name}" for name in own}, tilted):
-            return tuple(own)
+        variables, widths = before[:count], set(before[count:])
+        tilted = {f"sigma_{row}_{column}" for n, row in enumerate(variables) for column in variables[: n + 1]}
+        if widths in ({f"sigma_{name}" for name in variables}, tilted):
+            return tuple(variables)
     return ()
 
 

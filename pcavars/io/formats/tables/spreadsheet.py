@@ -74,12 +74,12 @@ def lines_and_blocks(path: PathLike) -> Iterator[str | Floats]:
     titles, units = zip(*split_titles([header.cell(slot) for slot in slots]), strict=True)
     names = column_names(titles, path, header.line)
     if dialect.units:
-        units = tuple(own or dialect.units.cell(slot) for own, slot in zip(units, slots, strict=True))
+        units = tuple(column_unit or dialect.units.cell(slot) for column_unit, slot in zip(units, slots, strict=True))
     time_scale, energy_scale = table_units(names, units, path, (dialect.units or header).line)
     if any(is_energy(name) for name in names) and not any(u for n, u in zip(names, units, strict=True) if is_energy(n)):
         _doubt_titles(path, dialect)
     named, *further = (row.cells for row in dialect.headings)
-    added = [energy_scale] * (energy_scale != 1)
+    added = [] if energy_scale == 1 else [energy_scale]
     fields = f"#! FIELDS {' '.join([*names, *[ENERGY_UNIT_COLUMN] * len(added)])}\n"
     ending, done = "".join(f" {value}" for value in added) + "\n", 0
     for lines in _pieces(path, dialect.last_heading):

@@ -171,8 +171,8 @@ class _Header:
         attributes, variables = self._attributes(), {}
         for _ in self._entries():
             name, shape = self._text(), tuple(sizes[self._number()] for _ in range(self._number()))
-            own, dtype, _ = self._attributes(), _TYPES[self._number(">i")], self._number()
-            variables[name] = _Variable(shape, own, dtype, self._number(offset_form))
+            properties, dtype, _ = self._attributes(), _TYPES[self._number(">i")], self._number()
+            variables[name] = _Variable(shape, properties, dtype, self._number(offset_form))
             if min((*shape, variables[name].begin)) < 0:
                 raise ValueError
         return records, attributes, variables

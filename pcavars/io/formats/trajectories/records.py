@@ -57,8 +57,8 @@ def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
     words = [_words(field) for field in fields]
     firsts, lengths = _stretches(np.concatenate(words))
     homes = np.cumsum(lengths) - lengths  # where each stretch goes in a row of the batch
-    columns = [own + (homes - firsts)[np.searchsorted(firsts, own, "right") - 1] for own in words]
-    found = [np.empty((len(starts), len(own)), np.uint32) for own in words]
+    columns = [word + (homes - firsts)[np.searchsorted(firsts, word, "right") - 1] for word in words]
+    found = [np.empty((len(starts), len(word)), np.uint32) for word in words]
     rows = max(1, min(_BATCH_BYTES // (_WORD * int(lengths.sum())), len(starts)))
     batch = np.empty((rows, lengths.sum()), np.uint32)
     spans = list(zip(homes.tolist(), (homes + lengths).tolist(), strict=True))
@@ -69,8 +69,8 @@ def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
         for first in range(0, len(starts), rows):
             filled = batch[: len(starts) - first]
             fill(file, buffers, offsets[first : first + rows].ravel().tolist(), filled.nbytes)
-            for own, numbers in zip(columns, found, strict=True):
-                filled.take(own, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
+            for column, numbers in zip(columns, found, strict=True):
+                filled.take(column, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
     return [
         numbers.view(field.dtype).reshape(len(starts), *field.places.shape)
         for numbers, field in zip(found, fields, strict=True)

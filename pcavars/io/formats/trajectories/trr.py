@@ -46,10 +46,10 @@ class TrrFile:
             of_box = Field.in_a_row(layout.box, layout.dtype, 9 if layout.box else 0)
             of_atoms = Field.of_atoms(layout.positions, layout.dtype, atoms)
             starts, first_start = self.starts[frames[rows]], self.first_starts[kind]
-            box, own = read_fields(self.path, starts, of_box, of_atoms)
-            refuse_holes(self.path, frames[rows], starts, first_start, of_atoms, own)
+            box, atoms_read = read_fields(self.path, starts, of_box, of_atoms)
+            refuse_holes(self.path, frames[rows], starts, first_start, of_atoms, atoms_read)
             with np.errstate(invalid="ignore"):  # a signalling NaN, which the run will name
-                positions[rows], boxes[rows, : box.shape[1]] = own, box
+                positions[rows], boxes[rows, : box.shape[1]] = atoms_read, box
         return positions, boxes.reshape(-1, 3, 3)
 
     def _index(self, file: BinaryIO, size: int, frames: list[tuple[int, int, float]]) -> str:

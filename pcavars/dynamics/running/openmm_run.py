@@ -104,6 +104,9 @@ class _Run:
             _back_up(self.log)
         if not start.step:
             return self.statements
+        for name in outputs.state_files(self.statements):
+            if name not in start.states and Path(name).is_file():  # it is of some other step than the checkpoint
+                _back_up(Path(name))
         statements, losses = memory.continuing(self.statements)
         for loss in losses:
             warn(loss)

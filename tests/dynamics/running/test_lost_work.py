@@ -11,7 +11,7 @@ from runs import METAD, PHI, QUICK, run
 
 from pcavars import PcavarsError
 from pcavars.dynamics.running import outputs, preflight
-from pcavars.dynamics.running.checkpoint import read_checkpoint
+from pcavars.dynamics.running.checkpoint import read_checkpoint, write_checkpoint
 
 pytestmark = needs_kernel
 
@@ -156,3 +156,10 @@ def test_a_device_is_no_file_to_cut_or_to_move():
     assert not outputs.growing_files(["OPES_METAD ARG=phi FILE=/dev/null", "PRINT ARG=phi FILE=/dev/stdout"])
     with pytest.raises(PcavarsError, match="would rename"):
         preflight.require_fit(["PRINT ARG=phi FILE=/dev/stdout"], Path("plumed.dat"), 300)
+
+
+def test_a_state_that_the_checkpoint_does_not_cover_is_not_read():
+    run(f"{PHI}OPES_METAD ARG=phi PACE=50 BARRIER=40 STATE_WFILE=STATE\n", 0.002)
+    write_checkpoint(Path("job/run.chk"), read_checkpoint(Path("job/run.chk"))._replace(states={}))
+    run(None, 0.0021)
+    assert "restarting from: KERNELS" in Path("job/plumed.log").read_text()

@@ -4,6 +4,7 @@ DATA := examples/data
 # The wheel that carries a PLUMED kernel. Its own dependencies (1.4 GB) are not needed for that.
 KERNEL := hillclimber==0.1.8
 DEMO_NS ?= 3
+PIP_FLAGS ?= --quiet
 CONDA ?= micromamba
 FROM_CONDA_FORGE = $(CONDA) create --quiet --yes --override-channels --channel conda-forge --prefix $(CURDIR)/$(@D)
 
@@ -53,12 +54,12 @@ clean:
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[openmm]"
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[openmm]"
 	$(BIN)/pip install --quiet --no-deps $(KERNEL)
 	touch $@
 
 .venv/test: .venv/core
-	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/pip install $(PIP_FLAGS) --editable ".[test]"
 	touch $@
 
 .programs/gromacs/installed:

@@ -5,6 +5,7 @@ import shutil
 # Tests run side by side, and BLAS threads that wait for a busy core make small jobs a hundred times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENMM_CPU_THREADS", "1")
 
 import hypothesis
 import numpy as np

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import pcavars
-from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.dynamics.running.workers import Order, run_side_by_side
 from pcavars.io.formats.tables.colvar import read_colvar
@@ -57,7 +57,7 @@ def parallel_bias(structure: Path, explored: Path, ns: float, seed: int, command
     lines = [*map("".join, torsions), f"pb: PBMETAD ARG={names} {words} HEIGHT=1.2 PACE=500 BIASFACTOR=10 TEMP=300"]
     folder.mkdir(exist_ok=True)
     (folder / "plumed.dat").write_text("\n".join([*lines, f"PRINT ARG={names},pb.bias STRIDE=100 FILE=COLVAR\n"]))
-    job = Job(SystemSettings(structure), folder / "plumed.dat", round(1000 * ns, 1), seed, frame_interval=0.2)
+    job = RunJob(SystemSettings(structure), folder / "plumed.dat", round(1000 * ns, 1), seed, frame_interval=0.2)
     run_side_by_side([Order(job, command, Path.cwd())], at_once=1)
     return folder / "COLVAR"
 

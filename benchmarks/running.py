@@ -14,7 +14,7 @@ import pcavars
 from pcavars.dynamics.running import bridge
 from pcavars.dynamics.running.checkpoint import read_checkpoint
 from pcavars.dynamics.running.dynamics import Dynamics
-from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.openmm_run import run_in_openmm
 from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.dynamics.running.system import build_system
@@ -29,14 +29,14 @@ def compare(title: str, settings: SystemSettings, folder: Path, warm: float, str
     runs = [DATA / "c7eq.xtc", DATA / "c7ax.xtc"]
     hlda = pcavars.LDA(runs, topology=DATA / "ala2.pdb", select="not name H*", harmonic=True).run()
     pcavars.plumed_input(hlda, folder / "plumed.dat", action="stock", bias="opes")
-    run_in_openmm(Job(settings, folder / "plumed.dat", warm, seed=1))
+    run_in_openmm(RunJob(settings, folder / "plumed.dat", warm, seed=1))
     own, steps, pairs = Dynamics(build_system(settings), settings, 1, None), round(stretch / settings.dt), []
     own.place(read_checkpoint(folder / "run.chk").atoms, 0, settings.dt)
     for n in range(1, rounds + 1):
         began = time.perf_counter()
         own.integrator.step(steps)
         plain = time.perf_counter() - began
-        pairs.append((plain, run_in_openmm(Job(settings, folder / "plumed.dat", warm + n * stretch)).seconds))
+        pairs.append((plain, run_in_openmm(RunJob(settings, folder / "plumed.dat", warm + n * stretch)).seconds))
     plain, biased = (1e6 * statistics.median(column) / steps for column in zip(*pairs, strict=True))
     ratio = statistics.median(with_bias / without for without, with_bias in pairs)
     print(f"{title}: {plain:.0f} us a step alone, {biased:.0f} us in run; median ratio {ratio:.2f}", flush=True)

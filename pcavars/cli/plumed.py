@@ -133,7 +133,7 @@ def run(options: Options) -> None:
     from pcavars.cv.model.model import Model
     from pcavars.cv.model.variable import projector_of, scalar_names
     from pcavars.plumed.biases.settings import BiasSettings
-    from pcavars.plumed.inputs.job import Request, Source, write_job
+    from pcavars.plumed.inputs.job import InputRequest, LoadedCV, write_job
 
     file, output = source_file(options.source), options.output
     variable = shared.read_source(file, options)
@@ -143,9 +143,9 @@ def run(options: Options) -> None:
     bias = BiasSettings(options.bias, **flags)
     if output is None and (bias.main == "umbrella" or isinstance(bias.walkers, int)):
         output = file.with_name(f"{bias.main}.dat")  # a set of files cannot go to standard output
-    flags = {field.name: getattr(options, field.name) for field in fields(Request) if field.name != "bias"}
-    request = Request(bias=bias, **flags)
-    job = write_job(Source(variable, file), request, output, file.parent)
+    flags = {field.name: getattr(options, field.name) for field in fields(InputRequest) if field.name != "bias"}
+    request = InputRequest(bias=bias, **flags)
+    job = write_job(LoadedCV(variable, file), request, output, file.parent)
     if output is None:
         sys.stdout.write(job.inputs.texts[0])
         return

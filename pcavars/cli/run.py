@@ -25,10 +25,10 @@ def configure(parser: Parser) -> None:
 
 def run(options: Options) -> None:
     load_kernel_early()
-    from pcavars.dynamics.running.job import Job, require_openmm, run_file
+    from pcavars.dynamics.running.job import RunJob, require_openmm, run_file
 
     given = {"seed": options.seed, "frame_interval": options.frame_interval, "force": options.force}
-    job = Job(
+    job = RunJob(
         system_settings(options), options.plumed, 1000 * options.ns, progress=shared.shows_progress(options), **given
     )
     require_openmm()

@@ -12,7 +12,7 @@ import numpy as np
 from pcavars.cv.estimators.choosing import MOST_SOLVED, choose_features, main_motions
 from pcavars.cv.estimators.moments import centre, covariance_with
 from pcavars.cv.estimators.settings import DataSettings
-from pcavars.cv.estimators.setup import Setup, set_up
+from pcavars.cv.estimators.setup import TrainingSetup, set_up
 from pcavars.cv.features.coordinates import fit_frames, read_structure, settled
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
@@ -154,7 +154,7 @@ class Estimator(DataSettings, ABC):
     def _estimate(self, prepared: Prepared, engine: Engine) -> Model: ...
 
     @abstractmethod
-    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
         """Refuse what cannot work. Returns the bytes needed beside the frames, and the longest lag."""
 
     def _with_fewer_features(self, prepared: Prepared, engine: Engine, most: int) -> tuple[Prepared, Model]:
@@ -245,7 +245,7 @@ class Estimator(DataSettings, ABC):
         finally:
             data.close()
 
-    def _info(self, setup: Setup, options: ReadOptions, data: Dataset) -> dict[str, Any]:
+    def _info(self, setup: TrainingSetup, options: ReadOptions, data: Dataset) -> dict[str, Any]:
         frames = options.frames
         info: dict[str, Any] = {"run_lengths": data.lengths, "weighted": self.weights is not None}
         info["time_unit"] = "ps" if all(run.timed for run in setup.runs) else "frames"
@@ -282,7 +282,7 @@ def require_components(asked: int, existing: int, frames: int, features: int) ->
         )
 
 
-def require_possible(asked: object, setup: Setup) -> None:
+def require_possible(asked: object, setup: TrainingSetup) -> None:
     """Before the frames are read: refuse more components than their number and their features allow."""
     space = setup.space
     is_self_fitted = isinstance(space, Coordinates) and space.fit == "optimal" and space.analysed.all()

@@ -11,7 +11,7 @@ from pcavars.cv.estimators.base import Estimator, Prepared, require_count
 from pcavars.cv.estimators.discriminants import Moments, Recipe, discriminants, pair_tallies, separations
 from pcavars.cv.estimators.labelling import Labels, label_frames
 from pcavars.cv.estimators.moments import covariance_with, products, weighted_as
-from pcavars.cv.estimators.setup import Setup
+from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.estimators.shrinkage import LEAST_OWN_SHRINKAGE, own_shrinkages, pooled_shrinkage
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
@@ -56,7 +56,7 @@ class LDA(Estimator):
         """The distance of the two closest states in standard deviations, on blocks of frames that were left out."""
         return float(min(pair["left_out"] for pair in self.model.info["separations"]))
 
-    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
         require_count(self.n_components)
         if self.shrinkage is not None and not (isinstance(self.shrinkage, int | float) and 0 <= self.shrinkage <= 1):
             raise PcavarsError(

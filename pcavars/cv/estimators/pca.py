@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.cv.estimators.base import Estimator, Prepared, require_components, require_count, require_possible
 from pcavars.cv.estimators.moments import covariance
-from pcavars.cv.estimators.setup import Setup
+from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.estimators.solvers import SOLVERS, choose_solver, with_fixed_signs, working_bytes
 from pcavars.cv.model.model import Model
 from pcavars.io.execution.engine import Engine
@@ -54,7 +54,7 @@ class PCA(Estimator):
             return self.solver
         return choose_solver(frames, features, self._count(frames, features), engine.remote)
 
-    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
         if self.variance is not None and (self.n_components is not None or not 0 < self.variance <= 1):
             raise PcavarsError("give either a number of components, or a share of the variance above 0 and up to 1")
         if self.n_components is not None:

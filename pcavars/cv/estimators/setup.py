@@ -22,7 +22,7 @@ from pcavars.io.topology.topology import DEFAULT_SELECTION, Topology
 from pcavars.io.trajectory.agreement import ValueJudge
 from pcavars.io.trajectory.readers import XyzReader
 from pcavars.io.trajectory.runs import Run
-from pcavars.io.trajectory.sources import ReadOptions, Source
+from pcavars.io.trajectory.sources import FrameSource, ReadOptions
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, collected_warnings
 from pcavars.support.items import as_list, is_mdanalysis, numeric_array
@@ -30,7 +30,7 @@ from pcavars.support.items import as_list, is_mdanalysis, numeric_array
 _SHORTEST_BOND = 0.1  # nm
 
 
-class Setup(NamedTuple):
+class TrainingSetup(NamedTuple):
     """`masses` (D,) weight the features. A space of coordinates has no target yet.
 
     most_solved: if not zero, the method sees at most this many features at once.
@@ -53,7 +53,7 @@ class Setup(NamedTuple):
         return ValueJudge(partial(_rough_features, self.space), engine)
 
 
-def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setup:
+def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> TrainingSetup:
     items = as_list(settings.data)
     first = items[0]
     is_path = isinstance(first, str | os.PathLike)
@@ -68,18 +68,18 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
         table = open_table(first, request.names, options.keep_repeats)
         columns = argument_space(request, table)
         runs = open_runs([table, *items[1:]], NO_ATOMS, columns.names, options, engine)
-        return Setup(columns, runs, np.ones(columns.size))
+        return TrainingSetup(columns, runs, np.ones(columns.size))
 
     topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
     first_group = first.atoms if is_mdanalysis(first) and settings.topology is None else None
-    sources = [Source(item, first_group) for item in items]
+    sources = [FrameSource(item, first_group) for item in items]
     first_frame = partial(first_frame_of, sources[0], topology, options, engine)
     if settings.features is not None:
         requests = settings.features if isinstance(settings.features, list | tuple) else [settings.features]
         internal = internal_space(requests, topology, selected, settings.pbc, first_frame)
         internal = with_whole_pairs(internal, topology, first_frame) if settings.pbc else internal
         runs = open_runs(sources, internal.selection, (), options, engine)
-        return Setup(internal, watched(runs, internal), np.ones(internal.size))
+        return TrainingSetup(internal, watched(runs, internal), np.ones(internal.size))
 
     if settings.fit is False and settings.target is not None:
         raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
@@ -92,7 +92,7 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Setu
     if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(space.selection) > 1:
         steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
         warn_if_rescaled(runs[0].name, np.linalg.norm(steps, axis=1).min(), 1.5 * _SHORTEST_BOND)
-    return Setup(space, watched(runs, space), masses)
+    return TrainingSetup(space, watched(runs, space), masses)
 
 
 def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topology, Any]:
@@ -129,7 +129,9 @@ def chosen_space(
     return space, np.repeat(masses[space.analysed], 3)
 
 
-def first_frame_of(source: Source, topology: Topology, options: ReadOptions, engine: Engine, atoms: Ints) -> Snapshots:
+def first_frame_of(
+    source: FrameSource, topology: Topology, options: ReadOptions, engine: Engine, atoms: Ints
+) -> Snapshots:
     """A `FirstFrame`, once all but the atoms are bound."""
     with collected_warnings():  # the runs are opened again, and warn then
         return engine.each(Run.first, open_runs([source], topology.selection(atoms), (), options, engine)[:1])[0]

@@ -8,7 +8,7 @@ from pcavars.cv.features.coordinates import read_structure, with_target
 from pcavars.cv.features.wholeness import with_walk
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.execution.choice import choose_engine
-from pcavars.io.trajectory.sources import ReadOptions, Source
+from pcavars.io.trajectory.sources import FrameSource, ReadOptions
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.items import current_frame, is_mdanalysis
 
@@ -29,6 +29,6 @@ def space_around(
     source = structure.universe if is_mdanalysis(structure) and topology is None else structure
     options = ReadOptions(frames=[current_frame(source)], chain=None if topology is None else chain)
     if pbc:
-        first_frame = partial(first_frame_of, Source(source), atoms, options, choose_engine())
+        first_frame = partial(first_frame_of, FrameSource(source), atoms, options, choose_engine())
         space = with_walk(space, atoms, first_frame)
     return with_target(space, read_structure(source, space, options)), masses

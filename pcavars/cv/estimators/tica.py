@@ -8,7 +8,7 @@ import numpy as np
 
 from pcavars.cv.estimators.base import Estimator, Prepared, require_components, require_count, require_possible
 from pcavars.cv.estimators.moments import LaggedMoments, lagged_moments
-from pcavars.cv.estimators.setup import Setup
+from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.estimators.solvers import with_fixed_signs
 from pcavars.cv.estimators.tica_solvers import all_of_them, slowest_only
 from pcavars.cv.frames.opening import warn_of_frame_times
@@ -57,7 +57,7 @@ class TICA(Estimator):
         """The implied timescales at `lag` and at each lag of `scan`."""
         return scanned_timescales(self.model)
 
-    def _plan(self, setup: Setup, engine: Engine) -> tuple[int, int]:
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
         longest = max(map(len, setup.runs))
         for lag in (self.lag, *self.scan):
             if not isinstance(lag, int | np.integer) or not 0 < lag < longest - 1:

@@ -21,7 +21,7 @@ from pcavars.io.formats.trajectories.damage import damage_error
 from pcavars.io.trajectory.continuity import continuous_runs, with_chosen_frames, without_repeats_between
 from pcavars.io.trajectory.readers import XyzReader
 from pcavars.io.trajectory.runs import Run, Runner
-from pcavars.io.trajectory.sources import ReadOptions, Source, in_topology
+from pcavars.io.trajectory.sources import FrameSource, ReadOptions, in_topology
 from pcavars.support.aliases import Data
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.items import as_list, is_mdanalysis
@@ -57,12 +57,15 @@ def open_runs(
         )
     if tables is not None and not (len(selection) and names):
         raise PcavarsError("--colvar (arguments=...) is for a reference that has both atoms and arguments")
-    sources = [item if isinstance(item, Source) else Source(item) for item in items]
+    sources = [item if isinstance(item, FrameSource) else FrameSource(item) for item in items]
     if options.topology is not None:
         if not len(selection):
             raise PcavarsError("--topology is for a CV of atoms, and this one has only columns")
         located = in_topology(selection, options.topology, options.match)
-        sources, options = [Source(source.item, located=located) for source in sources], replace(options, topology=None)
+        sources, options = (
+            [FrameSource(source.item, located=located) for source in sources],
+            replace(options, topology=None),
+        )
     if engine.remote:
         sources = [source.portable(selection, options) for source in sources]
     opened = engine.each(partial(_open, selection, names, options), list(enumerate(sources)))
@@ -120,7 +123,9 @@ def warn_if_rescaled(name: str, found: float, expected: float) -> None:
         )
 
 
-def _open(selection: Selection, names: Sequence[str], options: ReadOptions, entry: tuple[int, Source]) -> list[Run]:
+def _open(
+    selection: Selection, names: Sequence[str], options: ReadOptions, entry: tuple[int, FrameSource]
+) -> list[Run]:
     number, source = entry
     if len(selection):
         reader, atoms = source.open(selection, options)

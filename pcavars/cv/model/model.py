@@ -11,7 +11,7 @@ import numpy as np
 
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model_file import ARRAY_FIELDS, decode, encode
-from pcavars.cv.model.variable import Variable
+from pcavars.cv.model.variable import LinearCV
 from pcavars.cv.spaces.arguments import Arguments
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.projector import Projector
@@ -22,7 +22,7 @@ from pcavars.support.output import write_files
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Model(Variable):
+class Model(LinearCV):
     """A frozen linear collective variable: k vectors in a space of D features.
 
     Its scores are ``components @ (sqrt(masses) * (features - origin))``. Models come from `PCA`, `TICA`, `LDA`,

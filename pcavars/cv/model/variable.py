@@ -16,7 +16,7 @@ from pcavars.support.aliases import Data, Floats
 Result = TypeVar("Result")
 
 
-class Variable(ABC):
+class LinearCV(ABC):
     """A linear collective variable: what `Model` and `Reference` share."""
 
     @property
@@ -109,11 +109,11 @@ class Variable(ABC):
 # What the rest of the package needs from a Variable. These are functions, so that its members stay the public ones.
 
 
-def projector_of(variable: Variable) -> Projector:
+def projector_of(variable: LinearCV) -> Projector:
     """The calculation behind `project` and `derivatives`."""
     return variable._projector  # noqa: SLF001
 
 
-def scalar_names(variable: Variable) -> tuple[str, ...]:
+def scalar_names(variable: LinearCV) -> tuple[str, ...]:
     """What an input calls the projections: a model's own labels, and pc1, pc2, ... for a reference's eig-1, ..."""
     return tuple(label.replace("eig-", "pc") for label in projector_of(variable).labels)

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from pcavars.cv.model.variable import Variable
+from pcavars.cv.model.variable import LinearCV
 from pcavars.cv.reference.compatibility import MISREAD, REFUSED, compatibility
 from pcavars.cv.reference.meaning import Meaning
 from pcavars.cv.reference.repair import repair
@@ -20,7 +20,7 @@ from pcavars.support.output import write_files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reference(Variable):
+class Reference(LinearCV):
     """A reference file of PLUMED's PCAVARS, with the options of its action line. Get one from `read`.
 
     `project` gives eig-1, eig-2, ... and the residual, in PLUMED's own scaling.

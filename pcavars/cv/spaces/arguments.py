@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pcavars.cv.spaces.stored import Entry, Stored
+from pcavars.cv.spaces.stored import Stored, StoredArray
 from pcavars.geometry.circular import nearest
 from pcavars.io.atoms import NO_ATOMS
 from pcavars.io.formats.language.plumed_input import is_defined
@@ -93,9 +93,12 @@ class Arguments:
             ]
         return tuple(labels)
 
-    def to_store(self) -> tuple[dict[str, Any], dict[str, Entry]]:
+    def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
         """Give its part of a model file's header, and its arrays."""
-        return {"space": self.name, "names": self.names}, {"periods": Entry(self.periods), "centre": Entry(self.centre)}
+        return {"space": self.name, "names": self.names}, {
+            "periods": StoredArray(self.periods),
+            "centre": StoredArray(self.centre),
+        }
 
     @classmethod
     def from_stored(cls, stored: Stored) -> "Arguments":

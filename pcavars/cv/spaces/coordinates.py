@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 
-from pcavars.cv.spaces.stored import Entry, Stored, require, selection_entries
+from pcavars.cv.spaces.stored import Stored, StoredArray, require, selection_entries
 from pcavars.cv.spaces.walked import Walked
 from pcavars.geometry.superpose import centred, gradient_through_fit, superposed
 from pcavars.io.atoms import Selection
@@ -87,10 +87,10 @@ class Coordinates(Walked):
     def without_box(self) -> "Coordinates":
         return replace(self, walk=self.walk[:0])
 
-    def to_store(self) -> tuple[dict[str, Any], dict[str, Entry]]:
+    def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
         """Give its part of a model file's header, and its arrays."""
         header = {"system_size": self.selection.system_size, "space": self.name, "fit": self.fit}
-        entries = {name: Entry(getattr(self, name)) for name in ("analysed", "fit_weights", "target", "walk")}
+        entries = {name: StoredArray(getattr(self, name)) for name in ("analysed", "fit_weights", "target", "walk")}
         return header, selection_entries(self.selection) | entries
 
     @classmethod

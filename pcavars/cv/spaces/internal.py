@@ -11,7 +11,7 @@ from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.kind import FeatureKind
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
-from pcavars.cv.spaces.stored import Entry, Stored, require, selection_entries
+from pcavars.cv.spaces.stored import Stored, StoredArray, require, selection_entries
 from pcavars.cv.spaces.walked import Walked
 from pcavars.io.atoms import Selection
 from pcavars.io.formats.language.script import Script
@@ -115,12 +115,12 @@ class Internal(Walked):
         """The first version of the model file that can hold it."""
         return max(2 if len(self.walk) else 1, *(part.first_format for part, _ in self._in_use()))
 
-    def to_store(self) -> tuple[dict[str, Any], dict[str, Entry]]:
+    def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
         """Give its part of a model file's header, and its arrays."""
         entries = selection_entries(self.selection)
         for part in self.parts:
             entries |= part.to_store()
-        entries["walk"] = Entry(self.walk, version=2)
+        entries["walk"] = StoredArray(self.walk, version=2)
         return {"system_size": self.selection.system_size, "space": self.name, "periodic": self.periodic}, entries
 
     @classmethod

@@ -9,7 +9,7 @@ import numpy as np
 from pcavars.io.atoms import ATOM, Selection
 
 
-class Entry(NamedTuple):
+class StoredArray(NamedTuple):
     """An `array` to store, and the `version` of the model file that first held it."""
 
     array: Any
@@ -47,8 +47,12 @@ class Stored:
         return Selection(table, helpers, size, stripped)
 
 
-def selection_entries(selection: Selection) -> dict[str, Entry]:
-    return {"atoms": Entry(selection.table), "helpers": Entry(selection.helpers), "stripped": Entry(selection.stripped)}
+def selection_entries(selection: Selection) -> dict[str, StoredArray]:
+    return {
+        "atoms": StoredArray(selection.table),
+        "helpers": StoredArray(selection.helpers),
+        "stripped": StoredArray(selection.stripped),
+    }
 
 
 def require(condition: object, name: str) -> None:

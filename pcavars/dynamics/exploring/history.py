@@ -10,7 +10,7 @@ import numpy as np
 
 from pcavars.dynamics.exploring.ledger import Ledger, Round
 from pcavars.dynamics.running.frames import open_frames
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.energy.reweighting.weighted import Series, WeightedFrames
 from pcavars.io.formats.tables.colvar import read_colvar
@@ -46,7 +46,7 @@ class Seen:
 
 
 @dataclass(eq=False)
-class History(ABC):
+class RoundHistory(ABC):
     """It reads each finished stretch once. The runs began at the `structure`, and have a frame every `interval` ps."""
 
     structure: Snapshots
@@ -72,7 +72,7 @@ class History(ABC):
     def _read(self, entry: Round, folders: Sequence[Path]) -> Seen:
         tables = [read_colvar(folder / TABLE_FILE) for folder in folders]
         inputs = [folder / INPUT_FILE for folder in folders]
-        request = Request.of(None, (), None, (), inputs, (), False, len(folders) > 1)
+        request = ReweightingRequest.of(None, (), None, (), inputs, (), False, len(folders) > 1)
         columns = [name for name in tables[0].names[1:] if "." not in name]
         # A cover is weighed by its last bias, so its early rows serve too. They may hold a well that the rest lacks.
         skipped = 0 if entry.kind == "cover" else len(tables[0].values) // 5

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
 from pcavars.cv.estimators.base import Estimator
-from pcavars.dynamics.exploring.history import History
+from pcavars.dynamics.exploring.history import RoundHistory
 from pcavars.dynamics.exploring.ledger import RoundKind
 from pcavars.dynamics.exploring.verdict import Findings
 from pcavars.energy.surfaces.reweighted import Reweighted
@@ -24,7 +24,7 @@ class Drive(Protocol):
     """What the rounds bias. It reads all that they have seen from its `history`, which the loop keeps up to date."""
 
     @property
-    def history(self) -> History: ...
+    def history(self) -> RoundHistory: ...
 
     @property
     def cover_time(self) -> float:

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import History, Seen
+from pcavars.dynamics.exploring.history import RoundHistory, Seen
 from pcavars.dynamics.exploring.ledger import Ledger
 from pcavars.dynamics.exploring.recipe import StateFinder
 from pcavars.dynamics.exploring.verdict import verdict
@@ -70,7 +70,7 @@ class Exploration:
         return "\n".join([*self.rounds, "", *lines, counts_line(self.free_energy), "", self.verdict])
 
 
-def finish(ledger: Ledger, history: History, finder: StateFinder, topology: Topology) -> Exploration:
+def finish(ledger: Ledger, history: RoundHistory, finder: StateFinder, topology: Topology) -> Exploration:
     """Write the ensemble, the states' structures and the report."""
     folder, spent = ledger.folder, round(ledger.spent() / 1000, 6)
     seen, labels = history.rounds[-1], np.concatenate(finder.analysis.labels)
@@ -109,7 +109,7 @@ def _ensemble_table(seen: Seen, labels: Ints) -> Iterator[str]:
     return format_colvar(["time", *names, "weight", "state"], [rows], settings=settings)
 
 
-def _frames(history: History, only: int | None) -> Iterator[Snapshots]:
+def _frames(history: RoundHistory, only: int | None) -> Iterator[Snapshots]:
     """Those of the last round that count; or the one with this number among them."""
     seen, start = history.rounds[-1], 0
     for series in seen.sampled.series:

@@ -14,7 +14,7 @@ from pcavars.dynamics.exploring.planning import Progress, Step, next_step
 from pcavars.dynamics.exploring.recipe import Drive, Plan, StateFinder
 from pcavars.dynamics.exploring.results import Exploration, finish
 from pcavars.dynamics.exploring.resuming import can_start_again, note_failure, set_aside
-from pcavars.dynamics.running.job import Cures, Job
+from pcavars.dynamics.running.job import Cures, RunJob
 from pcavars.dynamics.running.settings import SystemSettings, derived_seed
 from pcavars.dynamics.running.workers import Order, run_side_by_side
 from pcavars.io.execution.resources import available_cores
@@ -124,10 +124,10 @@ class Explorer:
         if len(ledger.rounds) == 1 and first.start == 0:
             self._say(f"Each walker runs at {first.ns_a_day:,.1f} ns/day")
 
-    def _job(self, ledger: Ledger, walker: int, at_once: int) -> Job:
+    def _job(self, ledger: Ledger, walker: int, at_once: int) -> RunJob:
         last, is_local = ledger.rounds[-1], self.client is None
         now, before = (ledger.walker_folder(number, walker).absolute() for number in (last.number, last.number - 1))
-        return Job(
+        return RunJob(
             self.system,
             now / INPUT_FILE,
             last.until,

@@ -25,7 +25,7 @@ from pcavars.dynamics.running.checkpoint import (
     write_checkpoint,
 )
 from pcavars.dynamics.running.frames import in_chunks, open_frames, write_xtc
-from pcavars.dynamics.running.job import Job, Outcome, run_file
+from pcavars.dynamics.running.job import Outcome, RunJob, run_file
 from pcavars.dynamics.running.named import named_structure
 from pcavars.dynamics.running.settings import derived_seed
 from pcavars.dynamics.running.written import least_rows
@@ -41,15 +41,15 @@ _TRAJECTORIES = ("run.xtc", "run.nc", "run.dcd", "run.trr")
 _OUTPUT = "command.log"
 
 
-def run_by_command(job: Job, command: str, home: Path) -> Outcome:
+def run_by_command(job: RunJob, command: str, home: Path) -> Outcome:
     """`home` is the folder in which the user gave the command."""
-    run = _Run(job, command, home)
+    run = _CommandRun(job, command, home)
     with alone_in(run_file(job.input, "lock"), str(job.input)), chdir(job.input.parent):
         return run.to_the_end()
 
 
-class _Run:
-    def __init__(self, job: Job, command: str, home: Path) -> None:
+class _CommandRun:
+    def __init__(self, job: RunJob, command: str, home: Path) -> None:
         self.job, self.command, self.home, self.folder = job, command, home, job.input.parent.absolute()
         self.topology, self.structure = named_structure(job.system)
         self.stride = job.system.steps_in(job.frame_interval, "the time between frames")

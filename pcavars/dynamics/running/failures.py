@@ -8,7 +8,7 @@ import openmm
 
 from pcavars.dynamics.running.bridge import Bridge
 from pcavars.dynamics.running.dynamics import Dynamics
-from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.job import RunJob
 from pcavars.plumed.verification.kernel import explained
 from pcavars.support.errors import PcavarsError, innermost, listing
 
@@ -21,7 +21,7 @@ def lost_writes(paths: Sequence[Path | str]) -> PcavarsError:
 
 
 @contextmanager
-def failures_named(job: Job, dynamics: Dynamics, bridge: Bridge | None) -> Iterator[None]:
+def failures_named(job: RunJob, dynamics: Dynamics, bridge: Bridge | None) -> Iterator[None]:
     """Turn the errors of OpenMM and PLUMED into ours. Without a `bridge` it is the equilibration that runs."""
     try:
         yield
@@ -32,7 +32,7 @@ def failures_named(job: Job, dynamics: Dynamics, bridge: Bridge | None) -> Itera
         raise PcavarsError(_message(job, cause, dynamics.context.getStepCount(), bridge is None)) from error
 
 
-def _message(job: Job, cause: BaseException, step: int, is_equilibration: bool) -> str:
+def _message(job: RunJob, cause: BaseException, step: int, is_equilibration: bool) -> str:
     settings, folder = job.system, job.input.parent
     where = f"step {step:,} ({step * settings.dt:g} ps)"
     if "periodic box size has decreased" in str(cause):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.dynamics.running.checkpoint import INPUT, Checkpoint, input_digest, read_checkpoint
-from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings
 from pcavars.dynamics.running.system import Molecules, build_system
 from pcavars.io.formats.language.script import short_digest
@@ -18,7 +18,7 @@ _DIGESTS = (INPUT, "set of masses and charges", "content of its --system")
 _UNSTATED = {"--friction": USUAL_FRICTION, "--box": None, "content of its --system": None}
 
 
-def identity_of(job: Job, statements: Sequence[str], molecules: Molecules) -> dict[str, Any]:
+def identity_of(job: RunJob, statements: Sequence[str], molecules: Molecules) -> dict[str, Any]:
     """Gather the settings, as JSON's types, under the names by which messages call them."""
     settings = job.system
     charges = molecules.charges

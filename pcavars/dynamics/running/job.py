@@ -18,7 +18,7 @@ class Cures(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class RunJob:
     """Run `input` in its folder until its clock shows `until` ps, with a frame each `frame_interval` ps.
 
     previous: the input of a run whose last atoms this one starts from, in place of an equilibration.

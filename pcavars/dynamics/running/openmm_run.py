@@ -26,7 +26,7 @@ from pcavars.dynamics.running.equilibration import Equilibration
 from pcavars.dynamics.running.failures import failures_named, lost_writes
 from pcavars.dynamics.running.frame_writer import append_frame
 from pcavars.dynamics.running.identity import changed_setting, identity_of, system_as_begun
-from pcavars.dynamics.running.job import Job, Outcome, run_file
+from pcavars.dynamics.running.job import Outcome, RunJob, run_file
 from pcavars.dynamics.running.kernel import new_kernel
 from pcavars.dynamics.running.settings import derived_seed, random_seed
 from pcavars.dynamics.running.written import OutputWatch
@@ -38,18 +38,18 @@ from pcavars.support.output import scratch_folder, uninterrupted
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.01  # at least so long apart, and at most this share of the time
 
 
-def run_in_openmm(job: Job, announce: Callable[[str], object] = lambda description: None) -> Outcome:
+def run_in_openmm(job: RunJob, announce: Callable[[str], object] = lambda description: None) -> Outcome:
     """Run a job to its end. `announce` gets the description of the system, before anything is simulated.
 
     It changes the working directory meanwhile, since that is where PLUMED reads and writes.
     """
-    run = _Run(job, announce)
+    run = _OpenMMRun(job, announce)
     with alone_in(run_file(job.input, "lock"), str(job.input)), chdir(job.input.parent):
         return run.to_the_end()
 
 
-class _Run:
-    def __init__(self, job: Job, announce: Callable[[str], object]) -> None:
+class _OpenMMRun:
+    def __init__(self, job: RunJob, announce: Callable[[str], object]) -> None:
         self.job, self.announce, self.folder, settings = job, announce, job.input.parent, job.system
         self.stride = settings.steps_in(job.frame_interval, "the time between frames")
         self.last = settings.steps_in(job.until, "the length of the run")

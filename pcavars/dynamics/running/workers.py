@@ -17,7 +17,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pcavars.dynamics.running.job import Job, Outcome, require_openmm
+from pcavars.dynamics.running.job import Outcome, RunJob, require_openmm
 from pcavars.pycv.environment import PACKAGE_HOME, child_command
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
 
@@ -27,7 +27,7 @@ _POLL_SECONDS, _ASK_SECONDS = 0.02, 1.0
 class Order(NamedTuple):
     """A `job` for OpenMM, or for the user's `command`, which was given in the folder `home`."""
 
-    job: Job
+    job: RunJob
     command: str | None
     home: Path
 

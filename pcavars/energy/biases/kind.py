@@ -16,7 +16,7 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
 
 
-class History(NamedTuple):
+class HillHistory(NamedTuple):
     """Metadynamics whose weights must be rebuilt from its `deposits`: one, or one for each variable of PBMETAD.
 
     points: for each deposit (T, n) its variables, if they were printed. felt: (T,) how many hills each row felt.
@@ -51,7 +51,7 @@ class Bias:
     kind: str
     rule: str
     energy: Floats | None = None
-    weight: Floats | History | None = None
+    weight: Floats | HillHistory | None = None
     potential: Potential | None = None
     grows: bool = False
     identity: Hashable = None
@@ -59,7 +59,7 @@ class Bias:
     is_kept: bool = False
 
 
-class Kind:
+class BiasKind:
     """A type of bias. It reads one action of one run: first for `clues` to the temperature, and then as a Bias."""
 
     name: ClassVar[str]
@@ -91,7 +91,7 @@ class Kind:
         """The same for runs whose inputs give it the same line."""
         return None if self.action.is_inferred else self.action.statement
 
-    def bias(self, rule: str, energy: Floats | None, weight: Floats | History | None, **traits: Any) -> Bias:
+    def bias(self, rule: str, energy: Floats | None, weight: Floats | HillHistory | None, **traits: Any) -> Bias:
         return Bias(self.action, traits.pop("kind", self.name), rule, energy, weight, **traits)
 
     def fetch(self, *components: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.energy.biases.keywords import has_telling_heights
-from pcavars.energy.biases.kind import Bias, History, Kind, tally_marks
+from pcavars.energy.biases.kind import Bias, BiasKind, HillHistory, tally_marks
 from pcavars.energy.biases.run_hills import RunHills
 from pcavars.energy.hills import heights
 from pcavars.energy.records.thermostat import Clue, DisagreementError
@@ -17,7 +17,7 @@ from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
 
-class Metadynamics(Kind):
+class Metadynamics(BiasKind):
     """Its weight is V - c(t): as PLUMED printed it, or else rebuilt from the hills. Without new hills it is static."""
 
     name = "metadynamics"
@@ -101,7 +101,7 @@ class Metadynamics(Kind):
         # A first row without bias is that of a run that began from nothing, whatever its input now says.
         return self.adds_nothing() and (energy[0] != 0 or self.action.number("HEIGHT") == 0)
 
-    def _best_order(self, hills: RunHills, energy: Floats, thermal_energy: float) -> tuple[float, History] | None:
+    def _best_order(self, hills: RunHills, energy: Floats, thermal_energy: float) -> tuple[float, HillHistory] | None:
         return self.scene.request.files.once((hills, thermal_energy), lambda: hills.best_order(energy, thermal_energy))
 
     def _finished(self, rule: str, weight: Floats | None, thermal_energy: float) -> Bias:
@@ -130,7 +130,7 @@ class Metadynamics(Kind):
             rule = f"the last {rule or 'bias'}, from {hills.files}"
         return self.bias(rule, energy, history, grows=True, identity=hills.first.fingerprint)
 
-    def _by_printed_bias(self, hills: RunHills, energy: Floats, thermal_energy: float) -> History:
+    def _by_printed_bias(self, hills: RunHills, energy: Floats, thermal_energy: float) -> HillHistory:
         if not hills.may_be_own:  # those of a like run may add up to a like bias
             raise PcavarsError(self._of_another_run(hills))
         if best := self._best_order(hills, energy, thermal_energy):
@@ -149,7 +149,7 @@ class Metadynamics(Kind):
             f"{self.action.title}, so {cause}. Name all of its hills with --hills, and its input with --input"
         )
 
-    def _by_times(self, found: RunHills, thermal_energy: float) -> History:
+    def _by_times(self, found: RunHills, thermal_energy: float) -> HillHistory:
         """No printed energy can confirm the hills, so their places, heights and times must."""
         scene, action, deposit = self.scene, self.action, found.first
         times, hill_times = scene.table.times, deposit.hills.times

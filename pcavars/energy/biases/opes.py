@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.energy.biases.anchors import anchors_of, is_own, locate, named_files, own_files
-from pcavars.energy.biases.kind import Bias, Kind, stated_temperature
+from pcavars.energy.biases.kind import Bias, BiasKind, stated_temperature
 from pcavars.energy.biases.static import Static
 from pcavars.energy.hills import sums as hill_sums
 from pcavars.energy.records.thermostat import Clue
@@ -23,7 +23,7 @@ _TALLIES = ("rct", "zed", "neff", "nker")
 _ENDS = ("TEMP_MIN", "TEMP_MAX", "MIN_TEMP", "MAX_TEMP")
 
 
-class Opes(Kind):
+class Opes(BiasKind):
     """Each kernel records the bias at its own time, as logweight, in kT."""
 
     name = "OPES"

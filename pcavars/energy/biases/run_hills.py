@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.biases.anchors import Anchors, anchors_of, is_own, locate
-from pcavars.energy.biases.kind import History
+from pcavars.energy.biases.kind import HillHistory
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, as_run, parallel_bias, read_deposit
 from pcavars.energy.hills.walkers import walker_files
@@ -103,7 +103,7 @@ class RunHills:
             felt = np.interp(np.arange(len(self.scene.table.values)), anchors.rows, laid, right=laid[-1] + 1)
             yield self, np.ceil(felt).astype(np.int64)
 
-    def best_order(self, printed: Floats, thermal_energy: float) -> tuple[float, History] | None:
+    def best_order(self, printed: Floats, thermal_energy: float) -> tuple[float, HillHistory] | None:
         """The one that gives the printed bias most closely, with its misfit; None if none gives it."""
         fitting = []
         for ordered, felt in self.orders():
@@ -117,8 +117,8 @@ class RunHills:
         misfit, ordered, felt = min(fitting, key=lambda entry: entry[0])
         return misfit, ordered.history(felt)
 
-    def history(self, felt: Ints | None) -> History:
-        return History(self.deposits, self.points(self.scene.all_frames), felt)
+    def history(self, felt: Ints | None) -> HillHistory:
+        return HillHistory(self.deposits, self.points(self.scene.all_frames), felt)
 
 
 def _deposit(paths: Sequence[Path], action: Action, scene: Scene, slot: int) -> Deposit:

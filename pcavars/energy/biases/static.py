@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias, Kind
-from pcavars.energy.records.potentials import Parabola, Potential, Tabulated, Variable, Walls, first_misfit
+from pcavars.energy.biases.kind import Bias, BiasKind
+from pcavars.energy.records.potentials import BiasArgument, Parabola, Potential, Tabulated, Walls, first_misfit
 from pcavars.energy.records.thermostat import Clue, DisagreementError
 from pcavars.io.formats.language.action import FORMULAS, is_pattern
 from pcavars.io.formats.language.plumed_input import needed_labels
@@ -16,13 +16,13 @@ from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
 
-class Static(Kind):
+class Static(BiasKind):
     """A static bias. This class is one that only its printed energy tells; others can also compute it."""
 
     name, is_static = "static", True
     confines: ClassVar[bool] = False
 
-    def potential(self, variables: Sequence[Variable]) -> Potential | None:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
         return None
 
     def read(self, thermal_energy: float) -> Bias:
@@ -79,14 +79,14 @@ class Static(Kind):
 class Restraint(Static):
     name, confines = "restraint", True
 
-    def potential(self, variables: Sequence[Variable]) -> Potential:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
         return Parabola(variables, *(self.action.numbers(name, 0) for name in ("AT", "KAPPA", "SLOPE")))
 
 
 class Wall(Static):
     name, confines = "wall", True
 
-    def potential(self, variables: Sequence[Variable]) -> Potential:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
         defaults = {"AT": 0, "KAPPA": 0, "OFFSET": 0, "EPS": 1, "EXP": 2}
         side = 1 if self.action.name == "UPPER_WALLS" else -1
         return Walls(variables, side, *(self.action.numbers(name, default) for name, default in defaults.items()))
@@ -104,7 +104,7 @@ class ManyWalls(Static):
 class GivenValue(Static):
     """BIASVALUE. Its argument is the energy, so other runs' frames have it only if it is a formula of their columns."""
 
-    def potential(self, variables: Sequence[Variable]) -> Potential:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
         return Potential(variables)
 
     def read(self, thermal_energy: float) -> Bias:
@@ -115,7 +115,7 @@ class GivenValue(Static):
 
 
 class External(Static):
-    def potential(self, variables: Sequence[Variable]) -> Potential | None:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
         action, scene = self.action, self.scene
         if (path := next(scene.places(action.word("FILE")), None)) is None:
             return None
@@ -133,7 +133,7 @@ class Steering(Static):
 
     name, confines = "restraint", True
 
-    def potential(self, variables: Sequence[Variable]) -> Potential | None:
+    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
         sides = set(self.action.words("VERSE")) or {"B"}
         if len(sides) > 1 or not self._stages():
             return None
@@ -193,7 +193,7 @@ class Steering(Static):
         return int(np.searchsorted(times / np.median(np.diff(times)) * strides.pop(), stages[-1][0] - 0.5))
 
 
-class Spring(Kind):
+class Spring(BiasKind):
     """It ties a variable to a fictitious particle. Integrating that particle away leaves a constant."""
 
     name, is_static = "spring of an extended variable", True
@@ -216,7 +216,7 @@ class Spring(Kind):
         return self.bias("left out, since it does not change the distribution", None, None)
 
 
-class Unknown(Kind):
+class Unknown(BiasKind):
     """A bias whose printed energy, if it has one, need not be a potential under which the run was at equilibrium."""
 
     name = "not reweighted here"

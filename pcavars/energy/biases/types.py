@@ -1,6 +1,6 @@
 """The one table from PLUMED's actions to the types of bias. A new kind of bias takes one class and one row here."""
 
-from pcavars.energy.biases.kind import Kind
+from pcavars.energy.biases.kind import BiasKind
 from pcavars.energy.biases.metadynamics import Metadynamics, ParallelBias
 from pcavars.energy.biases.opes import Expanded, Opes
 from pcavars.energy.biases.static import (
@@ -22,7 +22,7 @@ from pcavars.support.errors import PcavarsError
 
 _FAINT = 1e-20  # our inputs take a periodic difference with a restraint whose slope is under this
 
-TYPES: dict[str, type[Kind]] = {
+TYPES: dict[str, type[BiasKind]] = {
     "RESTRAINT": Restraint,
     "LOWER_WALLS": Wall,
     "UPPER_WALLS": Wall,
@@ -58,7 +58,7 @@ TYPES: dict[str, type[Kind]] = {
 }
 
 
-def type_of(action: Action) -> type[Kind] | None:
+def type_of(action: Action) -> type[BiasKind] | None:
     """None for an action that pushes no atom. A log shows a plugin's bias by its component."""
     if action.name == "RESTRAINT" and _is_idle(action):
         return None

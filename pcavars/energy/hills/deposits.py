@@ -13,7 +13,7 @@ from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files
 from pcavars.geometry.grids import Axis, mesh
 from pcavars.io.formats.language.action import Action
-from pcavars.io.formats.tables.grid_file import Grid, as_grid
+from pcavars.io.formats.tables.grid_file import GridFile, as_grid
 from pcavars.io.formats.tables.hills import Hills, as_hills, merged
 from pcavars.io.timeline import elapsed, spacing
 from pcavars.support.aliases import Floats, Ints
@@ -25,7 +25,7 @@ class Deposit:
     """Energies are those that the run felt, in its own unit. The `start` already holds the first `absorbed` hills."""
 
     hills: Hills
-    start: Grid | None = None
+    start: GridFile | None = None
     absorbed: int = 0
 
     def __len__(self) -> int:
@@ -148,7 +148,7 @@ def as_run(deposit: Deposit, action: Action, description: Description, slot: int
     return Deposit(deposit.hills, grid, _before_last_saving(deposit.hills, action) if read == written else 0)
 
 
-def holds(deposit: Deposit, grid: Grid) -> bool:
+def holds(deposit: Deposit, grid: GridFile) -> bool:
     """Whether the grid is just the sum of the first hills, as where a restart appended to their file."""
     points, values = mesh(grid.axes), grid.values.ravel()
     probes = np.flatnonzero(values >= 0.2 * values.max())

@@ -14,7 +14,7 @@ from pcavars.energy.records.thermostat import Clue
 from pcavars.io.formats.language import plumed_input as syntax
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.language.plumed_log import MARK, read_setups
-from pcavars.io.formats.tables.colvar import Colvar, Header, header_of, read_colvar
+from pcavars.io.formats.tables.colvar import Colvar, ColvarHeader, header_of, read_colvar
 from pcavars.io.formats.text import existing, first_lines, read_text, stream_lines
 from pcavars.support.errors import PcavarsError, collected_warnings
 
@@ -40,7 +40,7 @@ _NUMBER = re.compile(r"\.(\d+)(?=\.|$)")
 class Files:
     """Reads each file once, however many tables share a folder."""
 
-    _folders: dict[Path, dict[Path, Header | Literal["input", "log"]]] = field(default_factory=dict)
+    _folders: dict[Path, dict[Path, ColvarHeader | Literal["input", "log"]]] = field(default_factory=dict)
     _statements: dict[Path, list[str]] = field(default_factory=dict)
     _logs: dict[Path, list[Description]] = field(default_factory=dict)
     _inputs: dict[tuple[Path, Path, int | None], list[Description]] = field(default_factory=dict)
@@ -63,16 +63,16 @@ class Files:
             self._derived[key] = compute()
         return cast(Derived, self._derived[key])
 
-    def tables_beside(self, target: Path, with_backups: bool = False) -> dict[Path, Header]:
+    def tables_beside(self, target: Path, with_backups: bool = False) -> dict[Path, ColvarHeader]:
         """The other tables in its folder. PLUMED's backups are of other runs, and go only with a backup."""
         backup = None if with_backups else backup_prefix(target)
 
-        def tables() -> dict[Path, Header]:
+        def tables() -> dict[Path, ColvarHeader]:
             contents = self._contents(target.parent).items()
             return {
                 path: kind
                 for path, kind in contents
-                if isinstance(kind, Header) and backup in (None, backup_prefix(path))
+                if isinstance(kind, ColvarHeader) and backup in (None, backup_prefix(path))
             }
 
         found = self.once(("tables", target.parent, backup), tables).copy()
@@ -190,7 +190,7 @@ class Files:
             lambda: [path for path, kind in contents if isinstance(kind, str) and not _is_backup(path)],
         )
 
-    def _contents(self, folder: Path) -> dict[Path, Header | Literal["input", "log"]]:
+    def _contents(self, folder: Path) -> dict[Path, ColvarHeader | Literal["input", "log"]]:
         if folder not in self._folders:
             self._folders[folder] = {}
             with suppress(OSError):
@@ -214,7 +214,7 @@ def sibling_folders(target: Path) -> list[Path]:
         return []
 
 
-def _kind_of(path: Path) -> Header | Literal["input", "log"] | None:
+def _kind_of(path: Path) -> ColvarHeader | Literal["input", "log"] | None:
     with suppress(PcavarsError, OSError):
         lines = first_lines(path) if path.is_file() else []
         start = "\n".join(lines)

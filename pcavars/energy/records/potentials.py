@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.formats.tables.grid_file import Grid
+from pcavars.io.formats.tables.grid_file import GridFile
 from pcavars.io.timeline import as_index
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
 
-class Variable(NamedTuple):
+class BiasArgument(NamedTuple):
     """An argument of a bias: a printed column, or a `formula` of other variables, or both.
 
     definition: the text of that formula, since one label may mean something else in each window's input.
@@ -23,7 +23,7 @@ class Variable(NamedTuple):
     period: float = 0.0
     definition: str = ""
     formula: Callable[[list[Floats]], Floats] | None = None
-    arguments: tuple["Variable", ...] = ()
+    arguments: tuple["BiasArgument", ...] = ()
 
     def columns(self, printed: Sequence[str]) -> list[str]:
         """Those among the printed ones from which it is computed."""
@@ -50,7 +50,7 @@ class Frames:
     def thinned(self, most: int) -> "Frames":
         return self.part(slice(None, None, -(-len(self.rows) // most)))
 
-    def values(self, variable: Variable) -> Floats:
+    def values(self, variable: BiasArgument) -> Floats:
         name, defined = variable.name, self.definitions.get(variable.name)
         if name in self.table.names and (not defined or variable.definition in ("", defined)):
             if name not in self._columns:
@@ -63,11 +63,11 @@ class Frames:
             )
         return variable.formula([self.values(argument) for argument in variable.arguments])
 
-    def points(self, variables: Sequence[Variable]) -> Floats:
+    def points(self, variables: Sequence[BiasArgument]) -> Floats:
         """(rows, variables)."""
         return np.column_stack([self.values(variable) for variable in variables])
 
-    def offsets(self, variable: Variable, centre: float) -> Floats:
+    def offsets(self, variable: BiasArgument, centre: float) -> Floats:
         """At the nearest image."""
         offsets = self.values(variable) - centre
         if variable.period:
@@ -79,7 +79,7 @@ class Frames:
 class Potential:
     """The sum of its `variables`, as for BIASVALUE. Energies are in the run's unit."""
 
-    variables: Sequence[Variable]
+    variables: Sequence[BiasArgument]
 
     def energy(self, frames: Frames) -> Floats:
         return frames.points(self.variables).sum(axis=1)
@@ -123,7 +123,7 @@ class Walls(Potential):
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(Potential):
-    grid: Grid
+    grid: GridFile
     scale: float
     spline: bool
 

@@ -11,7 +11,7 @@ import numpy as np
 from pcavars.energy.records.columns import components_by_label
 from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files
-from pcavars.energy.records.potentials import Frames, Variable, resolution
+from pcavars.energy.records.potentials import BiasArgument, Frames, resolution
 from pcavars.energy.records.thermostat import Unit
 from pcavars.io.formats.language import formulas
 from pcavars.io.formats.language.action import FORMULAS, Action, selects
@@ -24,7 +24,7 @@ from pcavars.support.errors import PcavarsError, listing, require_positive
 
 
 @dataclass(frozen=True)
-class Request:
+class ReweightingRequest:
     """What the user says of the runs, which goes before their own files. `BiasWeights` explains each."""
 
     temperature: float | None = None
@@ -50,7 +50,7 @@ class Request:
         keep: Any,
         walkers: bool,
         repeats: bool,
-    ) -> "Request":
+    ) -> "ReweightingRequest":
         """From arguments that may each be one value or several."""
         require_positive(temperature=temperature)
         if walkers and repeats:
@@ -91,7 +91,7 @@ class Scene:
 
     table: Colvar
     rows: Ints
-    request: Request
+    request: ReweightingRequest
     description: Description | None = None
     unit: Unit = field(default_factory=Unit)
     assumptions: list[str] = field(default_factory=list)
@@ -134,7 +134,7 @@ class Scene:
                         table = self.request.files.table(path, keep_repeats=False)
                         yield Frames(table, np.arange(len(table.values)))
 
-    def variables(self, names: Sequence[str], fetch: bool = False) -> list[Variable] | None:
+    def variables(self, names: Sequence[str], fetch: bool = False) -> list[BiasArgument] | None:
         """None unless all are printed, or follow from printed ones. With `fetch`, other tables of the run count."""
         found = []
         for name in names:
@@ -178,12 +178,12 @@ class Scene:
             settings={**other.settings, **table.settings},
         )
 
-    def _variable(self, name: str, depth: int = 0) -> Variable | None:
+    def _variable(self, name: str, depth: int = 0) -> BiasArgument | None:
         is_printed, description = name in self.table.names, self.description
         action = description.by_label.get(name) if description and depth < 50 else None
         period = float(self.table.periods[self.table.slots([name])[0]]) if is_printed else 0.0
         if description is None or action is None or action.name not in FORMULAS:
-            return Variable(name, period) if is_printed else None
+            return BiasArgument(name, period) if is_printed else None
         # A log rounds the numbers of a formula, so only inputs can be compared by their text.
         definition = "" if description.is_log else " ".join(action.statement.split()[1:])
         self.definitions[name] = definition
@@ -197,8 +197,8 @@ class Scene:
                 formula = formula_of(action)
                 formula([np.ones(1)] * len(known))
                 ends = action.numbers("PERIODIC", count=2) if len(action.words("PERIODIC")) == 2 else [0.0, period]
-                return Variable(name, float(ends[1] - ends[0]), definition, formula, known)
-        return Variable(name, period, definition) if is_printed else None
+                return BiasArgument(name, float(ends[1] - ends[0]), definition, formula, known)
+        return BiasArgument(name, period, definition) if is_printed else None
 
 
 def finite_column(table: Colvar, rows: Ints, name: str) -> Floats:

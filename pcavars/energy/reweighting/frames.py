@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.reweighting.overlap import describe_gaps, describe_misfits
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.runs.reading import read_run
@@ -122,7 +122,7 @@ def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
 
 
 def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
-    request = Request.of(
+    request = ReweightingRequest.of(
         asked.temperature,
         asked.columns,
         asked.units,

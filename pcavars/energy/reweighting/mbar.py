@@ -18,7 +18,7 @@ _MOST_STEPS = 200
 _RIDGE = 1e-10
 
 
-class Window(NamedTuple):
+class SampledWindow(NamedTuple):
     """A run's `frames`, and the `potentials` under which it sampled them; none for an unbiased run.
 
     masses: (T,) with the mean one, where the frames are a weighted sample, as under a further bias of the run's own.
@@ -30,7 +30,7 @@ class Window(NamedTuple):
     masses: Floats | None = None
 
     @classmethod
-    def of(cls, run: BiasedRun, masses: Floats | None = None) -> "Window":
+    def of(cls, run: BiasedRun, masses: Floats | None = None) -> "SampledWindow":
         potentials = [bias.potential for bias in run.weighed if bias.potential]
         return cls(run.frames, potentials, run.thermostat.thermal_energy, masses)
 
@@ -39,16 +39,16 @@ class Window(NamedTuple):
         energies = [potential.energy(frames) for potential in self.potentials] or [np.zeros(len(frames))]
         return sum(energies[1:], energies[0]) * (1 / self.thermal_energy)
 
-    def thinned(self, most: int) -> "Window":
+    def thinned(self, most: int) -> "SampledWindow":
         every = slice(None, None, -(-len(self.frames) // most))
         masses = None if self.masses is None else self.masses[every] / self.masses[every].mean()
         return self._replace(frames=self.frames.part(every), masses=masses)
 
 
-class Windows(tuple[Window, ...]):
+class Windows(tuple[SampledWindow, ...]):
     @classmethod
     def of(cls, runs: Sequence[BiasedRun], masses: Sequence[Floats] | None) -> "Windows":
-        return cls(Window.of(run, None if masses is None else masses[n]) for n, run in enumerate(runs))
+        return cls(SampledWindow.of(run, None if masses is None else masses[n]) for n, run in enumerate(runs))
 
     @property
     def counts(self) -> Ints:

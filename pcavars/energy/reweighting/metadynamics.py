@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias, History
+from pcavars.energy.biases.kind import Bias, HillHistory
 from pcavars.energy.hills.deposits import Deposit, parallel_bias
 from pcavars.energy.hills.sums import steps_in_widths
 from pcavars.geometry.grids import Axis
@@ -24,7 +24,7 @@ def rebuilt_weights(biases: Sequence[Bias], thermal_energies: Sequence[float]) -
     For the last bias, earlier ones follow: they would serve as well, so their scatter is the noise of the bias itself.
     Walkers that share their hills are done together, so that those are added up only once.
     """
-    histories = [cast(History, bias.weight) for bias in biases]
+    histories = [cast(HillHistory, bias.weight) for bias in biases]
     groups: dict[Hashable, list[int]] = {}
     for n, history in enumerate(histories):
         lacks = history.points is None, history.felt is None, biases[n].energy is None
@@ -35,7 +35,7 @@ def rebuilt_weights(biases: Sequence[Bias], thermal_energies: Sequence[float]) -
         points = [
             _joined([(histories[n].points or [])[slot] for n in members]) for slot in range(len(first.points or []))
         ]
-        whole = History(first.deposits, points or None, _joined([histories[n].felt for n in members]))
+        whole = HillHistory(first.deposits, points or None, _joined([histories[n].felt for n in members]))
         ends = np.cumsum([histories[n].rows for n in members])
         for weights in _weights(whole, _joined([biases[n].energy for n in members]), thermal_energies[members[0]]):
             for n, part in zip(members, np.split(weights, ends[:-1]), strict=True):
@@ -48,7 +48,7 @@ def _joined(parts: Sequence[Any]) -> Any:
     return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
 
 
-def _weights(history: History, energy: Floats | None, thermal_energy: float) -> list[Floats]:
+def _weights(history: HillHistory, energy: Floats | None, thermal_energy: float) -> list[Floats]:
     """`energy` (T,) is the bias as applied, if that was printed."""
     if not history.has_offsets:
         first, level = history.deposits[0], 0.0
@@ -88,7 +88,7 @@ def _offsets(deposit: Deposit, counts: Ints, thermal_energy: float) -> Iterator[
         yield grid.max() + thermal_energy * np.log(np.exp(free * reduced).sum() / np.exp(biased * reduced).sum())
 
 
-def _last_biases(history: History, thermal_energy: float) -> list[Floats]:
+def _last_biases(history: HillHistory, thermal_energy: float) -> list[Floats]:
     assert history.points is not None
     stages = []
     for deposit, points in zip(history.deposits, history.points, strict=True):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.potentials import Variable
+from pcavars.energy.records.potentials import BiasArgument
 from pcavars.energy.reweighting.mbar import Solution, Windows, solve
 from pcavars.energy.reweighting.weighing import Weighing
 from pcavars.geometry.circular import middle, nearest
@@ -82,7 +82,7 @@ def restrained_columns(windows: Windows) -> tuple[list[str], Floats, list[Floats
     return names, tables[0].periods[tables[0].slots(names)], samples
 
 
-def _sources(variable: Variable, printed: list[str]) -> list[str]:
+def _sources(variable: BiasArgument, printed: list[str]) -> list[str]:
     return [name for argument in variable.arguments for name in argument.columns(printed)] or variable.columns(printed)
 
 

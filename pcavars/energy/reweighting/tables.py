@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.scene import Request, finite_column, matching_rows
+from pcavars.energy.records.scene import ReweightingRequest, finite_column, matching_rows
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.reweighting.weighted import Domains, Series, WeightedFrames
 from pcavars.energy.runs.reading import read_run
@@ -31,7 +31,7 @@ class _Output(NamedTuple):
 
 
 def weigh_tables(
-    tables: Sequence[Colvar], columns: Sequence[str], request: Request, start: int | None
+    tables: Sequence[Colvar], columns: Sequence[str], request: ReweightingRequest, start: int | None
 ) -> WeightedFrames:
     """`columns` are those in use. `start` is the first row of each file to use."""
     _refuse_copies(tables)
@@ -54,7 +54,7 @@ def weigh_tables(
     return WeightedFrames(weighing, series, domains, _describe_dropped(runs, settled, start))
 
 
-def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: Request) -> list[_Output]:
+def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: ReweightingRequest) -> list[_Output]:
     """A table that lacks the variables, or repeats another's, is a further one of some run: the file of its bias."""
     outputs = [_Output(table, [], named) for table, named in zip(tables, request.inputs_for(len(tables)), strict=True)]
     whole = [output for output in outputs if set(columns) <= set(output.table.names)]
@@ -92,7 +92,9 @@ def _is_same_run(table: Colvar, other: Colvar) -> bool:
     return partners is not None and bool(np.count_nonzero(partners >= 0) >= _FEWEST_ROWS)
 
 
-def _runs(outputs: Sequence[_Output], columns: Sequence[str], request: Request, start: int) -> Iterator[BiasedRun]:
+def _runs(
+    outputs: Sequence[_Output], columns: Sequence[str], request: ReweightingRequest, start: int
+) -> Iterator[BiasedRun]:
     """A file whose clock goes on where that of the one before ends is the same run, under the same growing bias."""
 
     def read(table: Colvar, others: list[Colvar], named: Path | None) -> BiasedRun:

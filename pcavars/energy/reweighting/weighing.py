@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias, History
-from pcavars.energy.records.scene import Request
+from pcavars.energy.biases.kind import Bias, HillHistory
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.records.thermostat import require_one_setting
 from pcavars.energy.reweighting import mbar
 from pcavars.energy.reweighting.groups import require_one_system, sharing_groups
@@ -55,7 +55,7 @@ class Weighing:
         return f"exp(V / kT) at {temperature}, with V = {listing(dict.fromkeys(sums), 2)}{several}"
 
 
-def weigh(runs: Sequence[BiasedRun], request: Request) -> Weighing:
+def weigh(runs: Sequence[BiasedRun], request: ReweightingRequest) -> Weighing:
     """Static biases that can be evaluated on all frames go through MBAR if they differ. All else comes off each run."""
     require_one_setting([run.table.file for run in runs], [run.unit for run in runs], [run.thermostat for run in runs])
     require_one_system(runs)
@@ -107,7 +107,7 @@ def _own_parts(runs: Sequence[BiasedRun]) -> tuple[list[Floats], list[list[Float
         _total(run, [bias for bias in run.weighed if not bias.potential], np.zeros(len(run.frames))) for run in runs
     ]
     changes: list[list[Floats]] = [[] for _ in runs]
-    pending = [(n, bias) for n, run in enumerate(runs) for bias in run.weighed if isinstance(bias.weight, History)]
+    pending = [(n, bias) for n, run in enumerate(runs) for bias in run.weighed if isinstance(bias.weight, HillHistory)]
     rebuilt = rebuilt_weights([bias for _, bias in pending], [runs[n].thermostat.thermal_energy for n, _ in pending])
     for (n, _), (last, *earlier) in zip(pending, rebuilt, strict=True):
         rows, thermal_energy = as_index(runs[n].frames.rows), runs[n].thermostat.thermal_energy
@@ -137,7 +137,7 @@ def _statics_differ(runs: Sequence[BiasedRun], logs: Sequence[Floats]) -> bool:
     for run, run_logs in zip(runs, logs, strict=True):
         thinned = run_logs[:: -(-len(run_logs) // _PROBED)]
         shares.append(np.exp(_normalised([thinned])[0]) if run.grows else np.ones(len(thinned)))
-    first, *others = (mbar.Window.of(run) for run in runs)
+    first, *others = (mbar.SampledWindow.of(run) for run in runs)
     reference = [first.reduced(sample) for sample in samples]
     for window in others:
         gaps = [window.reduced(sample) - base for sample, base in zip(samples, reference, strict=True)]

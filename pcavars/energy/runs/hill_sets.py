@@ -12,8 +12,8 @@ from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, as_run, holds, without_copies
 from pcavars.energy.hills.walkers import walker_files
 from pcavars.energy.records.finding import Files
-from pcavars.energy.records.scene import Request
-from pcavars.energy.runs.origins import Source
+from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.runs.origins import GaussianFile
 from pcavars.io.formats.tables.hills import Hills, as_hills, gaussian_kind, hill_variables, merged
 from pcavars.support.errors import PcavarsError, listing, warn
 
@@ -26,7 +26,7 @@ def each_once(parts: Sequence[Hills]) -> list[Hills]:
     return kept
 
 
-def families_of(sources: Sequence[Source], request: Request) -> list[Deposit]:
+def families_of(sources: Sequence[GaussianFile], request: ReweightingRequest) -> list[Deposit]:
     """A Deposit for each file, with those of its fellow walkers and with the grid from which it started."""
     files = request.files
     by_paths = {tuple(walker_files(source.path, files)): source for source in sources}
@@ -60,7 +60,9 @@ def partner_of(deposit: Deposit, files: Files) -> Deposit | None:
     return None
 
 
-def repeats_of(families: list[Deposit], is_parallel: bool, request: Request, assumptions: list[str]) -> list[Deposit]:
+def repeats_of(
+    families: list[Deposit], is_parallel: bool, request: ReweightingRequest, assumptions: list[str]
+) -> list[Deposit]:
     """Hills that felt each other add up. Tempered heights show that; for others the clocks must do."""
     if len(families) == 1 or request.repeats:
         return families

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcavars.energy.records.columns import bias_components, energy_columns, variable_columns
 from pcavars.energy.records.description import Description
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.records.thermostat import Clue, Unit
 from pcavars.geometry.circular import nearest
 from pcavars.io.formats.tables.colvar import Colvar
@@ -27,10 +27,12 @@ class Umbrellas(NamedTuple):
 
     tables: list[Colvar]
     names: tuple[str, ...]
-    request: Request
+    request: ReweightingRequest
 
 
-def read_umbrellas(path: Path, on: tuple[str, ...], request: Request, chosen: Sequence[Path] = ()) -> Umbrellas:
+def read_umbrellas(
+    path: Path, on: tuple[str, ...], request: ReweightingRequest, chosen: Sequence[Path] = ()
+) -> Umbrellas:
     """Read all windows that the file lists, or only the `chosen` ones. Bare columns take the names `on`, or x and y."""
     entries = read_metadata(path)
     for file in chosen:

@@ -16,7 +16,7 @@ from pcavars.energy.biases.types import stated_actions, type_of
 from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.records.description import Description
 from pcavars.energy.records.finding import Files, Writes
-from pcavars.energy.records.scene import Request, Scene
+from pcavars.energy.records.scene import ReweightingRequest, Scene
 from pcavars.energy.records.thermostat import Unit
 from pcavars.io.formats.language.action import Action, is_pattern
 from pcavars.io.formats.tables.colvar import Colvar
@@ -34,7 +34,7 @@ class Origin(NamedTuple):
     slot: int
 
 
-class Source(NamedTuple):
+class GaussianFile(NamedTuple):
     """A file of hills or of an OPES state, with the `origins` that may have written it."""
 
     path: Path
@@ -46,9 +46,9 @@ class Source(NamedTuple):
         return gaussian_kind(self.table.names, self.table.settings) == "state"
 
 
-def find_source(path: Path, request: Request, named: Path | None) -> Source:
+def find_source(path: Path, request: ReweightingRequest, named: Path | None) -> GaussianFile:
     """An input that only reads the file, to reweight a trajectory, does not count."""
-    files, source = request.files, Source(path, request.files.table(path), [])
+    files, source = request.files, GaussianFile(path, request.files.table(path), [])
     names = hill_variables(source.table.names)
 
     def slot(action: Action) -> int:
@@ -109,7 +109,7 @@ def _nearest_first(found: list[Description], path: Path, writes: Writes, files: 
 
 
 def biases_of(
-    source: Source, deposit: Deposit | None, unit: Unit, thermal_energy: float, request: Request
+    source: GaussianFile, deposit: Deposit | None, unit: Unit, thermal_energy: float, request: ReweightingRequest
 ) -> list[Bias]:
     """The file's own bias, and the others of its input."""
     gaussians = "kernels" if source.is_state else "hills"

@@ -11,7 +11,7 @@ from pcavars.energy.biases.types import stated_actions
 from pcavars.energy.records.columns import bias_components
 from pcavars.energy.records.description import Description, is_file, prints_columns
 from pcavars.energy.records.finding import Files
-from pcavars.energy.records.scene import Request, Scene, matching_rows
+from pcavars.energy.records.scene import ReweightingRequest, Scene, matching_rows
 from pcavars.energy.records.thermostat import DisagreementError, OtherSettingError, Unit
 from pcavars.energy.runs.replay import follow_replay
 from pcavars.energy.runs.run import BiasedRun, read_scene
@@ -26,7 +26,7 @@ from pcavars.support.units import BOLTZMANN
 def read_run(
     table: Colvar,
     rows: Ints,
-    request: Request,
+    request: ReweightingRequest,
     named: Path | None = None,
     wanted: Sequence[str] = (),
     others: Sequence[Colvar] = (),
@@ -88,7 +88,7 @@ def read_run(
     return read(replace(description, doubts=[doubt]), trusts_biases=False)
 
 
-def _by_stated_weights(table: Colvar, rows: Ints, request: Request) -> BiasedRun:
+def _by_stated_weights(table: Colvar, rows: Ints, request: ReweightingRequest) -> BiasedRun:
     """A table of ours that has been reweighted already: '#! SET weights NAME'. Its weights stand in for a bias."""
     name, stated = table.settings["weights"], float(table.settings.get("temperature", 0))
     temperature = request.temperature or stated
@@ -210,7 +210,7 @@ def _prints_every_bias(description: Description, table: Colvar) -> bool:
     return all(action.label in bias_components(table.names) for action in stated_actions(description, table))
 
 
-def _renamed(table: Colvar, request: Request) -> list[Description]:
+def _renamed(table: Colvar, request: ReweightingRequest) -> list[Description]:
     """Those that print its columns to another file: one that it was cut from, or one that is gone.
 
     In the second case all biases must show in the table, or be kept, so that a wrong guess cannot add any.

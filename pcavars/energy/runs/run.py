@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.energy.biases.jumps import describe_jumps
 from pcavars.energy.biases.keywords import FOR_WEIGHTS, keyword_assumptions, obstacle
-from pcavars.energy.biases.kind import Bias, Kind
+from pcavars.energy.biases.kind import Bias, BiasKind
 from pcavars.energy.biases.opes import Expanded
 from pcavars.energy.biases.static import GivenValue, Static, Unknown
 from pcavars.energy.biases.types import stated_actions, type_of
@@ -75,7 +75,7 @@ def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True)
     if description is not None:
         others += description.named("REWEIGHT_BIAS")
     clues = [*engine, *(clue for kind in kinds for clue in kind.clues())]
-    clues = clues or [clue for action in others for clue in Kind(action, scene).clues()]
+    clues = clues or [clue for action in others for clue in BiasKind(action, scene).clues()]
     multithermal = next((kind for kind in kinds if isinstance(kind, Expanded) and kind.multithermal), None)
     if multithermal and not clues:
         assumptions.append("The thermostat of the multithermal run is taken to have been at the --temperature given.")
@@ -96,7 +96,7 @@ def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True)
     return BiasedRun(scene.frames, biases, unit, thermostat, wanted * unit.size, trusted, listed, faults)
 
 
-def _lacks_temperature(scene: Scene, kinds: Sequence[Kind], stated_unit: Unit | None) -> PcavarsError:
+def _lacks_temperature(scene: Scene, kinds: Sequence[BiasKind], stated_unit: Unit | None) -> PcavarsError:
     """Ask for the temperature, and at once for all else that reweighting would go on to ask for."""
     message = f"{scene.table.file}: reweighting needs the run's temperature, which no file states. Pass --temperature"
     if stated_unit is None:
@@ -116,7 +116,7 @@ def _unit(scene: Scene) -> Unit | None:
     return settle_unit(scene.table.file, claims, scene.assumptions)
 
 
-def _kinds(scene: Scene, stated: Sequence[Action]) -> list[Kind]:
+def _kinds(scene: Scene, stated: Sequence[Action]) -> list[BiasKind]:
     """The biases that the description states, and those that only columns, hills or kernels show."""
     description, named, groups = scene.description, scene.request.columns, bias_components(scene.table.names)
     if scene.request.as_given:
@@ -145,7 +145,7 @@ def _kinds(scene: Scene, stated: Sequence[Action]) -> list[Kind]:
     return kinds + [kind(action, scene) for action in inferred if (kind := type_of(action))]
 
 
-def _biases(scene: Scene, kinds: Sequence[Kind], thermal_energy: float) -> Iterator[Bias]:
+def _biases(scene: Scene, kinds: Sequence[BiasKind], thermal_energy: float) -> Iterator[Bias]:
     """Each by its type, unless --keep or --bias-column says otherwise."""
     request = scene.request
     named = [[name for name in request.columns if _is_column_of(name, kind)] for kind in kinds]
@@ -178,12 +178,12 @@ def _biases(scene: Scene, kinds: Sequence[Kind], thermal_energy: float) -> Itera
             yield _by_type(kind, scene, thermal_energy)
 
 
-def _is_column_of(name: str, kind: Kind) -> bool:
+def _is_column_of(name: str, kind: BiasKind) -> bool:
     may_be_computed = isinstance(kind, Static) and name == f"{kind.action.label}.bias"
     return may_be_computed or name in kind.scene.components(kind.action).values()
 
 
-def _by_type(kind: Kind, scene: Scene, thermal_energy: float) -> Bias:
+def _by_type(kind: BiasKind, scene: Scene, thermal_energy: float) -> Bias:
     """Read a bias by the rule of its type. If that fails, point to a printed formula of its energy."""
     if problem := obstacle(kind.action, FOR_WEIGHTS):
         raise kind.refusal(

@@ -14,10 +14,10 @@ from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, read_deposit
 from pcavars.energy.hills.sums import at_points
 from pcavars.energy.records.finding import Files
-from pcavars.energy.records.scene import Request, Scene
+from pcavars.energy.records.scene import ReweightingRequest, Scene
 from pcavars.energy.records.thermostat import Clue, Unit, require_one_setting, settle_temperature, settle_unit
 from pcavars.energy.runs.hill_sets import each_once, families_of, partner_of, repeats_of
-from pcavars.energy.runs.origins import Source, biases_of, find_source
+from pcavars.energy.runs.origins import GaussianFile, biases_of, find_source
 from pcavars.energy.runs.stops import possible_stops
 from pcavars.io.formats.tables.hills import Hills, OpesState, as_hills, as_opes_state
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -40,7 +40,7 @@ class Summed:
     faults: Sequence[str]
 
 
-def read_summed(paths: Sequence[Path], request: Request) -> Summed:
+def read_summed(paths: Sequence[Path], request: ReweightingRequest) -> Summed:
     """All files are of one kind, and on the same variables."""
     sources = [
         find_source(path, request, named) for path, named in zip(paths, request.inputs_for(len(paths)), strict=True)
@@ -86,7 +86,7 @@ def read_summed(paths: Sequence[Path], request: Request) -> Summed:
     return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), stops, faults)
 
 
-def _check_writers(sources: Sequence[Source], request: Request, assumptions: list[str]) -> list[str]:
+def _check_writers(sources: Sequence[GaussianFile], request: ReweightingRequest, assumptions: list[str]) -> list[str]:
     """Refuse a bias whose keywords make its sum another thing than a free energy. Returns the faults of its CVs."""
     faults: list[str] = []
     for source in sources:
@@ -117,11 +117,11 @@ def _warn_if_cut(state: OpesState) -> None:
         )
 
 
-def _holding(source: Source, deposits: Sequence[Deposit]) -> Deposit | None:
+def _holding(source: GaussianFile, deposits: Sequence[Deposit]) -> Deposit | None:
     return next((deposit for deposit in deposits if source.table.file in deposit.hills.files), None)
 
 
-def _unit(sources: Sequence[Source], request: Request, assumptions: list[str]) -> Unit | None:
+def _unit(sources: Sequence[GaussianFile], request: ReweightingRequest, assumptions: list[str]) -> Unit | None:
     """Where the inputs that may have written the files disagree, --units chooses."""
     descriptions = [origin.description for source in sources for origin in source.origins]
     claims: dict[str, Unit | None] = {
@@ -131,7 +131,7 @@ def _unit(sources: Sequence[Source], request: Request, assumptions: list[str]) -
     return settle_unit(str(sources[0].path), {"--units": request.unit} | ({} if is_chosen else claims), assumptions)
 
 
-def _clues(source: Source, families: Sequence[Deposit], unit: Unit, request: Request) -> list[Clue]:
+def _clues(source: GaussianFile, families: Sequence[Deposit], unit: Unit, request: ReweightingRequest) -> list[Clue]:
     clues = [origin.description.engine_clue for origin in source.origins]
     clues += [stated_temperature(origin.action, unit) for origin in source.origins[:1]]
     deposit = _holding(source, families)
@@ -150,10 +150,10 @@ def _implied_thermal_energy(deposit: Deposit, files: Files) -> float | None:
 
 
 def _deposits(
-    sources: Sequence[Source],
+    sources: Sequence[GaussianFile],
     families: list[Deposit],
     thermostat: Clue | None,
-    request: Request,
+    request: ReweightingRequest,
     assumptions: list[str],
 ) -> list[Deposit]:
     """One for each repeat. Each must be all of the bias that its run felt."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.energy.records.columns import variable_columns
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.records.thermostat import Unit
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.energy.runs.metadata import read_umbrellas
@@ -20,7 +20,7 @@ from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.energy.surfaces.reweighted import Reweighted
 from pcavars.energy.surfaces.states import as_ranges
 from pcavars.energy.surfaces.tables import GIVEN, as_tables, is_data, require_same_order, with_given
-from pcavars.io.formats.tables.colvar import Colvar, Header, header_of, read_colvar
+from pcavars.io.formats.tables.colvar import Colvar, ColvarHeader, header_of, read_colvar
 from pcavars.io.formats.tables.hills import gaussian_kind, hill_variables
 from pcavars.io.formats.tables.wham import is_metadata
 from pcavars.io.formats.text import existing, first_lines
@@ -85,7 +85,9 @@ def free_energy(
     _require_whole(start=start or 0, stages=stages)
     require_counts(stages=stages or None)
     metadata = None if is_data(files) else _metadata_among(as_paths(files), as_paths(inputs))
-    request = Request.of(temperature, bias_columns, units, hills, () if metadata else inputs, keep, walkers, repeats)
+    request = ReweightingRequest.of(
+        temperature, bias_columns, units, hills, () if metadata else inputs, keep, walkers, repeats
+    )
     if is_data(files):
         tables, request = _given_tables(files, names, request, weights, bias, periodic or {})
         names = names or variable_columns(tables[0].names)
@@ -127,7 +129,7 @@ def _metadata_among(files: Sequence[PathLike], inputs: Sequence[PathLike]) -> Pa
     return found[0] if found else None
 
 
-def _lacks_variables(table: Colvar, count: int, request: Request) -> PcavarsError:
+def _lacks_variables(table: Colvar, count: int, request: ReweightingRequest) -> PcavarsError:
     """Ask for the CVs, and at once for all else that reweighting would go on to ask for."""
     offered = listing(variable_columns(table.names), 20) or "its columns"
     message = f"expected one to three CVs, found {count}. Choose with --on, among {offered}"
@@ -142,11 +144,11 @@ def _lacks_variables(table: Colvar, count: int, request: Request) -> PcavarsErro
 def _given_tables(
     data: Any,
     names: Sequence[str],
-    request: Request,
+    request: ReweightingRequest,
     weights: Any,
     bias: Any,
     periodic: Mapping[str, tuple[float, float]],
-) -> tuple[list[Colvar], Request]:
+) -> tuple[list[Colvar], ReweightingRequest]:
     """Given weights are on one scale, so their runs are pooled."""
     tables, unit = as_tables(data, names, periodic), request.unit or Unit()
     if request.temperature is None and not request.inputs:
@@ -163,7 +165,7 @@ def _given_tables(
     return tables, replace(request, columns=[GIVEN], walkers=are_pooled, as_given=bias is None or len(tables) == 1)
 
 
-def _sorted_files(files: Sequence[Path]) -> tuple[list[Path], dict[Path, Header]]:
+def _sorted_files(files: Sequence[Path]) -> tuple[list[Path], dict[Path, ColvarHeader]]:
     """COLVAR files; and files of hills or of an OPES state, with their headers."""
     if not files:
         raise PcavarsError("expected one or more COLVAR, HILLS or STATE files, found none")
@@ -188,7 +190,7 @@ def _sorted_files(files: Sequence[Path]) -> tuple[list[Path], dict[Path, Header]
     return [file for file in files if not kinds[file]], {file: headers[file] for file in files if kinds[file]}
 
 
-def _on_variables(headers: Mapping[Path, Header], names: Sequence[str]) -> list[Path]:
+def _on_variables(headers: Mapping[Path, ColvarHeader], names: Sequence[str]) -> list[Path]:
     """PBMETAD has a file for each variable, of which --on chooses."""
     variables = {path: hill_variables(header.names) for path, header in headers.items()}
     chosen = [path for path, of_file in variables.items() if set(names) <= set(of_file)] or list(variables)

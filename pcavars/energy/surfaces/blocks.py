@@ -30,7 +30,7 @@ class Cells(NamedTuple):
     size: int
 
 
-class Spread(NamedTuple):
+class BlockScatter(NamedTuple):
     """`totals` (C,) of the cells, and the `deviations` (B, C) of the blocks, scaled for their number."""
 
     totals: Floats
@@ -43,17 +43,17 @@ class Spread(NamedTuple):
             base = self.deviations.sum(axis=1) / self.totals.sum() if reference is None else relative[:, reference]
             return np.linalg.norm(relative - base[:, None], axis=0)
 
-    def mapped(self, linear: Callable[[Floats], Floats]) -> "Spread":
+    def mapped(self, linear: Callable[[Floats], Floats]) -> "BlockScatter":
         """For other cells, which are a `linear` function of these. The last stays the rest."""
-        return Spread(*(np.concatenate([linear(spread[..., :-1]), spread[..., -1:]], axis=-1) for spread in self))
+        return BlockScatter(*(np.concatenate([linear(spread[..., :-1]), spread[..., -1:]], axis=-1) for spread in self))
 
 
 class Scatter(NamedTuple):
     """How a tally varies: between `blocks`, between independent `repeats`, and with the choice of the last `bias`."""
 
-    blocks: Spread
-    repeats: Spread | None
-    bias: Spread | None
+    blocks: BlockScatter
+    repeats: BlockScatter | None
+    bias: BlockScatter | None
 
     def log_errors(self, reference: int | None = None) -> Floats:
         """From the blocks and the bias's own noise, or from the repeats where that is larger."""
@@ -95,7 +95,7 @@ class Blocking:
     sampled: WeightedFrames
     cells: Sequence[Cells]
 
-    def spread(self, which: int, counts: Sequence[int], strata: Sequence[Sequence[int]]) -> Spread:
+    def spread(self, which: int, counts: Sequence[int], strata: Sequence[Sequence[int]]) -> BlockScatter:
         """Of `cells[which]`, with these `counts` of blocks, which scatter around the mean of their own stratum."""
         totals, found, freedom = np.zeros(self.cells[which].size + 1), [], 0
         for stratum in strata:
@@ -105,7 +105,7 @@ class Blocking:
             freedom += len(sums) - 1
         # Student's factor, by which an interval of one estimated sigma holds the truth as often as that of a true one.
         student = 1 + 1 / (2 * freedom) + 1 / (3 * freedom**2) if freedom else np.nan
-        return Spread(totals, student * np.concatenate(found))
+        return BlockScatter(totals, student * np.concatenate(found))
 
     def scatter(self, which: int, counts: Sequence[int]) -> Scatter:
         strata, weighing = self.sampled.strata, self.sampled.weighing
@@ -113,10 +113,10 @@ class Blocking:
         if weighing.combination == "independent":
             sums = np.array([self.parts(which, stratum, [1] * len(counts))[0].sum(axis=0) for stratum in strata])
             deviations = (sums - np.outer(sums.sum(axis=1), blocks.totals)) * np.sqrt(len(sums) / (len(sums) - 1))
-            repeats = Spread(blocks.totals, deviations)
+            repeats = BlockScatter(blocks.totals, deviations)
         return Scatter(blocks, repeats, self._spread_of_bias(which, blocks.totals) if weighing.variations else None)
 
-    def _spread_of_bias(self, which: int, totals: Floats) -> Spread:
+    def _spread_of_bias(self, which: int, totals: Floats) -> BlockScatter:
         """How the tally would differ had an earlier bias been the last."""
         cells, series, weighing = self.cells[which], self.sampled.series, self.sampled.weighing
         groups = self.sampled.strata if weighing.combination == "independent" else [list(range(len(series)))]
@@ -129,7 +129,7 @@ class Blocking:
             tally_of_bias += sums / sums.sum() * sum(series[n].weights.sum() for n in group)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(np.vstack([tallies, totals]) / totals), posinf=0, neginf=0)
-        return Spread(totals, totals * (logs - logs.mean(axis=0)) / np.sqrt(len(tallies)))
+        return BlockScatter(totals, totals * (logs - logs.mean(axis=0)) / np.sqrt(len(tallies)))
 
     def parts(self, which: int, stratum: Sequence[int], counts: Sequence[int]) -> tuple[Floats, Floats]:
         """The tallies (B, C) of a stratum's blocks, and their plain deviations."""

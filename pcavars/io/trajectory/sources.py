@@ -56,7 +56,7 @@ class ReadOptions:
 
 
 @dataclass
-class Source:
+class FrameSource:
     """A path, a Universe, an AtomGroup or an array. It opens its reader once, whatever atoms are asked of it.
 
     first_group: the AtomGroup in which the selection was made, if any.
@@ -93,10 +93,10 @@ class Source:
             return reader, np.arange(len(selection))
         return reader, by_position(selection, reader.n_atoms, reader.name, trusted=options.match == "position")
 
-    def portable(self, selection: Selection, options: ReadOptions) -> "Source":
+    def portable(self, selection: Selection, options: ReadOptions) -> "FrameSource":
         """The same for a process that shares only files with this one."""
         if isinstance(self.item, str | os.PathLike):
-            return Source(Path(self.item).absolute(), located=self.located)
+            return FrameSource(Path(self.item).absolute(), located=self.located)
         if not is_mdanalysis(self.item):
             return self
         path = plain_file(self.item.universe)
@@ -104,7 +104,7 @@ class Source:
             raise PcavarsError("Dask workers read files. Pass the trajectories as paths, with topology=...")
         size = len(self.item.universe.atoms)
         located = self.located or moved(selection, self._in_universe(selection, options.match), size)
-        return Source(path.absolute(), located=located)
+        return FrameSource(path.absolute(), located=located)
 
     def file_breaks(self) -> list[int]:
         """The frames at which a Universe moves on to its next file."""

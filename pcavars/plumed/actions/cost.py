@@ -1,6 +1,6 @@
 """A warning for inputs that will be very slow."""
 
-from pcavars.cv.model.variable import Variable, projector_of
+from pcavars.cv.model.variable import LinearCV, projector_of
 from pcavars.support.errors import number_of, warn
 
 # Microseconds a step in PLUMED 2.10.1 at -O2, under a bias; docs/performance.md has the method.
@@ -10,7 +10,7 @@ _FIT = 3  # costs as much as this many components
 _SLOW = 3000.0  # a whole step of a small solvated protein takes about as long on a GPU
 
 
-def warn_if_slow(variable: Variable, action: str, actions: int) -> None:
+def warn_if_slow(variable: LinearCV, action: str, actions: int) -> None:
     """`actions` is the number of them that the variable takes."""
     components, features = projector_of(variable).coefficients.shape
     of_actions = _PER_ACTION * actions

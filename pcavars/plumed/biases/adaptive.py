@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pcavars.io.formats.language.script import Script, path_word, short_numbers
-from pcavars.plumed.biases.grid import MOST_POINTS, Grid, parse_bounds, plan_grid
+from pcavars.plumed.biases.grid import MOST_POINTS, BiasGrid, parse_bounds, plan_grid
 from pcavars.plumed.biases.lines import Gaussians, Tempering, grid_words, metad_line, opes_line, pbmetad_line
 from pcavars.plumed.biases.settings import BiasSettings, Variables
 from pcavars.support.aliases import Floats
@@ -88,7 +88,7 @@ def _bounds(settings: BiasSettings, variables: Variables, labels: list[str]) -> 
     return bounds
 
 
-def _separate_grids(labels: list[str], sigmas: list[float], variables: Variables, bounds: Floats | None) -> Grid:
+def _separate_grids(labels: list[str], sigmas: list[float], variables: Variables, bounds: Floats | None) -> BiasGrid:
     """A grid of its own for each variable, side by side."""
     grids = []
     for n, (label, sigma) in enumerate(zip(labels, sigmas, strict=True)):
@@ -98,12 +98,14 @@ def _separate_grids(labels: list[str], sigmas: list[float], variables: Variables
                 f"a width of {sigma:g} needs over {MOST_POINTS:,} grid points for {label}. Raise --sigma"
             )
         grids.append(grid)
-    return Grid._make(np.concatenate(field) for field in zip(*grids, strict=True))
+    return BiasGrid._make(np.concatenate(field) for field in zip(*grids, strict=True))
 
 
-def _walls_only(sigmas: list[float], bounds: Floats) -> Grid:
+def _walls_only(sigmas: list[float], bounds: Floats) -> BiasGrid:
     """For walls that the user asked for, as stiff as they would be on a grid."""
-    return Grid(np.array(sigmas), bounds[:, 0], bounds[:, 1], 20 * np.array(sigmas), bounds, np.zeros(len(sigmas), int))
+    return BiasGrid(
+        np.array(sigmas), bounds[:, 0], bounds[:, 1], 20 * np.array(sigmas), bounds, np.zeros(len(sigmas), int)
+    )
 
 
 def _gaussians(settings: BiasSettings, labels: list[str], sigmas: list[float] | Floats) -> Gaussians:
@@ -116,7 +118,7 @@ def _tempering(script: Script, settings: BiasSettings) -> Tempering:
     )
 
 
-def _grid_words(grid: Grid) -> str:
+def _grid_words(grid: BiasGrid) -> str:
     return grid_words(grid.edges, grid.bins.tolist())
 
 
@@ -130,7 +132,7 @@ def _walker_words(settings: BiasSettings, walker: int) -> list[str]:
     return [identity, *(folder or ["WALKERS_DIR=."])]
 
 
-def _add_walls(script: Script, settings: BiasSettings, labels: list[str], grid: Grid) -> list[str]:
+def _add_walls(script: Script, settings: BiasSettings, labels: list[str], grid: BiasGrid) -> list[str]:
     script.comment("Walls keep the run on the grid, since PLUMED stops at its edge. --bounds moves them.")
     height = script.energy(_WALL_HEIGHT * (settings.bias_factor or _BIAS_FACTOR) * settings.thermal_energy)
     kappas = short_numbers(height / grid.gaps**2)

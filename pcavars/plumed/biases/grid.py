@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.plumed.biases.training import Spread
+from pcavars.plumed.biases.training import TrainingRange
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
@@ -17,7 +17,7 @@ _GAPS = (20.0, 10.0)  # from a wall to the edge
 _UNKNOWN_REACH = (400.0, 20.0)  # from zero to a wall, for a variable without training data
 
 
-class Grid(NamedTuple):
+class BiasGrid(NamedTuple):
     """Arrays with one entry a variable: the hills' widths, where the walls stand, the least gaps from there to
     the edges, the edges (n, 2), and the bins.
     """
@@ -35,8 +35,8 @@ class Grid(NamedTuple):
 
 
 def plan_grid(
-    sigmas: Sequence[float], spreads: Sequence[Spread | None], bounds: Floats | None, may_widen: bool
-) -> Grid | None:
+    sigmas: Sequence[float], spreads: Sequence[TrainingRange | None], bounds: Floats | None, may_widen: bool
+) -> BiasGrid | None:
     """The roomiest grid that fits, with walls at the `bounds` (n, 2) if given; None if there is none.
 
     Where even a tight one is too large, hills are widened if they `may_widen`.
@@ -45,7 +45,7 @@ def plan_grid(
         return None
     widths = np.array(sigmas)
 
-    def at(tightness: float, widening: float = 1.0) -> Grid:
+    def at(tightness: float, widening: float = 1.0) -> BiasGrid:
         return _grid(widening * widths, spreads, bounds, tightness)
 
     if at(1.0).fits:
@@ -65,15 +65,15 @@ def parse_bounds(bounds: Sequence[float], labels: Sequence[str]) -> Floats:
     return pairs.reshape(-1, 2)
 
 
-def _first_that_fits(make: Callable[[float], Grid], values: Floats) -> Grid | None:
+def _first_that_fits(make: Callable[[float], BiasGrid], values: Floats) -> BiasGrid | None:
     return next((grid for grid in map(make, values) if grid.fits), None)
 
 
-def _grid(sigmas: Floats, spreads: Sequence[Spread | None], bounds: Floats | None, tightness: float) -> Grid:
+def _grid(sigmas: Floats, spreads: Sequence[TrainingRange | None], bounds: Floats | None, tightness: float) -> BiasGrid:
     def between(roomy: float, tight: float) -> float:
         return roomy * (tight / roomy) ** tightness
 
-    def walls(sigma: float, spread: Spread | None) -> tuple[float, float]:
+    def walls(sigma: float, spread: TrainingRange | None) -> tuple[float, float]:
         if spread is None:  # a score is zero at its origin
             return -sigma * between(*_UNKNOWN_REACH), sigma * between(*_UNKNOWN_REACH)
         # A run in one basin says little about how far the next one is.
@@ -88,4 +88,4 @@ def _grid(sigmas: Floats, spreads: Sequence[Spread | None], bounds: Floats | Non
     lowest, highest = np.array([(np.inf, -np.inf) if spread is None else spread[:2] for spread in spreads]).T
     edges = np.column_stack([np.minimum(lower, lowest) - gaps, np.maximum(upper, highest) + gaps])
     bins = np.ceil(np.ptp(edges, axis=1) / (sigmas * between(*_SPACINGS)))
-    return Grid(sigmas, lower, upper, gaps, edges, np.minimum(bins, MOST_POINTS).astype(int))
+    return BiasGrid(sigmas, lower, upper, gaps, edges, np.minimum(bins, MOST_POINTS).astype(int))

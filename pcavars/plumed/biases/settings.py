@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from pcavars.io.formats.language.script import Script
-from pcavars.plumed.biases.training import Spread
+from pcavars.plumed.biases.training import TrainingRange
 from pcavars.support.errors import PcavarsError, listing, require_positive
 from pcavars.support.limits import require_counts
 from pcavars.support.units import BOLTZMANN
@@ -120,7 +120,7 @@ class Variables:
     """`labels` are the model's; `spreads` has those of them, and "residual", that training data describe."""
 
     labels: Sequence[str]
-    spreads: Mapping[str, Spread]
+    spreads: Mapping[str, TrainingRange]
 
     def chosen(self, on: Sequence[str] | None, default: int, only_one: bool = False) -> list[str]:
         """The variables to bias: those asked for, or the first `default`."""
@@ -130,7 +130,7 @@ class Variables:
             raise PcavarsError(f"--on expects {amount} of {listing(known, 12)}; found {listing(chosen)}")
         return chosen
 
-    def spread(self, label: str, flag: str) -> Spread:
+    def spread(self, label: str, flag: str) -> TrainingRange:
         """For a default that `flag` would replace."""
         if label not in self.spreads:
             raise PcavarsError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.cv.model.model import Model
-from pcavars.cv.model.variable import Variable, scalar_names
+from pcavars.cv.model.variable import LinearCV, scalar_names
 from pcavars.geometry.basins import split_basins
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Floats
@@ -15,7 +15,7 @@ _LEAST_BASIN = 0.05  # of the frames
 _LEAST_FRAMES = 20
 
 
-class Spread(NamedTuple):
+class TrainingRange(NamedTuple):
     """The range of a variable, its standard deviation inside the narrowest basin, and where a run started."""
 
     low: float
@@ -24,23 +24,25 @@ class Spread(NamedTuple):
     start: float
 
 
-def spread_of(values: Floats) -> Spread:
+def spread_of(values: Floats) -> TrainingRange:
     low, high = float(values.min()), float(values.max())
     if len(values) < _LEAST_FRAMES:  # too few to show a basin
-        return Spread(low, high, (high - low) / 10, float(values[0]))
+        return TrainingRange(low, high, (high - low) / 10, float(values[0]))
     basins = split_basins(values, max(_LEAST_BASIN * len(values), _LEAST_FRAMES / 2))
-    return Spread(low, high, max(min(float(basin.std()) for basin in basins), (high - low) / 1000), float(values[0]))
+    return TrainingRange(
+        low, high, max(min(float(basin.std()) for basin in basins), (high - low) / 1000), float(values[0])
+    )
 
 
-def assumed_spreads(model: Model) -> dict[str, Spread]:
+def assumed_spreads(model: Model) -> dict[str, TrainingRange]:
     """For a model without training frames: three standard deviations each way, or from one structure to the other."""
     if "length" in model.info:
         return {model.labels[0]: spread_of(np.array([0.0, model.info["length"]]))}
     pairs = zip(model.labels, np.sqrt(np.maximum(model.score_variances, 0)).tolist(), strict=True)
-    return {label: Spread(-3 * sigma, 3 * sigma, sigma, 0.0) for label, sigma in pairs if sigma > 0}
+    return {label: TrainingRange(-3 * sigma, 3 * sigma, sigma, 0.0) for label, sigma in pairs if sigma > 0}
 
 
-def spreads_in(table: Colvar, variable: Variable) -> dict[str, Spread]:
+def spreads_in(table: Colvar, variable: LinearCV) -> dict[str, TrainingRange]:
     """From the output of `pcavars project`, or from the COLVAR of one of our inputs."""
     labels = (*scalar_names(variable), "residual")
     columns = table.values[:, table.slots(labels if labels[0] in table.names else variable.columns)].T

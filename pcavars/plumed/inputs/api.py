@@ -13,7 +13,7 @@ from pcavars.cv.model.model import Model
 from pcavars.cv.reference.versions import NEW
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.plumed.biases.settings import BiasSettings
-from pcavars.plumed.inputs.job import Request, Source, write_job
+from pcavars.plumed.inputs.job import InputRequest, LoadedCV, write_job
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_words
 from pcavars.support.errors import PcavarsError
@@ -95,7 +95,7 @@ def plumed_input(
         wall_kappa=wall_kappa,
     )
     plugin = None if pycv_plugin is None else os.fspath(pycv_plugin)
-    request = Request(
+    request = InputRequest(
         action,
         settings,
         restart,
@@ -114,17 +114,17 @@ def plumed_input(
     return inputs.texts if inputs.numbered else inputs.texts[0]
 
 
-def _as_source(source: Any) -> Source:
+def _as_source(source: Any) -> LoadedCV:
     if isinstance(source, Model):
-        return Source(source, None)
+        return LoadedCV(source, None)
     if isinstance(source, Estimator):
         results = source.results
         values = np.column_stack([results.projections, results.residuals])
-        return Source(results.model, None, Colvar("the frames", results.model.columns, values, 0 * values[0]))
+        return LoadedCV(results.model, None, Colvar("the frames", results.model.columns, values, 0 * values[0]))
     if not isinstance(source, str | os.PathLike):
         raise PcavarsError(
             "expected a model folder, the path of a reference file, a Model or an estimator; "
             f"found {type(source).__name__}"
         )
     file = source_file(source)
-    return Source(load_source(file), file)
+    return LoadedCV(load_source(file), file)

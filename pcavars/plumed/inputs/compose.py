@@ -21,7 +21,7 @@ from pcavars.plumed.actions.pcavars import add_reference
 from pcavars.plumed.actions.python import add_python_cv
 from pcavars.plumed.biases.biaser import Biaser
 from pcavars.plumed.biases.settings import BiasSettings, Variables
-from pcavars.plumed.biases.training import Spread
+from pcavars.plumed.biases.training import TrainingRange
 from pcavars.plumed.inputs.fingerprint import Fingerprint, variable_digest
 from pcavars.plumed.inputs.header import header_lines
 from pcavars.plumed.inputs.included import Included
@@ -50,7 +50,7 @@ class InputSettings:
     plugin: str | None = None
     portable: bool = False
     bias: BiasSettings = field(default_factory=BiasSettings)
-    spreads: Mapping[str, Spread] = field(default_factory=dict)
+    spreads: Mapping[str, TrainingRange] = field(default_factory=dict)
     continued: Path | None = None
 
     def __post_init__(self) -> None:

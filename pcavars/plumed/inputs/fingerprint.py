@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.cv.model.variable import Variable, projector_of
+from pcavars.cv.model.variable import LinearCV, projector_of
 from pcavars.io.formats.language.script import short_digest
 from pcavars.io.formats.text import first_lines
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -28,7 +28,7 @@ class Fingerprint(NamedTuple):
         return f"# Fingerprint of {self.bias}: variable {self.variable}, settings {self.settings}, flags {self.flags}"
 
 
-def variable_digest(variable: Variable, context: Iterable[str]) -> str:
+def variable_digest(variable: LinearCV, context: Iterable[str]) -> str:
     """`context` is whatever else gives the hills their meaning: definitions, the biased labels, units."""
     projector = projector_of(variable)
     arrays = (projector.selection.table["index"], projector.origin, projector.coefficients, projector.metric)

@@ -16,7 +16,7 @@ from pcavars.io.formats.language.plumed_input import Units, named_units
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.plumed.actions.cost import warn_if_slow
 from pcavars.plumed.biases.settings import BiasSettings
-from pcavars.plumed.biases.training import Spread, assumed_spreads, spreads_in
+from pcavars.plumed.biases.training import TrainingRange, assumed_spreads, spreads_in
 from pcavars.plumed.inputs.compose import Inputs, InputSettings, write_inputs
 from pcavars.plumed.inputs.fingerprint import refuse_other_run
 from pcavars.plumed.inputs.included import Included
@@ -26,7 +26,7 @@ from pcavars.support.errors import PcavarsError, warn
 from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, write_files
 
 
-class Source(NamedTuple):
+class LoadedCV(NamedTuple):
     """A variable, the `file` that holds it, and the `projection` of its training frames; None for what is lacking."""
 
     variable: Model | Reference
@@ -34,7 +34,7 @@ class Source(NamedTuple):
     projection: Colvar | None = None
 
 
-class Job(NamedTuple):
+class WrittenInputs(NamedTuple):
     """What `write_job` wrote: the `inputs`, their `paths`, and the files `beside` them that they read."""
 
     inputs: Inputs
@@ -43,7 +43,7 @@ class Job(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class InputRequest:
     """What the user asks of an input, by the names of the flags."""
 
     action: str
@@ -60,7 +60,7 @@ class Request:
     force: bool
 
 
-def write_job(source: Source, request: Request, output: Path | None, workplace: Path) -> Job:
+def write_job(source: LoadedCV, request: InputRequest, output: Path | None, workplace: Path) -> WrittenInputs:
     """Write the input to `output`, if given, and its files. Without one, the text is for a run in `workplace`."""
     _refuse_what_cannot_run(source, request)
     here = (workplace if output is None else output.parent).resolve()
@@ -106,10 +106,10 @@ def write_job(source: Source, request: Request, output: Path | None, workplace: 
     mending = Mending(inputs.texts if request.restart else [], here, settings.units.energy)
     write_files(files | mending.files, force=True)
     mending.finish()
-    return Job(inputs, paths, [str(path.relative_to(here)) for path in needed if path.is_relative_to(here)])
+    return WrittenInputs(inputs, paths, [str(path.relative_to(here)) for path in needed if path.is_relative_to(here)])
 
 
-def _refuse_what_cannot_run(source: Source, request: Request) -> None:
+def _refuse_what_cannot_run(source: LoadedCV, request: InputRequest) -> None:
     version = version_family(request.plumed_version)
     if request.action == "python" and version != NEW:
         raise PcavarsError("the PYCV plugin needs PLUMED 2.10 or later. For earlier versions use --action stock")
@@ -125,7 +125,7 @@ def _refuse_what_cannot_run(source: Source, request: Request) -> None:
             raise PcavarsError(f"{file}, line {finding.line}: {finding.message} ({effect}). {finding.cure}")
 
 
-def _spreads(source: Source, training: PathLike | None) -> dict[str, Spread]:
+def _spreads(source: LoadedCV, training: PathLike | None) -> dict[str, TrainingRange]:
     table = source.projection if training is None else read_colvar(training, keep_repeats=True)
     if table is None and source.file is not None:
         table = training_projection(source.file)

@@ -13,7 +13,7 @@ from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.judging import Judgement
 from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.dynamics.exploring.verdict import verdict
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.io.formats.tables.colvar import read_colvar
 
@@ -31,7 +31,7 @@ def seen(a, b, name="COLVAR"):
     path = write_table(name, "time a b r.bias", 0.2 * np.arange(len(a)), a, b, -KT * energy(a, b))
     header, *rows = Path(path).read_text().splitlines(True)
     Path(path).write_text("".join([header, *(f"#! SET min_{n} -pi\n#! SET max_{n} pi\n" for n in "ab"), *rows]))
-    request = Request.of(300, ["r.bias"], None, (), (), (), False, False)
+    request = ReweightingRequest.of(300, ["r.bias"], None, (), (), (), False, False)
     return Seen(weigh_tables([read_colvar(path)], ("a", "b"), request, 0), [], 0.2, False)
 
 

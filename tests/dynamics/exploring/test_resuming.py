@@ -11,7 +11,7 @@ from helpers import ALA2, cli, needs_kernel, refused, saved
 from openmm import app
 from runs import alanine, write_sdf, write_system
 
-from pcavars.dynamics.running.job import Job
+from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.dynamics.running.workers import Order, _in_worker, run_side_by_side
 from pcavars.support.errors import PcavarsError
@@ -82,7 +82,7 @@ def test_a_system_with_an_sdf_file_is_explored():
 def orders(command, count):
     for n in range(count):
         Path(str(n)).mkdir()
-        job = Job(SystemSettings(ALA2), saved(Path(f"{n}/plumed.dat").absolute(), "FLUSH STRIDE=1\n"), 1.0)
+        job = RunJob(SystemSettings(ALA2), saved(Path(f"{n}/plumed.dat").absolute(), "FLUSH STRIDE=1\n"), 1.0)
         yield Order(job, command, Path.cwd())
 
 

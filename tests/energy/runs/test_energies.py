@@ -8,9 +8,9 @@ from biased import remove, written
 from helpers import columns_of, needs_kernel, relaxing
 from host import replay
 
-from pcavars.energy.biases.kind import History
+from pcavars.energy.biases.kind import HillHistory
 from pcavars.energy.hills.deposits import parallel_bias
-from pcavars.energy.records.scene import Request
+from pcavars.energy.records.scene import ReweightingRequest
 from pcavars.energy.reweighting.metadynamics import applied_bias
 from pcavars.energy.runs.reading import read_run
 from pcavars.io.formats.tables.colvar import read_colvar
@@ -152,7 +152,7 @@ def test_computed_energies_are_the_printed_ones(seed):
     truth = columns_of("TRUTH")
     remove("TRUTH")
     for source in ("plumed.dat", "plumed.log"):
-        run = read_run(read_colvar("COLVAR"), np.arange(400), Request(300))
+        run = read_run(read_colvar("COLVAR"), np.arange(400), ReweightingRequest(300))
         assert [(bias.action.label, bias.action.name, bias.action.source) for bias in run.biases] == [
             (f"b{n}", kind, source) for n, kind in enumerate(chosen)
         ]
@@ -161,13 +161,13 @@ def test_computed_energies_are_the_printed_ones(seed):
             rows, expected = run.frames.rows, truth[f"{bias.action.label}.bias"]
             for energy in energies_of(bias, run.thermostat.thermal_energy):
                 # Hills on PLUMED's grid are a spline, and the variables have six decimals.
-                within = 2e-3 if isinstance(bias.weight, History) else 2e-5
+                within = 2e-3 if isinstance(bias.weight, HillHistory) else 2e-5
                 assert np.abs(energy - expected)[rows].max() < within * max(np.abs(expected).max(), 1), bias.action
         remove(source)
 
 
 def energies_of(bias, thermal_energy):
-    if not isinstance(bias.weight, History):
+    if not isinstance(bias.weight, HillHistory):
         return [bias.energy]
     deposits, points, felt = bias.weight
     exact = parallel_bias(

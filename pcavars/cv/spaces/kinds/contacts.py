@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcavars.cv.spaces.kinds.kind import FeatureKind
-from pcavars.cv.spaces.stored import Entry, Stored, require
+from pcavars.cv.spaces.stored import Stored, StoredArray, require
 from pcavars.geometry.periodic import minimum_image
 from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script, number, serials
@@ -88,9 +88,9 @@ class ContactSums(FeatureKind):
             labels.append(script.action(f"contact{n + 1}", line, notes[n]))
         return labels
 
-    def to_store(self) -> dict[str, Entry]:
+    def to_store(self) -> dict[str, StoredArray]:
         names = ("pairs", "owners", "radii", "powers")
-        return {f"contact_{name}": Entry(getattr(self, name), self.first_format) for name in names}
+        return {f"contact_{name}": StoredArray(getattr(self, name), self.first_format) for name in names}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcavars.cv.spaces.kinds.kind import FeatureKind
-from pcavars.cv.spaces.stored import Entry, Stored
+from pcavars.cv.spaces.stored import Stored, StoredArray
 from pcavars.geometry.internal import distance_slopes
 from pcavars.geometry.periodic import minimum_image
 from pcavars.io.atoms import describe
@@ -57,8 +57,8 @@ class PairDistances(FeatureKind):
             labels.append(script.action(f"dist{n + 1}", f"DISTANCE ATOMS={first},{second}{flag}", notes[n]))
         return labels
 
-    def to_store(self) -> dict[str, Entry]:
-        return {"pairs": Entry(self.pairs), "whole_pairs": Entry(self.whole_pairs, version=2)}
+    def to_store(self) -> dict[str, StoredArray]:
+        return {"pairs": StoredArray(self.pairs), "whole_pairs": StoredArray(self.whole_pairs, version=2)}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:

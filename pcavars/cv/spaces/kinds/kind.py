@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
-from pcavars.cv.spaces.stored import Entry, Stored
+from pcavars.cv.spaces.stored import Stored, StoredArray
 from pcavars.io.formats.language.script import Script
 from pcavars.support.aliases import Floats, Ints, Table
 
@@ -59,7 +59,7 @@ class FeatureKind(ABC):
         """Add the lines with which PLUMED computes the features, and return the label of each."""
 
     @abstractmethod
-    def to_store(self) -> dict[str, Entry]:
+    def to_store(self) -> dict[str, StoredArray]:
         """Give its arrays for a model file."""
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcavars.cv.spaces.kinds.kind import FeatureKind
-from pcavars.cv.spaces.stored import Entry, Stored
+from pcavars.cv.spaces.stored import Stored, StoredArray
 from pcavars.cv.spaces.torsion_names import TORSION_OF_ATOMS
 from pcavars.geometry.internal import dihedral_slopes, dihedrals
 from pcavars.geometry.periodic import minimum_image
@@ -57,8 +57,8 @@ class TorsionAngles(FeatureKind):
             labels += [script.custom(f"{function}{n + 1}", [angle], f"{function}(x)") for function in ("sin", "cos")]
         return labels
 
-    def to_store(self) -> dict[str, Entry]:
-        return {"quadruples": Entry(self.quadruples)}
+    def to_store(self) -> dict[str, StoredArray]:
+        return {"quadruples": StoredArray(self.quadruples)}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:

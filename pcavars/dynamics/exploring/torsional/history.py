@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import History
+from pcavars.dynamics.exploring.history import RoundHistory
 from pcavars.dynamics.exploring.ledger import Ledger
 from pcavars.dynamics.exploring.torsional.choice import Torsions
 from pcavars.dynamics.exploring.torsional.wells import Wells, find_wells
@@ -18,7 +18,7 @@ _SAME_ANGLE = 0.2  # radians, for coordinates of 0.001 nm
 
 
 @dataclass(eq=False, kw_only=True)
-class TorsionHistory(History):
+class TorsionHistory(RoundHistory):
     """It finds the `wells` of each of the `torsions` anew after each stretch.
 
     stiff: amide and double bonds, which are not biased and should stay as they are in the structure.

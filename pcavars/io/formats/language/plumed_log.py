@@ -62,7 +62,7 @@ _TARGET_PAPER = "White, Dama, and Voth"  # the only trace that TARGET leaves in 
 _STAGE = re.compile(r"step(\d+) (\d+)")
 
 
-class Setup(NamedTuple):
+class LoggedStart(NamedTuple):
     """One start of PLUMED: its actions as `statements`, the `engine`'s name, and the `suffix` of its replica.
 
     thermal_energy: kT as the engine passed it, in the run's unit of energy.
@@ -74,7 +74,7 @@ class Setup(NamedTuple):
     thermal_energy: float | None
 
 
-def read_setups(lines: Iterable[str]) -> Iterator[Setup]:
+def read_setups(lines: Iterable[str]) -> Iterator[LoggedStart]:
     """Each start that finished its setup. An engine that passes the input line by line does so after that."""
     actions: list[tuple[str, dict[str, str]]] = []
     facts: dict[str, str] = {}
@@ -102,7 +102,7 @@ def read_setups(lines: Iterable[str]) -> Iterator[Setup]:
             _add_keywords(actions[-1][1], text)
 
 
-def _setup(actions: list[tuple[str, dict[str, str]]], facts: dict[str, str]) -> Setup:
+def _setup(actions: list[tuple[str, dict[str, str]]], facts: dict[str, str]) -> LoggedStart:
     # From 2.10 on a shortcut is listed before the action that it stands for, under the same label. Each action
     # is set up with a label; a heading without one is a later report of an action that exists, as from OPES_EXPANDED.
     by_label = {words["LABEL"]: _statement(action, words) for action, words in actions if "LABEL" in words}
@@ -111,7 +111,7 @@ def _setup(actions: list[tuple[str, dict[str, str]]], facts: dict[str, str]) -> 
     if thermal_energy and "late units" in facts:  # then PLUMED still had its own unit, kJ/mol, when it listed kT
         thermal_energy /= energy_unit_of(statements) or 1.0
     engine, suffix = facts.get("Molecular dynamics engine", ""), facts.get("File suffix", "")
-    return Setup(statements, engine, suffix, thermal_energy)
+    return LoggedStart(statements, engine, suffix, thermal_energy)
 
 
 def _add_keywords(words: dict[str, str], text: str) -> None:

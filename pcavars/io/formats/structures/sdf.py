@@ -22,7 +22,7 @@ class Molecule(NamedTuple):
     bonds: Ints
 
 
-class _Row(NamedTuple):
+class _MolRow(NamedTuple):
     """The `words` of an atom (label, element, x, y, z) or of a bond (two labels), from the `line` of that number."""
 
     line: int
@@ -50,7 +50,7 @@ def read_sdf(path: Path) -> Molecule:
     return Molecule([atom.words[1].capitalize() for atom in atoms], ANGSTROM * np.array(positions), pairs)
 
 
-def _rows_of_v2000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_Row], list[_Row]]:
+def _rows_of_v2000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
     """Split the atoms and bonds by their fixed columns. `first` is the place of the line of counts."""
     counts = [lines[first][:3].strip(), lines[first][3:6].strip()]
     if not all(map(is_count, counts)):
@@ -60,16 +60,16 @@ def _rows_of_v2000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_
     if len(body) < n_atoms + n_bonds:
         raise PcavarsError(f"{path} is cut short: expected {n_atoms} atoms and {n_bonds} bonds")
     atoms = [
-        _Row(number, [str(label), line[31:34].strip(), line[:10], line[10:20], line[20:30]])
+        _MolRow(number, [str(label), line[31:34].strip(), line[:10], line[10:20], line[20:30]])
         for label, (number, line) in enumerate(body[:n_atoms], 1)
     ]
-    bonds = [_Row(number, [line[:3].strip(), line[3:6].strip()]) for number, line in body[n_atoms:][:n_bonds]]
+    bonds = [_MolRow(number, [line[:3].strip(), line[3:6].strip()]) for number, line in body[n_atoms:][:n_bonds]]
     return atoms, bonds
 
 
-def _rows_of_v3000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_Row], list[_Row]]:
+def _rows_of_v3000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
     """Split the atoms and bonds at blanks. A line that ends in a minus sign goes on in the next."""
-    atoms, bonds = list[_Row](), list[_Row]()
+    atoms, bonds = list[_MolRow](), list[_MolRow]()
     block = start = ""
     for number, line in enumerate(lines[first + 1 :], first + 2):
         text = start + line.partition("V30 ")[2].rstrip()
@@ -82,9 +82,9 @@ def _rows_of_v3000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_
         if words[:1] in (["BEGIN"], ["END"]):
             block = " ".join(words)
         elif block == "BEGIN ATOM" and len(words) >= 5:
-            atoms.append(_Row(number, words[:5]))
+            atoms.append(_MolRow(number, words[:5]))
         elif block == "BEGIN BOND" and len(words) >= 4:
-            bonds.append(_Row(number, words[2:4]))
+            bonds.append(_MolRow(number, words[2:4]))
         elif block in ("BEGIN ATOM", "BEGIN BOND") and words:
             raise error_at(path, number, f"expected a whole line of an atom or a bond, found {excerpt(text)}")
     raise PcavarsError(f"{path} is cut short: expected the line 'M  V30 END CTAB'")

@@ -85,16 +85,16 @@ def is_colvar(path: PathLike) -> bool:
     )
 
 
-class Header(NamedTuple):
+class ColvarHeader(NamedTuple):
     names: tuple[str, ...]
     settings: Mapping[str, str]
 
 
-def header_of(lines: Sequence[str]) -> Header:
+def header_of(lines: Sequence[str]) -> ColvarHeader:
     """The first '#! FIELDS' line and the '#! SET' lines among a file's first lines; empty if it has none."""
     comments = [line for line in lines if "#!" in line]
     names = next((line[found.end() :].split() for line in comments if (found := _FIELDS.match(line))), ())
-    return Header(tuple(names), {found[1]: found[2] for line in comments if (found := _SETTING.match(line))})
+    return ColvarHeader(tuple(names), {found[1]: found[2] for line in comments if (found := _SETTING.match(line))})
 
 
 def table_fields(path: PathLike) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
 
-class Grid(NamedTuple):
+class GridFile(NamedTuple):
     """`values` with one dimension for each of the `names`, and their `slopes` (n, ...) along each."""
 
     file: str
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
         return total
 
 
-def as_grid(table: Colvar) -> Grid:
+def as_grid(table: Colvar) -> GridFile:
     """Points that a sparse grid leaves out are zero. Of several grids in one file, the last counts."""
     names, settings = tuple(name for name in table.names if f"nbins_{name}" in table.settings), table.settings
     try:
@@ -59,4 +59,4 @@ def as_grid(table: Colvar) -> Grid:
     filled = np.zeros((len(columns), size + 1))
     filled[:, cells] = columns
     values, *slopes = filled[:, :-1].reshape(-1, *(axis.size for axis in axes))
-    return Grid(table.file, names, tuple(axes), values, np.array(slopes))
+    return GridFile(table.file, names, tuple(axes), values, np.array(slopes))

@@ -38,7 +38,7 @@ _NOT_PLAIN = {mark: re.compile(rf"[^-+\deE{mark}]") for mark in ".,"}
 _OTHER_MARK = {".": ",", ",": "."}
 
 
-class _Row(NamedTuple):
+class _SheetRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -55,9 +55,9 @@ class _Dialect(NamedTuple):
 
     separator: str
     decimal_mark: str
-    header: _Row
-    units: _Row | None
-    headings: list[_Row]
+    header: _SheetRow
+    units: _SheetRow | None
+    headings: list[_SheetRow]
     slots: list[int]
     keys: list[int]
     starts_with_remarks: bool
@@ -110,10 +110,10 @@ def _doubt_titles(path: PathLike, dialect: _Dialect) -> None:
             return warn(f"{path}, line {line}: skipped a title that mentions kcal. {cure}")
 
 
-def _is_frame(row: _Row, dialect: _Dialect, path: PathLike) -> bool:
+def _is_frame(row: _SheetRow, dialect: _Dialect, path: PathLike) -> bool:
     """The one test for each row under the headings. One that could as well be a frame as not is refused."""
     if _is_empty(row.cells):
-        full = _Row(row.line, "".join(row.cells[:1]).split(dialect.separator))
+        full = _SheetRow(row.line, "".join(row.cells[:1]).split(dialect.separator))
         cells = [full.cell(slot) for slot in dialect.slots if slot < len(full.cells)]
         is_full = len(cells) == len(dialect.slots) and any(map(_is_number, cells)) and not any(map(_is_text, cells))
         if dialect.starts_with_remarks and is_full:
@@ -169,7 +169,7 @@ def _block(lines: list[str], dialect: _Dialect) -> Floats | None:
     return block[:, dialect.slots]
 
 
-def _row_text(row: _Row, dialect: _Dialect, path: PathLike) -> str:
+def _row_text(row: _SheetRow, dialect: _Dialect, path: PathLike) -> str:
     if len(row.cells) == len(dialect.header.cells):
         words = [row.cells[slot] for slot in dialect.slots]
         if all(words) and "-" not in words and not _NOT_PLAIN[dialect.decimal_mark].search("".join(words)):
@@ -177,7 +177,7 @@ def _row_text(row: _Row, dialect: _Dialect, path: PathLike) -> str:
     return " ".join(_plain_numbers(row, dialect, path))
 
 
-def _cells(lines: Iterable[str], separator: str, path: PathLike, before: int = 0) -> Iterator[_Row]:
+def _cells(lines: Iterable[str], separator: str, path: PathLike, before: int = 0) -> Iterator[_SheetRow]:
     """Each row with its last line, counting so many `before` these. A comment is one cell."""
     lines = (_quoted(line) if "#" in line and _is_comment(line) else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -185,7 +185,7 @@ def _cells(lines: Iterable[str], separator: str, path: PathLike, before: int = 0
         for cells in reader:
             if "\n" in "".join(cells):
                 _refuse_open_quote(cells, separator, path, before + reader.line_num)
-            yield _Row(before + reader.line_num, cells)
+            yield _SheetRow(before + reader.line_num, cells)
     except csv.Error as error:
         cause = f"{error}. Is a quotation mark before this line left open?"
         raise error_at(path, before + reader.line_num, cause) from None
@@ -220,7 +220,7 @@ def _is_text(cell: str) -> bool:
     return cell.lower() not in _MISSING and not _is_number(cell)
 
 
-def _rows(path: PathLike, separator: str) -> Iterator[_Row]:
+def _rows(path: PathLike, separator: str) -> Iterator[_SheetRow]:
     return (row for row in _cells(stream_lines(path), separator, path) if not _is_empty(row.cells))
 
 
@@ -241,14 +241,16 @@ def _dialect(path: PathLike) -> _Dialect:
     above = sample[:first]
     if not above:  # numpy.savetxt makes a comment of the header
         comments = [(line, text.strip()) for line, text in enumerate(start[: sample[0].line], 1) if _is_comment(text)]
-        above = [_Row(line, text.lstrip("# ").split(separator)) for line, text in comments if text[:2] != "#!"][-1:]
+        above = [_SheetRow(line, text.lstrip("# ").split(separator)) for line, text in comments if text[:2] != "#!"][
+            -1:
+        ]
     header, units = _headings(above, sample[first], slots, path)
     units = _units_anywhere(above, header, units, slots, path)
     headings = [header, *([units] if units else [])]
     # pandas names the index of a table with two levels of columns in a row of its own.
     for row in [row for row in above if row.line > max(heading.line for heading in headings)][:1]:
         if not header.cell(0) and _is_text(row.cell(0)) and not "".join(row.cells[1:]).strip():
-            header, headings = _Row(header.line, [row.cell(0), *header.cells[1:]]), [*headings, row]
+            header, headings = _SheetRow(header.line, [row.cell(0), *header.cells[1:]]), [*headings, row]
     body = [row for row in sample if row.line > max(heading.line for heading in headings)]
     keys = [n for n in slots if is_counter(split_title(header.cell(n))[0]) or not (n or header.cell(n))]
     keys = [n for n in keys if _is_filled(body, n)]
@@ -258,19 +260,19 @@ def _dialect(path: PathLike) -> _Dialect:
     return _Dialect(separator, mark, header, units, headings, slots, keys, starts_with_remarks and 0 not in slots)
 
 
-def _is_filled(rows: Sequence[_Row], slot: int) -> bool:
+def _is_filled(rows: Sequence[_SheetRow], slot: int) -> bool:
     return 2 * sum(_is_number(row.cell(slot)) for row in rows) > len(rows)
 
 
-def _without_side_notes(slots: list[int], rows: Sequence[_Row]) -> list[int]:
+def _without_side_notes(slots: list[int], rows: Sequence[_SheetRow]) -> list[int]:
     """A few numbers beyond an empty column need no name. With one, `_named_slots` takes them back."""
     gaps = [n for n in range(slots[0], slots[-1]) if not any(row.cell(n) for row in rows)] if slots else []
     return [slot for slot in slots if not gaps or slot < gaps[0] or _is_filled(rows, slot)]
 
 
 def _units_anywhere(
-    above: list[_Row], header: _Row, under: _Row | None, slots: list[int], path: PathLike
-) -> _Row | None:
+    above: list[_SheetRow], header: _SheetRow, under: _SheetRow | None, slots: list[int], path: PathLike
+) -> _SheetRow | None:
     """The row of units: that right `under` the names, or one among the titles, which must not be skipped as such."""
     titles = [header.cell(slot) for slot in slots]
     rows = [row for row in above if row.line < header.line and gives_scale(titles, [row.cell(n) for n in slots])]
@@ -294,22 +296,24 @@ def _separator(lines: Sequence[str]) -> str:
     return max(present or [","], key=count_numbers)
 
 
-def _holds_numbers(rows: Iterable[_Row], slot: int) -> bool:
+def _holds_numbers(rows: Iterable[_SheetRow], slot: int) -> bool:
     """A column with a few words among its numbers has mistakes, which must not pass for remarks."""
     cells = [row.cell(slot) for row in rows]
     numbers = sum(_is_number(cell) or bool(_QUANTITY.fullmatch(cell)) for cell in cells)
     return numbers > 0 and numbers >= sum(_is_text(cell) and not _QUANTITY.fullmatch(cell) for cell in cells)
 
 
-def _headings(above: list[_Row], first: _Row, slots: list[int], path: PathLike) -> tuple[_Row, _Row | None]:
+def _headings(
+    above: list[_SheetRow], first: _SheetRow, slots: list[int], path: PathLike
+) -> tuple[_SheetRow, _SheetRow | None]:
     """The row of names, and any row of units under it, among the rows `above` the `first` that is full of numbers."""
 
-    def is_name(row: _Row, slot: int) -> bool:
+    def is_name(row: _SheetRow, slot: int) -> bool:
         is_index = slot == 0 and len(slots) > 1 and not row.cell(0)  # pandas and R give it no name
         return is_index or _is_text(row.cell(slot))
 
     places = [n for n, row in enumerate(above) if all(is_name(row, slot) for slot in slots)]
-    found: list[tuple[_Row, _Row | None]] = []
+    found: list[tuple[_SheetRow, _SheetRow | None]] = []
     for place in places:
         if not found or found[-1][1] is not above[place]:
             row, below = above[place], above[place + 1 : place + 2]
@@ -338,11 +342,13 @@ def _headings(above: list[_Row], first: _Row, slots: list[int], path: PathLike) 
     return found[-1]
 
 
-def _names_known_column(row: _Row) -> bool:
+def _names_known_column(row: _SheetRow) -> bool:
     return any(is_reserved(split_title(cell.strip())[0]) for cell in row.cells)
 
 
-def _named_slots(header: _Row, slots: list[int], body: list[_Row], path: PathLike, separator: str) -> list[int]:
+def _named_slots(
+    header: _SheetRow, slots: list[int], body: list[_SheetRow], path: PathLike, separator: str
+) -> list[int]:
     """Without remarks and an index; with the columns that must hold numbers, and those whose numbers start late."""
     named = [slot for slot in range(len(header.cells)) if header.cell(slot)]
     kept = {slot for slot in named if slot in slots or is_reserved(split_title(header.cell(slot))[0])}
@@ -359,7 +365,7 @@ def _named_slots(header: _Row, slots: list[int], body: list[_Row], path: PathLik
     return sorted(kept)
 
 
-def _decimal_mark(body: list[_Row], slots: list[int], separator: str, path: PathLike) -> str:
+def _decimal_mark(body: list[_SheetRow], slots: list[int], separator: str, path: PathLike) -> str:
     """That of the first number which allows one reading only. 1,234 allows two."""
     undecided = None
     for rows in (body, (row for row in _rows(path, separator) if row.line > body[-1].line)):
@@ -384,7 +390,7 @@ def _ambiguous(path: PathLike, line: int, cell: str) -> PcavarsError:
     )
 
 
-def _plain_numbers(row: _Row, dialect: _Dialect, path: PathLike) -> Iterator[str]:
+def _plain_numbers(row: _SheetRow, dialect: _Dialect, path: PathLike) -> Iterator[str]:
     """Those that the row has: too few are the mark of a line that was cut short."""
     width, mark = len(dialect.header.cells), dialect.decimal_mark
     other = _OTHER_MARK[mark]

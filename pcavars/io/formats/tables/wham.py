@@ -13,7 +13,7 @@ from pcavars.support.errors import PcavarsError, error_at, excerpt, warn
 _FEWEST_ROWS = 4
 
 
-class Entry(NamedTuple):
+class WhamWindow(NamedTuple):
     """A window's `file`, and the `numbers` after it: centres, force constants, and maybe a time and a temperature."""
 
     file: Path
@@ -30,9 +30,9 @@ def is_metadata(path: Path) -> bool:
     )
 
 
-def read_metadata(path: Path) -> list[Entry]:
+def read_metadata(path: Path) -> list[WhamWindow]:
     """Read the windows. A relative name is looked for beside the file, and then in the working directory."""
-    entries: list[Entry] = []
+    entries: list[WhamWindow] = []
     for number, line in enumerate(read_text(path).lines, 1):
         if not (words := line.partition("#")[0].split()):
             continue
@@ -47,7 +47,7 @@ def read_metadata(path: Path) -> list[Entry]:
             raise error_at(path, number, f"there is no file {words[0]}, neither beside this one nor from here")
         if any(file.samefile(entry.file) for entry in entries):
             raise error_at(path, number, f"{file} is listed twice, and would count twice")
-        entries.append(Entry(file, parse_numbers(words[1:], path, number)))
+        entries.append(WhamWindow(file, parse_numbers(words[1:], path, number)))
     return entries
 
 

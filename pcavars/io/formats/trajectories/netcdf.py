@@ -27,7 +27,7 @@ _MOST_HEADER_BYTES = 1 << 20
 _UNWRITTEN = 9e36  # the format fills what was never written with 9.97e36
 
 
-class _Variable(NamedTuple):
+class _NetcdfVariable(NamedTuple):
     """`shape` starts with 0 for one that has a value in each record, the first of them at byte `begin`."""
 
     shape: tuple[int, ...]
@@ -51,7 +51,7 @@ class NetcdfFile:
         self.path = path
         try:
             with path.open("rb") as file:
-                header = _Header(file)
+                header = _NetcdfHeader(file)
             if header.data.startswith(HDF5_MAGIC):
                 raise _hdf5_error(path)
             counted, attributes, self.variables = header.parse()
@@ -155,14 +155,14 @@ def restart_error(path: Path) -> PcavarsError:
     )
 
 
-class _Header:
+class _NetcdfHeader:
     """Lists of dimensions, attributes and variables, each after a tag and a count; all padded to four bytes."""
 
     def __init__(self, file: BinaryIO) -> None:
         self.data, self.position = file.read(_MOST_HEADER_BYTES), 0
         self.count_form = ">i"
 
-    def parse(self) -> tuple[int, dict[str, Any], dict[str, _Variable]]:
+    def parse(self) -> tuple[int, dict[str, Any], dict[str, _NetcdfVariable]]:
         """The number of records, the file's attributes, and its variables."""
         self.count_form, offset_form = NETCDF_LAYOUTS[self._bytes(4)]
         if (records := self._number()) < _STREAMING:
@@ -172,7 +172,7 @@ class _Header:
         for _ in self._entries():
             name, shape = self._text(), tuple(sizes[self._number()] for _ in range(self._number()))
             properties, dtype, _ = self._attributes(), _TYPES[self._number(">i")], self._number()
-            variables[name] = _Variable(shape, properties, dtype, self._number(offset_form))
+            variables[name] = _NetcdfVariable(shape, properties, dtype, self._number(offset_form))
             if min((*shape, variables[name].begin)) < 0:
                 raise ValueError
         return records, attributes, variables

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from pcavars.cv.spaces.base import ScalarSpace
 from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.kind import FeatureKind
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.cv.spaces.stored import Stored, StoredArray, require, selection_entries
-from pcavars.cv.spaces.walked import Walked
+from pcavars.cv.spaces.walked import AtomSpace
 from pcavars.io.atoms import Selection
 from pcavars.io.formats.language.script import Script
 from pcavars.io.snapshots import Snapshots
@@ -25,7 +26,7 @@ KINDS: tuple[type[FeatureKind], ...] = (PairDistances, TorsionAngles, ContactSum
 
 
 @dataclass(frozen=True, eq=False)
-class Internal(Walked):
+class Internal(AtomSpace, ScalarSpace):
     """The features of its `parts`, of which there is one for each of the `KINDS`, with or without members.
 
     periodic: whether the box counts. walk: through the molecules that must be whole for a distance inside them.
@@ -60,17 +61,8 @@ class Internal(Walked):
         return np.repeat([part.is_length for part in self.parts], [part.size for part in self.parts])
 
     @property
-    def unit(self) -> str:
-        """That of all features, if they share one."""
-        return "nm" if self.are_lengths.all() else ""
-
-    @property
     def descriptions(self) -> list[str]:
         return [text for part in self.parts for text in part.descriptions(self.selection.table)]
-
-    def unit_scales(self, length: float) -> Floats:
-        """Give the factors (D,) that turn features into ours, where their lengths come in units of `length` nm."""
-        return np.where(self.are_lengths, length, 1.0)
 
     def subset(self, sources: Ints) -> "Internal":
         """Keep only these rising `sources`. The atoms stay, since the walk may need them."""

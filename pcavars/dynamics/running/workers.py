@@ -13,7 +13,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,7 +125,7 @@ class _Child:
 
     def reply(self) -> _Reply:
         """Wait for its end."""
-        with self._answer, self._pipe:
+        with self._answer, closing(self._pipe):
             if status := self._process.wait():
                 return _Reply(
                     None, f"the run of {self._order.job.input} ended with status {status}. Its files are kept", []

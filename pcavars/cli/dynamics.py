@@ -9,11 +9,15 @@ from pcavars.cli.options import Options, Parser
 if TYPE_CHECKING:
     from pcavars.dynamics.running.settings import SystemSettings
 
-SYSTEM: tuple[str, ...] = ("forcefield", "topology", "system", "solvent", "box", "cutoff")
-SYSTEM += ("temperature", "friction", "pressure", "platform", "dt", "equilibration")
+# The options that describe the system. `SystemSettings`, `run` and `explore` take them under the same names.
+SYSTEM_OPTIONS = (
+    *("forcefield", "topology", "system", "solvent", "box", "cutoff"),
+    *("temperature", "friction", "pressure", "platform", "dt", "equilibration"),
+)
 
 
 def add_system(parser: Parser) -> None:
+    """Add the structure, the seed, the progress flags, and the flags that describe the system and its dynamics."""
     text = (
         "a PDB or mmCIF file with all atoms; with --topology or --system also a GRO, SDF, MOL2, Amber restart or "
         "CHARMM coordinate file"
@@ -58,6 +62,7 @@ def add_system(parser: Parser) -> None:
 
 
 def system_settings(options: Options) -> "SystemSettings":
+    """Gather the structure and the flags that describe the system, and check them."""
     from pcavars.dynamics.running.settings import SystemSettings
 
-    return SystemSettings(options.structure, **{name: getattr(options, name) for name in SYSTEM})
+    return SystemSettings(options.structure, **{name: getattr(options, name) for name in SYSTEM_OPTIONS})

@@ -1,12 +1,16 @@
+"""`pcavars explore`: from one structure to its states and their populations."""
+
 from pcavars.cli import options as shared
-from pcavars.cli.dynamics import SYSTEM, add_system
+from pcavars.cli.dynamics import SYSTEM_OPTIONS, add_system
 from pcavars.cli.options import Options, Parser
 from pcavars.pycv.environment import load_kernel_early
 
-_SETTINGS = ("ns", "select", "lag", "sigma", "barrier", "bias", "error", "walkers", "workers", "seed", "run")
+# The options that `explore` takes as they are, beside those of the system.
+_PASSED_ON = ("ns", "select", "lag", "sigma", "barrier", "bias", "error", "walkers", "workers", "seed", "run")
 
 
 def configure(parser: Parser) -> None:
+    """Add the flags of `pcavars explore` to its parser."""
     text = "the folder to write; if it holds an exploration already, that is continued"
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help=text)
     text = "simulate at most this many ns, in all rounds and walkers together (default: 10)"
@@ -15,7 +19,12 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--select", metavar="SEL", help=text)
     shared.add_json(parser)
     add_system(parser)
+    _add_where_it_runs(parser)
+    _add_expert_settings(parser)
 
+
+def _add_where_it_runs(parser: Parser) -> None:
+    """Add the flags that say how many walkers run, where, and in which engine."""
     group = parser.add_argument_group("where it runs")
     group.add_argument(
         "--walkers",
@@ -29,6 +38,9 @@ def configure(parser: Parser) -> None:
     group.add_argument("--scheduler", metavar="ADDRESS", help="run the walkers on this Dask scheduler")
     group.add_argument("--run", metavar="COMMAND", help="a shell command that does each run, in place of OpenMM")
 
+
+def _add_expert_settings(parser: Parser) -> None:
+    """Add the flags that overrule what an exploration would choose itself."""
     group = parser.add_argument_group("settings that it otherwise chooses itself")
     text = (
         "the torsions to turn, given as four atoms counted from 1, or by names such as phi or chi1 (default: all "
@@ -60,10 +72,11 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Start or continue the exploration that the flags ask for, and print its result."""
     load_kernel_early()
     from pcavars.dynamics.exploring.api import explore
 
-    settings = {name: getattr(options, name) for name in (*SYSTEM, *_SETTINGS)}
+    settings = {name: getattr(options, name) for name in (*SYSTEM_OPTIONS, *_PASSED_ON)}
     with shared.dask_client(options) as client:
         result = explore(
             options.structure,
@@ -78,9 +91,18 @@ def run(options: Options) -> None:
     shared.say(f"Wrote report.html, ensemble.xtc, ensemble.dat, states/ and model/ in {options.output}")
 
 
-def _dihedrals(options: Options) -> object:
-    given = options.dihedrals or []
-    names = [entry for entry in given if isinstance(entry, str)]
-    if names and len(names) < len(given):
+def _dihedrals(options: Options) -> str | list[list[int]] | None:
+    """Return --dihedrals as `explore` takes it: names joined by commas, or rows of four atoms from 0, or None."""
+    if not options.dihedrals:
+        return None
+    names = [entry for entry in options.dihedrals if isinstance(entry, str)]
+    if not names:
+        return [_counted_from_zero(serials) for serials in options.dihedrals]
+    if len(names) < len(options.dihedrals):
         options.usage_error("--dihedrals takes either names or atoms here, not both")
-    return ",".join(names) or [[serial - 1 for serial in entry] for entry in given] or None
+    return ",".join(names)
+
+
+def _counted_from_zero(serials: list[int]) -> list[int]:
+    """Turn the numbers of atoms, counted from 1, into their indices."""
+    return [serial - 1 for serial in serials]

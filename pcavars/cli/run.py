@@ -1,3 +1,5 @@
+"""`pcavars run`: molecular dynamics in OpenMM under any PLUMED input."""
+
 from pathlib import Path
 
 from pcavars.cli import options as shared
@@ -7,6 +9,7 @@ from pcavars.pycv.environment import load_kernel_early
 
 
 def configure(parser: Parser) -> None:
+    """Add the flags of `pcavars run` to its parser."""
     parser.add_argument(
         "--plumed",
         type=Path,
@@ -24,22 +27,26 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    load_kernel_early()
-    from pcavars.dynamics.running.job import RunJob, require_openmm, run_file
+    """Run the dynamics that the flags ask for, and say what was done.
 
-    given = {"seed": options.seed, "frame_interval": options.frame_interval, "force": options.force}
+    Unlike `pcavars.run`, the command has its process to itself, so it starts no other.
+    """
+    load_kernel_early()
+    from pcavars.dynamics.running.child import announce_system
+    from pcavars.dynamics.running.job import RunJob, require_openmm
+    from pcavars.dynamics.running.result import result_of
+
     job = RunJob(
-        system_settings(options), options.plumed, 1000 * options.ns, progress=shared.shows_progress(options), **given
+        system_settings(options),
+        options.plumed,
+        until=1000 * options.ns,
+        seed=options.seed,
+        frame_interval=options.frame_interval,
+        force=options.force,
+        progress=shared.shows_progress(options),
     )
     require_openmm()
     from pcavars.dynamics.running.openmm_run import run_in_openmm
 
-    done = run_in_openmm(job, lambda description: shared.say(f"Simulating {description}"))
-    if done.end == done.start:
-        return shared.say(f"The run is at {done.end / 1000:g} ns already. A larger --ns continues it")
-    stop = " PLUMED asked to stop there." if done.stopped else ""
-    shared.say(
-        f"Ran from {done.start / 1000:g} to {done.end / 1000:g} ns, with seed {done.seed}, at {done.ns_a_day:,.1f} "
-        f"ns/day.{stop} Its frames are in {run_file(job.input, 'xtc')}. 'pcavars fes' turns its COLVAR into a free "
-        "energy, and a larger --ns goes on"
-    )
+    outcome = run_in_openmm(job, announce_system)
+    shared.say(str(result_of(job, outcome)))

@@ -14,9 +14,10 @@ from pcavars.dynamics.exploring.planning import Progress, Step, next_step
 from pcavars.dynamics.exploring.recipe import Drive, Plan, StateFinder
 from pcavars.dynamics.exploring.results import Exploration, finish
 from pcavars.dynamics.exploring.resuming import can_start_again, note_failure, set_aside
+from pcavars.dynamics.running.child import Order
 from pcavars.dynamics.running.job import Cures, RunJob
 from pcavars.dynamics.running.settings import SystemSettings, derived_seed
-from pcavars.dynamics.running.workers import Order, run_side_by_side
+from pcavars.dynamics.running.workers import run_side_by_side
 from pcavars.io.execution.resources import available_cores
 from pcavars.io.topology.topology import Topology
 from pcavars.plumed.folder import write_folder
@@ -122,7 +123,7 @@ class Explorer:
                     warn(message)
         note_failure(ledger, None)
         if len(ledger.rounds) == 1 and first.start == 0:
-            self._say(f"Each walker runs at {first.ns_a_day:,.1f} ns/day")
+            self._say(f"Each walker runs at {first.ns_per_day:,.1f} ns/day")
 
     def _job(self, ledger: Ledger, walker: int, at_once: int) -> RunJob:
         last, is_local = ledger.rounds[-1], self.client is None

@@ -25,7 +25,7 @@ from pcavars.dynamics.running.checkpoint import (
     write_checkpoint,
 )
 from pcavars.dynamics.running.frames import in_chunks, open_frames, write_xtc
-from pcavars.dynamics.running.job import Outcome, RunJob, run_file
+from pcavars.dynamics.running.job import RunJob, RunOutcome, run_file
 from pcavars.dynamics.running.named import named_structure
 from pcavars.dynamics.running.settings import derived_seed
 from pcavars.dynamics.running.written import least_rows
@@ -41,7 +41,7 @@ _TRAJECTORIES = ("run.xtc", "run.nc", "run.dcd", "run.trr")
 _OUTPUT = "command.log"
 
 
-def run_by_command(job: RunJob, command: str, home: Path) -> Outcome:
+def run_by_command(job: RunJob, command: str, home: Path) -> RunOutcome:
     """`home` is the folder in which the user gave the command."""
     run = _CommandRun(job, command, home)
     with alone_in(run_file(job.input, "lock"), str(job.input)), chdir(job.input.parent):
@@ -59,7 +59,7 @@ class _CommandRun:
         self.trajectory, self.saved = (run_file(job.input.absolute(), ending) for ending in ("xtc", "chk"))
         self.previous = job.previous and run_file(job.previous.absolute(), "chk")
 
-    def to_the_end(self) -> Outcome:
+    def to_the_end(self) -> RunOutcome:
         job, began = self.job, time.perf_counter()
         state = read_checkpoint(self.saved) if self.saved.exists() else self._save(self._first_state())
         roll_back(state, self.folder)
@@ -78,7 +78,7 @@ class _CommandRun:
             state = self._save(state._replace(step=state.step + steps, atoms=atoms))
             shutil.rmtree(part)
         start, end = first * job.system.dt, last * job.system.dt
-        return Outcome("your command", state.seed, start, end, time.perf_counter() - began)
+        return RunOutcome("your command", state.seed, start, end, time.perf_counter() - began)
 
     def _first_state(self) -> Checkpoint:
         (positions,), boxes = self.structure.positions, self.structure.boxes

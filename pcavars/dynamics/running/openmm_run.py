@@ -26,7 +26,7 @@ from pcavars.dynamics.running.equilibration import Equilibration
 from pcavars.dynamics.running.failures import failures_named, lost_writes
 from pcavars.dynamics.running.frame_writer import append_frame
 from pcavars.dynamics.running.identity import changed_setting, identity_of, system_as_begun
-from pcavars.dynamics.running.job import Outcome, RunJob, run_file
+from pcavars.dynamics.running.job import RunJob, RunOutcome, run_file
 from pcavars.dynamics.running.kernel import new_kernel
 from pcavars.dynamics.running.settings import derived_seed, random_seed
 from pcavars.dynamics.running.written import OutputWatch
@@ -38,7 +38,7 @@ from pcavars.support.output import scratch_folder, uninterrupted
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 2.0, 0.01  # at least so long apart, and at most this share of the time
 
 
-def run_in_openmm(job: RunJob, announce: Callable[[str], object] = lambda description: None) -> Outcome:
+def run_in_openmm(job: RunJob, announce: Callable[[str], object] = lambda description: None) -> RunOutcome:
     """Run a job to its end. `announce` gets the description of the system, before anything is simulated.
 
     It changes the working directory meanwhile, since that is where PLUMED reads and writes.
@@ -69,12 +69,12 @@ class _OpenMMRun:
         self.identity = identity_of(job, stated, self.molecules)
         self.description = described(self.molecules, settings)
 
-    def to_the_end(self) -> Outcome:
+    def to_the_end(self) -> RunOutcome:
         resumes = self.saved.exists() and not self.job.force
         start = self._resumed() if resumes else self._started()
         dt = self.job.system.dt
         if start.step >= self.last:
-            return Outcome(self.description, start.seed, start.step * dt, start.step * dt, 0.0)
+            return RunOutcome(self.description, start.seed, start.step * dt, start.step * dt, 0.0)
         if resumes:
             self.announce(self.description)
         bridge = Bridge(self._statements_from(start, resumes), self.molecules, self.job.system, self.log, start)
@@ -89,7 +89,7 @@ class _OpenMMRun:
                 end = self._advance(dynamics, bridge, start, scratch)
             seconds = time.perf_counter() - began
         self._require_all_written(bridge)
-        return Outcome(self.description, start.seed, start.step * dt, end * dt, seconds, end < self.last)
+        return RunOutcome(self.description, start.seed, start.step * dt, end * dt, seconds, end < self.last)
 
     def _require_all_written(self, bridge: Bridge) -> None:
         if bridge.write_failures.has_any:

@@ -11,9 +11,10 @@ from helpers import ALA2, cli, needs_kernel, refused, saved
 from openmm import app
 from runs import alanine, write_sdf, write_system
 
+from pcavars.dynamics.running.child import Order
 from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import SystemSettings
-from pcavars.dynamics.running.workers import Order, _in_worker, run_side_by_side
+from pcavars.dynamics.running.workers import _run_in_dask_worker, run_side_by_side
 from pcavars.support.errors import PcavarsError
 
 pytestmark = needs_kernel
@@ -95,7 +96,7 @@ def test_no_more_walkers_run_at_once_than_asked_and_none_starts_after_a_failure(
 def test_a_walker_on_dask_stops_when_nobody_waits_for_it():
     (order,) = orders('while echo >> "$PCAVARS_HOME/beats"; do sleep 0.1; done', 1)
     with Client(n_workers=1, processes=False, dashboard_address=None) as client:
-        future = client.submit(_in_worker, order)
+        future = client.submit(_run_in_dask_worker, order)
         while not Path("beats").exists():
             time.sleep(0.1)
         future.cancel()

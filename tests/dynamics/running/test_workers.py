@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 from helpers import ALA2, saved
 
+from pcavars.dynamics.running.child import Order
 from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import SystemSettings
-from pcavars.dynamics.running.workers import Order, run_side_by_side
+from pcavars.dynamics.running.workers import run_side_by_side
 
 
 def orders(command, count):

@@ -1,12 +1,10 @@
-"""What the user says about a bias, and the defaults that the training projections give for the rest."""
+"""What the user says about a bias."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pcavars.io.formats.language.script import Script
-from pcavars.plumed.biases.training import TrainingRange
 from pcavars.support.errors import PcavarsError, listing, require_positive
 from pcavars.support.limits import require_counts
 from pcavars.support.units import BOLTZMANN
@@ -15,6 +13,7 @@ _HILLS = ("metad", "pbmetad")
 OPES = ("opes", "opes-explore")
 ADAPTIVE = (*_HILLS, *OPES)
 KINDS = (*ADAPTIVE, "umbrella", "steer", "wall")
+# For each setting, the biases that it belongs to.
 _USED_BY = {
     "on": (*ADAPTIVE, "umbrella", "steer"),
     "sigma": ADAPTIVE,
@@ -33,12 +32,35 @@ _USED_BY = {
     "wall_at": ("wall",),
     "wall_kappa": ("wall",),
 }
-_POSITIVE = ("temperature", "height", "bias_factor", "barrier", "kappa", "wall_at", "wall_kappa")
+_MUST_BE_POSITIVE = ("temperature", "height", "bias_factor", "barrier", "kappa", "wall_at", "wall_kappa")
 
 
 @dataclass(frozen=True)
 class BiasSettings:
-    """Energies in kJ/mol, the rest in the variables' own units. None asks for the default."""
+    """The biases that the user asks for, with their settings. Each is named for its flag of `pcavars plumed`.
+
+    Energies are in kJ/mol, and positions and widths in the variables' own units. None asks for the default.
+
+    Attributes:
+        kinds: The biases of `--bias`: at most one, with or without "wall".
+        temperature: The temperature of the run, in K.
+        on: The labels of the variables to bias.
+        sigma: The width of the Gaussians: one for all variables, or one for each.
+        pace: The steps from one Gaussian to the next.
+        walkers: How many walkers share the bias through files, or "mpi".
+        walkers_dir: The folder of the files that the walkers share.
+        height: The first height of the hills.
+        bias_factor: The bias factor of well-tempered metadynamics.
+        bounds: The positions of the walls around the grid: low and high for each variable in turn.
+        barrier: The highest barrier that OPES is to cross.
+        range: The first and the last centre of the umbrella windows, or of steering.
+        kappa: The force constant of the umbrella windows, or of steering.
+        windows: The number of umbrella windows.
+        steps: How many steps the steering takes.
+        wall_at: The residual at which the wall begins.
+        wall_kappa: The force constant of that wall.
+        first_step: The engine's step at which the steering begins.
+    """
 
     kinds: Sequence[str] = ()
     temperature: float = 300.0
@@ -60,50 +82,64 @@ class BiasSettings:
     first_step: int | None = None
 
     def __post_init__(self) -> None:
-        if not set(self.kinds) <= set(KINDS):
-            raise PcavarsError(f"expected biases among {listing(KINDS)}; found {listing(self.kinds)}")
-        if len(set(self.kinds) - {"wall"}) > 1:
-            raise PcavarsError(f"expected one bias, with or without the wall; found {listing(self.kinds)}")
-        for name, kinds in _USED_BY.items():
-            if getattr(self, name) is not None and not set(kinds) & set(self.kinds):
-                raise PcavarsError(f"--{name.replace('_', '-')} goes with --bias {' or '.join(kinds)}")
-        require_positive(**{name: getattr(self, name) for name in _POSITIVE})
-        require_counts(pace=self.pace, windows=self.windows, steps=self.steps)
-        if self.first_step is not None and not (isinstance(self.first_step, int | np.integer) and self.first_step >= 0):
-            raise PcavarsError(f"the first step must be a whole number from 0, found {self.first_step!r}")
-        require_counts(first_step=self.first_step or None)
-        for sigma in self.sigma or ():
-            require_positive(sigma=sigma)
-        if self.bias_factor is not None and self.bias_factor <= 1:
-            raise PcavarsError(f"the bias factor must exceed 1, found {self.bias_factor}")
-        if self.range is not None and not (
-            len(set(self.range)) == len(self.range) == 2 and np.isfinite(self.range).all()
-        ):
-            raise PcavarsError(f"expected a range between two different numbers, found {listing(self.range)}")
+        self._check_kinds()
+        self._check_numbers()
         self._check_walkers()
 
     @property
     def main(self) -> str:
-        """The bias that is not the wall; empty if there is none."""
+        """The kind of the bias that is not the wall; empty if there is none."""
         return next((kind for kind in self.kinds if kind != "wall"), "")
 
     @property
     def thermal_energy(self) -> float:
+        """kT at the run's temperature, in kJ/mol."""
         return BOLTZMANN * self.temperature
 
     def flags(self) -> str:
-        """The flags of `pcavars plumed` that give these settings."""
+        """Return the flags of `pcavars plumed` that give these settings, leaving out those at their default."""
         words = ["--bias", *self.kinds]
-        for field in fields(self)[1:]:
+        for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None and not (np.isscalar(value) and value == field.default):
-                values = [
-                    f"{entry:g}" if isinstance(entry, float) else str(entry) for entry in np.ravel(value).tolist()
-                ]
-                words += [f"--{field.name.replace('_', '-')}", ("," if field.name == "on" else " ").join(values)]
+            if field.name == "kinds" or value is None:
+                continue
+            if np.isscalar(value) and value == field.default:
+                continue
+            separator = "," if field.name == "on" else " "
+            entries = map(_as_word, np.ravel(value).tolist())
+            words += [_flag_of(field.name), separator.join(entries)]
         return " ".join(words)
 
+    def _check_kinds(self) -> None:
+        """Raise if the biases are unknown or too many, or if a setting belongs to none of them."""
+        if not set(self.kinds) <= set(KINDS):
+            raise PcavarsError(f"expected biases among {listing(KINDS)}; found {listing(self.kinds)}")
+        if len(set(self.kinds) - {"wall"}) > 1:
+            raise PcavarsError(f"expected one bias, with or without the wall; found {listing(self.kinds)}")
+        for name, users in _USED_BY.items():
+            if getattr(self, name) is not None and set(users).isdisjoint(self.kinds):
+                raise PcavarsError(f"{_flag_of(name)} goes with --bias {' or '.join(users)}")
+
+    def _check_numbers(self) -> None:
+        """Raise if a numeric setting lies outside the values that it can take."""
+        require_positive(**{name: getattr(self, name) for name in _MUST_BE_POSITIVE})
+        require_counts(pace=self.pace, windows=self.windows, steps=self.steps)
+        if self.first_step is not None:
+            if not isinstance(self.first_step, int | np.integer) or self.first_step < 0:
+                raise PcavarsError(f"the first step must be a whole number from 0, found {self.first_step!r}")
+            if self.first_step > 0:
+                require_counts(first_step=self.first_step)
+        for sigma in self.sigma or ():
+            require_positive(sigma=sigma)
+        if self.bias_factor is not None and self.bias_factor <= 1:
+            raise PcavarsError(f"the bias factor must exceed 1, found {self.bias_factor}")
+        if self.range is not None:
+            has_two_different_ends = len(set(self.range)) == len(self.range) == 2
+            if not has_two_different_ends or not np.isfinite(self.range).all():
+                raise PcavarsError(f"expected a range between two different numbers, found {listing(self.range)}")
+
     def _check_walkers(self) -> None:
+        """Raise if the settings for walkers are incomplete, or do not suit the bias."""
         if self.walkers is None and self.walkers_dir is not None:
             raise PcavarsError("--walkers-dir goes with --walkers")
         if self.walkers in (None, "mpi"):
@@ -115,41 +151,13 @@ class BiasSettings:
             raise PcavarsError("OPES shares its bias through MPI only. Use --walkers mpi, or --bias metad")
 
 
-@dataclass(frozen=True)
-class Variables:
-    """`labels` are the model's; `spreads` has those of them, and "residual", that training data describe."""
+def _flag_of(name: str) -> str:
+    """Return the command-line flag of a setting, such as --wall-at for wall_at."""
+    return f"--{name.replace('_', '-')}"
 
-    labels: Sequence[str]
-    spreads: Mapping[str, TrainingRange]
 
-    def chosen(self, on: Sequence[str] | None, default: int, only_one: bool = False) -> list[str]:
-        """The variables to bias: those asked for, or the first `default`."""
-        chosen, known = list(on or self.labels[:default]), [*self.labels, "residual"]
-        if not set(chosen) <= set(known) or len(set(chosen)) < len(chosen) or (only_one and len(chosen) > 1):
-            amount = "one" if only_one else "one or more"
-            raise PcavarsError(f"--on expects {amount} of {listing(known, 12)}; found {listing(chosen)}")
-        return chosen
-
-    def spread(self, label: str, flag: str) -> TrainingRange:
-        """For a default that `flag` would replace."""
-        if label not in self.spreads:
-            raise PcavarsError(
-                f"there is no training data of {label} to take a default from. Give {flag}, or pass the output of "
-                "'pcavars project' as --training"
-            )
-        return self.spreads[label]
-
-    def widths(self, labels: list[str], given: Sequence[float] | None, share: float) -> list[float]:
-        """One for each label: as given, or this share of its spread inside a basin."""
-        if given is None:
-            return [share * self.spread(label, "--sigma").basin for label in labels]
-        if len(given) not in (1, len(labels)):
-            raise PcavarsError(f"expected one --sigma for each of {listing(labels)}, found {len(given)}")
-        return list(given) * (len(labels) // len(given))
-
-    def describe(self, script: Script, labels: list[str]) -> None:
-        for label in labels:
-            if spread := self.spreads.get(label):
-                script.comment(
-                    f"{label}: range {spread.low:.4g} to {spread.high:.4g}, spread inside a basin {spread.basin:.4g}."
-                )
+def _as_word(value: object) -> str:
+    """Write one value of a setting as it would be typed on the command line."""
+    if isinstance(value, float):
+        return f"{value:g}"
+    return str(value)

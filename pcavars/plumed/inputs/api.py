@@ -75,18 +75,18 @@ def plumed_input(
         The text; or a list of texts, for umbrella windows and for a number of walkers.
     """
     settings = BiasSettings(
-        as_words(bias),
+        kinds=as_words(bias),
         temperature=temperature,
         on=as_words(on) or None,
-        sigma=None if sigma is None else np.ravel(sigma).tolist(),
+        sigma=_as_numbers(sigma),
         pace=pace,
         walkers=walkers,
-        walkers_dir=None if walkers_dir is None else os.fspath(walkers_dir),
+        walkers_dir=_as_path_text(walkers_dir),
         height=height,
         bias_factor=bias_factor,
         bounds=bounds,
         barrier=barrier,
-        range=None if range is None else np.ravel(range).tolist(),
+        range=_as_numbers(range),
         kappa=kappa,
         windows=windows,
         steps=steps,
@@ -94,33 +94,51 @@ def plumed_input(
         wall_at=wall_at,
         wall_kappa=wall_kappa,
     )
-    plugin = None if pycv_plugin is None else os.fspath(pycv_plugin)
     request = InputRequest(
-        action,
-        settings,
-        restart,
-        as_words(units),
-        include,
-        prefix,
-        stride,
-        training,
-        plumed_version,
-        plugin,
-        portable,
-        force,
+        action=action,
+        bias=settings,
+        restart=restart,
+        units=as_words(units),
+        include=include,
+        prefix=prefix,
+        stride=stride,
+        training=training,
+        plumed_version=plumed_version,
+        pycv_plugin=_as_path_text(pycv_plugin),
+        portable=portable,
+        force=force,
     )
-    target = None if output is None else Path(output)
-    inputs = write_job(_as_source(source), request, target, Path()).inputs
-    return inputs.texts if inputs.numbered else inputs.texts[0]
+    output_path = None if output is None else Path(output)
+    inputs = write_job(_load_cv(source), request, output_path, workplace=Path()).inputs
+    if inputs.numbered:
+        return inputs.texts
+    return inputs.texts[0]
 
 
-def _as_source(source: Any) -> LoadedCV:
+def _as_numbers(value: float | Sequence[float] | None) -> list[float] | None:
+    """Return one number or several as a flat list. None stays None."""
+    if value is None:
+        return None
+    return np.ravel(value).tolist()
+
+
+def _as_path_text(path: PathLike | None) -> str | None:
+    """Return a path as a string. None stays None."""
+    if path is None:
+        return None
+    return os.fspath(path)
+
+
+def _load_cv(source: Any) -> LoadedCV:
+    """Return the CV that `source` gives: a model folder, a reference file, a `Model`, or an estimator that has run."""
     if isinstance(source, Model):
-        return LoadedCV(source, None)
+        return LoadedCV(source, file=None)
     if isinstance(source, Estimator):
         results = source.results
         values = np.column_stack([results.projections, results.residuals])
-        return LoadedCV(results.model, None, Colvar("the frames", results.model.columns, values, 0 * values[0]))
+        no_periods = 0 * values[0]
+        projection = Colvar("the frames", results.model.columns, values, no_periods)
+        return LoadedCV(results.model, file=None, projection=projection)
     if not isinstance(source, str | os.PathLike):
         raise PcavarsError(
             "expected a model folder, the path of a reference file, a Model or an estimator; "

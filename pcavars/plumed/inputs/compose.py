@@ -20,31 +20,45 @@ from pcavars.plumed.actions.native import add_model
 from pcavars.plumed.actions.pcavars import add_reference
 from pcavars.plumed.actions.python import add_python_cv
 from pcavars.plumed.biases.biaser import Biaser
-from pcavars.plumed.biases.settings import BiasSettings, Variables
+from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.biases.training import TrainingRange
+from pcavars.plumed.biases.variables import BiasableVariables
 from pcavars.plumed.inputs.fingerprint import Fingerprint, variable_digest
 from pcavars.plumed.inputs.header import header_lines
-from pcavars.plumed.inputs.included import Included
+from pcavars.plumed.inputs.included import IncludedInput
 from pcavars.support.errors import PcavarsError, collected_warnings, listing
 from pcavars.support.limits import require_counts
 
 ACTIONS = ("stock", "pcavars", "pcarmsd", "python")
-_LEAST_FLUSHED = 10  # steps: rows that come faster are not each worth a write to disk
+_BIASED_PRINT_STRIDE = 100  # steps, by default
+_LEAST_FLUSH_STRIDE = 10  # steps: rows that come faster are not each worth a write to disk
+_FALLBACK_FLUSH_STRIDE = 100  # steps, where neither the hills nor the rows give one
 
 
 @dataclass(frozen=True)
 class InputSettings:
-    """locate: a file's name to the path that the input uses. portable: no absolute paths.
+    """All that decides the text of an input, apart from its CV.
 
-    unique_names: name files after their content, which `stock`, a prefix and other lengths do anyway.
-    continued: the folder of the run that the input continues.
+    Attributes:
+        action: Which of the `ACTIONS` computes the CV.
+        prefix: What goes before all our labels and output files.
+        stride: The steps from one printed row to the next, or None for the default.
+        units: PLUMED's UNITS.
+        included: The user's own input, which goes before our lines.
+        locate: Turns the name of a file that the input reads into the path that the input uses for it.
+        unique_names: Name those files after their content, as `stock`, a prefix and other length units do anyway.
+        plugin: The path of the PYCV plugin, or None to search for it.
+        portable: Write no absolute paths.
+        bias: The biases.
+        spreads: The training range of each variable, by label, from which the biases take their defaults.
+        continued: The folder of the run that the input continues, or None if it starts a run.
     """
 
     action: str = "pcavars"
     prefix: str = ""
     stride: int | None = None
     units: Units = field(default_factory=Units)
-    included: Included | None = None
+    included: IncludedInput | None = None
     locate: Callable[[str], str] = str
     unique_names: bool = False
     plugin: str | None = None
@@ -58,117 +72,193 @@ class InputSettings:
             raise PcavarsError(f"expected an action among {listing(ACTIONS)}; found {self.action!r}")
         require_counts(stride=self.stride)
 
+    @property
+    def restarts(self) -> bool:
+        """Whether the input continues a run."""
+        return self.continued is not None
 
-class Inputs(NamedTuple):
-    """One text, or if `numbered` one for each window or walker; and the `files` to write for them, by name.
+    @property
+    def colvar(self) -> str:
+        """The name of the file that the input prints to, before the number of any window or walker."""
+        return f"{self.prefix}COLVAR"
 
-    actions: how many the variable takes. run: what a continuation must share with the run's first input.
+
+class ComposedInputs(NamedTuple):
+    """The inputs of one run, before anything is written to disk.
+
+    Attributes:
+        texts: The text of each input.
+        numbered: Whether there is one for each window or walker, rather than a single one.
+        files: The content of each file that must be written for them, by name.
+        action_count: How many actions the CV takes.
+        fingerprint: What a continuation must share with the run's first input; None without a bias.
     """
 
     texts: list[str]
     numbered: bool
     files: dict[str, str]
-    actions: int
-    run: Fingerprint | None
+    action_count: int
+    fingerprint: Fingerprint | None
 
 
-def write_inputs(source: Model | Reference, file: Path | None, settings: InputSettings) -> Inputs:
-    """`file` is the model.npz or the reference file that holds the source, if there is one."""
-    unique = settings.unique_names or settings.action == "stock" or bool(settings.prefix) or settings.units.length != 1
-    variable = Script(settings.prefix, settings.locate, settings.units, unique)
-    if (included := settings.included) is not None:
-        included.require(asked_arguments(source, settings.prefix), restart=settings.continued is not None)
-        variable.labels += included.labels
-        variable.reads += included.relative_files
-    inherited = len(variable.labels)
-    _add_variable(variable, source, file, settings)
-    biaser = Biaser(settings.bias, Variables(scalar_names(source), settings.spreads))
-    run = _fingerprint(source, biaser, settings)
-    suffixes = [f".{member}" for member in range(biaser.members)] or [""]
-    texts = [_text(source, deepcopy(variable), biaser, settings, run, *member) for member in enumerate(suffixes)]
-    return Inputs(texts, biaser.members > 0, variable.files, len(variable.labels) - inherited, run)
+def compose_inputs(source: Model | Reference, file: Path | None, settings: InputSettings) -> ComposedInputs:
+    """Return the PLUMED inputs that compute, bias and print the CV `source`. Nothing is written to disk.
+
+    `file` is the model.npz or the reference file that holds the CV, if there is one.
+    """
+    script = _empty_script(settings)
+    included = settings.included
+    if included is not None:
+        included.require_arguments(asked_arguments(source, settings.prefix))
+        if not settings.restarts:
+            included.refuse_restart()
+        script.labels += included.labels
+        script.reads += included.relative_files
+    included_label_count = len(script.labels)
+    _add_variable(script, source, file, settings)
+    action_count = len(script.labels) - included_label_count
+
+    biaser = Biaser(settings.bias, BiasableVariables(scalar_names(source), settings.spreads))
+    fingerprint = _fingerprint(source, biaser, settings)
+    numbered = biaser.members > 0
+    texts = [
+        _finish_input(source, deepcopy(script), biaser, settings, fingerprint, member)
+        for member in range(max(biaser.members, 1))
+    ]
+    return ComposedInputs(texts, numbered, script.files, action_count, fingerprint)
+
+
+def flush_lines(lines: list[str], stride: int) -> list[str]:
+    """Return the FLUSH lines for the end of an input with these `lines`, which prints every `stride` steps.
+
+    PLUMED buffers its output, so a killed job would lose hills and leave half a line. At the end of the input they
+    come last in a step. An input without a bias gets none.
+    """
+    biases = [statement for statement in own_statements(lines) if is_bias(statement)]
+    if not biases:
+        return []
+    paces = [keyword(statement, "PACE") for statement in biases]
+    intervals = {int(pace) for pace in paces if is_count(pace) and int(pace) != 0}
+    if stride >= _LEAST_FLUSH_STRIDE:
+        intervals.add(stride)
+    if not intervals:
+        intervals.add(_FALLBACK_FLUSH_STRIDE)
+    flushes = ["# So that a killed job loses no hill, and leaves no half of a line."]
+    for interval in sorted(intervals):
+        is_covered = any(interval % other == 0 for other in intervals - {interval})
+        if not is_covered:
+            flushes.append(f"FLUSH STRIDE={interval}")
+    return flushes
+
+
+def _empty_script(settings: InputSettings) -> Script:
+    """Return a script without lines, which has the prefix, the units and the naming of files of these settings."""
+    unique_names = (
+        settings.unique_names or settings.action == "stock" or bool(settings.prefix) or settings.units.length != 1
+    )
+    return Script(settings.prefix, settings.locate, settings.units, unique_names)
 
 
 def _add_variable(script: Script, source: Model | Reference, file: Path | None, settings: InputSettings) -> None:
+    """Add the actions that compute the scores and the residual of `source`, which is stored in `file`, if anywhere."""
     if isinstance(source, Model) and settings.action != "python":
-        return add_model(script, source, settings.action)
-    if file is None:
+        add_model(script, source, settings.action)
+    elif file is None:
         raise PcavarsError("the Python CV reads its model from a file. Call write_folder first, and pass that folder")
-    if settings.action == "python":
-        return add_python_cv(script, source, file, settings.plugin, settings.portable)
-    if settings.action != "pcavars":
+    elif settings.action == "python":
+        add_python_cv(script, source, file, settings.plugin, settings.portable)
+    elif settings.action == "pcavars":
+        assert isinstance(source, Reference)
+        meaning = meaning_of(source)
+        if not all(map(LABEL.fullmatch, meaning.argument_keys)):
+            raise PcavarsError(f"{file}: expected PLUMED labels as arguments, found {listing(meaning.argument_keys)}")
+        add_reference(script, meaning, path_word(script.path_to(file.name)))
+    else:
         raise PcavarsError(
             f"--action {settings.action} cannot read a PCAVARS file. First run: pcavars convert {file} -o DIR"
         )
-    assert isinstance(source, Reference)
-    meaning = meaning_of(source)
-    if not all(map(LABEL.fullmatch, meaning.argument_keys)):
-        raise PcavarsError(f"{file}: expected PLUMED labels as arguments, found {listing(meaning.argument_keys)}")
-    add_reference(script, meaning, path_word(script.path_to(file.name)))
 
 
 def _fingerprint(source: Model | Reference, biaser: Biaser, settings: InputSettings) -> Fingerprint | None:
-    bias, units = settings.bias, settings.units
+    """Return the digests of the CV and of the bias, by which a continuation knows its run; None without a bias."""
+    bias = settings.bias
+    units = settings.units
     if not bias.kinds:
         return None
-    first = Script(settings.prefix, units=units)
+    # The bias as the run's first input has it, so that each continuation gets the same digest.
+    first_script = Script(settings.prefix, units=units)
     with collected_warnings():  # the input itself gives them
-        biaser.add(first, 0, None)
-    actions = list(read_statements(first.lines, Path()))
+        biaser.add(first_script, member=0, earlier_colvar=None)
+    statements = list(read_statements(first_script.lines, Path()))
     label = settings.prefix + (bias.main or "wall").removesuffix("-explore")
-    context = [keyword(action, "ARG") for action in actions if label_of(action) == label] + [number(units.energy)]
-    if arguments := asked_arguments(source, settings.prefix):
+
+    context = [keyword(statement, "ARG") for statement in statements if label_of(statement) == label]
+    context.append(number(units.energy))
+    arguments = asked_arguments(source, settings.prefix)
+    if arguments:
         context.append(number(units.length))
-        context += () if settings.included is None else settings.included.definitions(arguments)
-    names = [word.partition("=")[2] for word in units.line.split()[1:]]
-    flags = bias.flags() + (f" --units {','.join(names)}" if names else "")
-    return Fingerprint(label, variable_digest(source, context), short_digest("\n".join(actions).encode()), flags)
+        if settings.included is not None:
+            context += settings.included.definitions(arguments)
+
+    flags = bias.flags()
+    unit_names = [word.partition("=")[2] for word in units.line.split()[1:]]
+    if unit_names:
+        flags += f" --units {','.join(unit_names)}"
+    return Fingerprint(label, variable_digest(source, context), short_digest("\n".join(statements).encode()), flags)
 
 
-def _text(
+def _finish_input(
     source: Model | Reference,
     script: Script,
     biaser: Biaser,
     settings: InputSettings,
-    run: Fingerprint | None,
+    fingerprint: Fingerprint | None,
     member: int,
-    suffix: str,
 ) -> str:
-    """Finish a script that has the variable, for one window or walker, whose outputs end in `suffix`."""
-    colvar, included = f"{script.prefix}COLVAR", settings.included
+    """Add the biases and the output to a script that defines the CV, and return the whole text of that input.
+
+    Args:
+        source: The CV.
+        script: The lines that compute it. This function changes them.
+        biaser: The writer of the biases.
+        settings: The settings of the input.
+        fingerprint: The run's fingerprint, for the header.
+        member: The number of the input's window or walker, from 0. Its outputs end in that, if there are several.
+    """
+    suffix = f".{member}" if biaser.members else ""
+    earlier_colvar = None if settings.continued is None else settings.continued / settings.colvar
     printed = [script.prefix + name for name in (*scalar_names(source), "residual")]
-    printed += biaser.add(script, member, None if settings.continued is None else settings.continued / colvar)
-    scratch = Script()
+    printed += biaser.add(script, member, earlier_colvar)
+
+    users_part = Script()
+    included = settings.included
     if included is not None:
         included.refuse_clashes(script)
-        lines, its_values = included.lines(colvar, suffix)
-        scratch.comment(f"From {included.file.name}:")
-        scratch.lines += [*lines, ""]
-        # A plugin's bias has a name that we do not know.
+        users_lines, users_values = included.lines(settings.colvar, suffix)
+        users_part.comment(f"From {included.file.name}:")
+        users_part.lines += [*users_lines, ""]
         if included.loads_plugins and settings.bias.kinds:
-            printed.append("*.bias")
-        printed += [*filter(LABEL.fullmatch, asked_arguments(source, script.prefix)), *its_values]
+            printed.append("*.bias")  # a plugin's bias has a name that we do not know
+        printed += filter(LABEL.fullmatch, asked_arguments(source, script.prefix))
+        printed += users_values
     if script.units.energy != 1 and any(name.endswith(".bias") for name in printed):
         script.comment("The energy unit in kJ/mol. A COLVAR file does not tell it otherwise, and reweighting needs it.")
         printed.append(script.custom(ENERGY_UNIT_COLUMN, printed[:1], f"{number(script.units.energy)}+0*x"))
-    stride = settings.stride or (100 if settings.bias.kinds else 1)
-    if included is not None and not settings.stride:  # so that it still prints every row that it did alone
-        stride = math.gcd(stride, *included.strides(colvar))
-    output = [f"PRINT ARG={','.join(dict.fromkeys(printed))} STRIDE={stride} FILE={colvar}{suffix} FMT=%.10g"]
-    output += flush_lines([*scratch.lines, *script.lines], stride)
-    header = header_lines(source, script, settings.action, settings.bias, settings.continued is not None, run)
-    return "\n".join([*header, "", *scratch.lines, *script.lines, "", *output, ""])
+
+    header = header_lines(source, script, settings.action, settings.bias, settings.restarts, fingerprint)
+    body = [*users_part.lines, *script.lines]
+    stride = _print_stride(settings)
+    columns = ",".join(dict.fromkeys(printed))
+    print_line = f"PRINT ARG={columns} STRIDE={stride} FILE={settings.colvar}{suffix} FMT=%.10g"
+    return "\n".join([*header, "", *body, "", print_line, *flush_lines(body, stride), ""])
 
 
-def flush_lines(lines: list[str], stride: int) -> list[str]:
-    """PLUMED buffers its output, so a killed job would lose hills and leave half a line. They come last in a step."""
-    biases = [statement for statement in own_statements(lines) if is_bias(statement)]
-    if not biases:
-        return []
-    paces = {int(pace) for statement in biases if is_count(pace := keyword(statement, "PACE")) and int(pace)}
-    strides = paces | ({stride} if stride >= _LEAST_FLUSHED else set() if paces else {100})
-    needed = sorted(stride for stride in strides if not any(stride % other == 0 for other in strides - {stride}))
-    return [
-        "# So that a killed job loses no hill, and leaves no half of a line.",
-        *(f"FLUSH STRIDE={stride}" for stride in needed),
-    ]
+def _print_stride(settings: InputSettings) -> int:
+    """Return the steps from one printed row to the next: the user's `--stride`, or else the default."""
+    if settings.stride:
+        return settings.stride
+    default = _BIASED_PRINT_STRIDE if settings.bias.kinds else 1
+    if settings.included is None:
+        return default
+    # So that the included input still prints every row that it did alone.
+    return math.gcd(default, *settings.included.print_strides(settings.colvar))

@@ -12,12 +12,20 @@ from pcavars.io.formats.language.script import short_digest
 from pcavars.io.formats.text import first_lines
 from pcavars.support.errors import PcavarsError, listing, warn
 
-_LINE = re.compile(r"# Fingerprint of (\w+): variable (\w+), settings (\w+), flags (.*)")
+_FINGERPRINT_LINE = re.compile(r"# Fingerprint of (\w+): variable (\w+), settings (\w+), flags (.*)")
 _BIAS_FILE = re.compile(r"(.*_)?(HILLS|STATE)(\..*)?")  # the files from which a bias goes on
+_HEADER_LINES = 100  # how far into a file its fingerprint is looked for
 
 
 class Fingerprint(NamedTuple):
-    """Of the `bias` with this label: digests of its `variable` and of the `settings` in its lines, and its `flags`."""
+    """What identifies a biased run. Its `str` is the comment that stands in the header of each input.
+
+    Attributes:
+        bias: The label of the bias.
+        variable: A digest of the CV that it acts on.
+        settings: A digest of the bias's lines.
+        flags: The flags of `pcavars plumed` that gave those lines.
+    """
 
     bias: str
     variable: str
@@ -28,48 +36,80 @@ class Fingerprint(NamedTuple):
         return f"# Fingerprint of {self.bias}: variable {self.variable}, settings {self.settings}, flags {self.flags}"
 
 
+class _EarlierInput(NamedTuple):
+    """An input of ours that lies in the folder of a run.
+
+    Attributes:
+        file: Its path.
+        fingerprint: The fingerprint in its header.
+        restarts: Whether it continues a run, rather than begins one.
+    """
+
+    file: Path
+    fingerprint: Fingerprint
+    restarts: bool
+
+
 def variable_digest(variable: LinearCV, context: Iterable[str]) -> str:
-    """`context` is whatever else gives the hills their meaning: definitions, the biased labels, units."""
+    """Return a short digest of a CV's atoms and numbers, and of its `context`.
+
+    `context` is whatever else gives the hills their meaning: definitions of arguments, the biased labels, units.
+    """
     projector = projector_of(variable)
     arrays = (projector.selection.table["index"], projector.origin, projector.coefficients, projector.metric)
-    # Rounded, so that the same build on another machine usually keeps it.
+    # Rounded, so that the same build on another machine usually keeps it. Adding zero turns -0.0 into 0.0.
     numbers = b"".join((np.round(array, 7) + 0.0).astype("<f4").tobytes() for array in arrays)
     return short_digest(numbers + "\n".join(context).encode())
 
 
 def refuse_other_run(ours: Fingerprint, folder: Path) -> None:
-    """Compare with the inputs that may have begun the run in this folder."""
+    """Raise if the run in `folder` biased another CV than the continuation whose fingerprint is `ours`.
+
+    Only warn if that run had other settings or another kind of bias, or if no input of ours shows what it had.
+    """
     files = sorted(path for path in folder.glob("*") if path.is_file())
-    found = [(file, *entry) for file in files if (entry := _fingerprint_in(file))]
-    same_bias = [entry for entry in found if entry[1].bias == ours.bias]
-    # A continuation may be the very mistake that we look for, so it counts only where the first input is gone.
-    earlier = {file: theirs for file, theirs, continues in same_bias if not continues}
-    earlier = earlier or {file: theirs for file, theirs, _ in same_bias}
-    if not earlier:
-        if found:
-            warn(f"{folder} has no {ours.bias} to continue, only {_flags(f for _, f, _ in found)}")
-        elif bias_files := [file.name for file in files if _BIAS_FILE.fullmatch(file.name)]:
+    inputs = [found for found in map(_read_earlier_input, files) if found is not None]
+    same_bias = [found for found in inputs if found.fingerprint.bias == ours.bias]
+    if not same_bias:
+        bias_files = [file.name for file in files if _BIAS_FILE.fullmatch(file.name)]
+        if inputs:
+            warn(f"{folder} has no {ours.bias} to continue, only {_quoted_flags(inputs)}")
+        elif bias_files:
             warn(f"found no input of ours beside {listing(bias_files)}, so nothing shows that they fit this CV")
         return
-    same_variable = {file: theirs for file, theirs in earlier.items() if theirs.variable == ours.variable}
+    # A continuation may be the very mistake that we look for, so it counts only where the first input is gone.
+    first_inputs = [found for found in same_bias if not found.restarts]
+    witnesses = first_inputs or same_bias
+    same_variable = [found for found in witnesses if found.fingerprint.variable == ours.variable]
     if not same_variable:
         raise PcavarsError(
-            f"{listing(earlier)} biased another CV, or in other units, with flags {_flags(earlier.values())}. Repeat "
-            "those, with the same model and the same included lines, or start a new run in another folder"
+            f"{_listed_files(witnesses)} biased another CV, or in other units, with flags {_quoted_flags(witnesses)}. "
+            "Repeat those, with the same model and the same included lines, or start a new run in another folder"
         )
-    if all(theirs.settings != ours.settings for theirs in same_variable.values()):
-        warn(f"{listing(same_variable)} had other settings, from the flags {_flags(same_variable.values())}")
+    if all(found.fingerprint.settings != ours.settings for found in same_variable):
+        warn(f"{_listed_files(same_variable)} had other settings, from the flags {_quoted_flags(same_variable)}")
 
 
-def _flags(fingerprints: Iterable[Fingerprint]) -> str:
-    return " or ".join(dict.fromkeys(f"'{fingerprint.flags}'" for fingerprint in fingerprints))
+def _listed_files(inputs: list[_EarlierInput]) -> str:
+    """Return the paths of these inputs as a list for a message."""
+    return listing([found.file for found in inputs])
 
 
-def _fingerprint_in(file: Path) -> tuple[Fingerprint, bool] | None:
-    """And whether the file continues a run."""
+def _quoted_flags(inputs: list[_EarlierInput]) -> str:
+    """Return the flags that these inputs were written with, for a message: each set once, in quotes."""
+    quoted = [f"'{found.fingerprint.flags}'" for found in inputs]
+    return " or ".join(dict.fromkeys(quoted))
+
+
+def _read_earlier_input(file: Path) -> _EarlierInput | None:
+    """Read the fingerprint in a file's header, and whether it says RESTART. Return None if it has no fingerprint."""
     try:
         lines = first_lines(file)
     except PcavarsError:  # empty, or not ours to read
         return None
-    match = next(filter(None, map(_LINE.match, lines[:100])), None)
-    return None if match is None else (Fingerprint(*match.groups()), "RESTART" in lines[:2])
+    for line in lines[:_HEADER_LINES]:
+        match = _FINGERPRINT_LINE.match(line)
+        if match:
+            restarts = "RESTART" in lines[:2]  # only UNITS can stand before it
+            return _EarlierInput(file, Fingerprint(*match.groups()), restarts)
+    return None

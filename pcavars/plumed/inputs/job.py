@@ -17,17 +17,23 @@ from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.plumed.actions.cost import warn_if_slow
 from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.biases.training import TrainingRange, assumed_spreads, spreads_in
-from pcavars.plumed.inputs.compose import Inputs, InputSettings, write_inputs
+from pcavars.plumed.inputs.compose import ComposedInputs, InputSettings, compose_inputs
 from pcavars.plumed.inputs.fingerprint import refuse_other_run
-from pcavars.plumed.inputs.included import Included
-from pcavars.plumed.inputs.mending import Mending
+from pcavars.plumed.inputs.included import IncludedInput
+from pcavars.plumed.inputs.mending import MendingPlan
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, write_files
 
 
 class LoadedCV(NamedTuple):
-    """A variable, the `file` that holds it, and the `projection` of its training frames; None for what is lacking."""
+    """A CV to write an input for.
+
+    Attributes:
+        variable: The CV itself.
+        file: The model.npz or the reference file that holds it, or None if it exists only in memory.
+        projection: The scores and residuals of its training frames, if they are in memory.
+    """
 
     variable: Model | Reference
     file: Path | None
@@ -35,16 +41,37 @@ class LoadedCV(NamedTuple):
 
 
 class WrittenInputs(NamedTuple):
-    """What `write_job` wrote: the `inputs`, their `paths`, and the files `beside` them that they read."""
+    """What `write_job` wrote.
 
-    inputs: Inputs
+    Attributes:
+        inputs: The texts of the inputs.
+        paths: Where they were written; empty if no output was named.
+        beside: The files in the run's folder that they read, relative to that folder.
+    """
+
+    inputs: ComposedInputs
     paths: list[Path]
     beside: list[str]
 
 
 @dataclass(frozen=True)
 class InputRequest:
-    """What the user asks of an input, by the names of the flags."""
+    """What the user asks of an input. Each field is named for its flag of `pcavars plumed`.
+
+    Attributes:
+        action: What computes the CV: "stock", "pcavars", "pcarmsd" or "python".
+        bias: The biases, with their settings.
+        restart: Write the input that continues a run.
+        units: The names of PLUMED's units, such as "A" and "kcal/mol".
+        include: The user's own input, which goes before ours.
+        prefix: What goes before all our labels and output files.
+        stride: The steps from one printed row to the next, or None for the default.
+        training: A table of scores from which the biases take their defaults, in place of the model's own.
+        plumed_version: The version that is to run the input.
+        pycv_plugin: The path of the PYCV plugin, or None to search for it.
+        portable: Write no absolute paths.
+        force: Replace existing files.
+    """
 
     action: str
     bias: BiasSettings
@@ -61,59 +88,54 @@ class InputRequest:
 
 
 def write_job(source: LoadedCV, request: InputRequest, output: Path | None, workplace: Path) -> WrittenInputs:
-    """Write the input to `output`, if given, and its files. Without one, the text is for a run in `workplace`."""
+    """Write the PLUMED inputs for a CV, and the files that they read. For a restart, also mend the bias's files.
+
+    Args:
+        source: The CV.
+        request: What the user asks of the inputs.
+        output: The file for the input; those of windows and walkers get a number before its suffix. With None, the
+            texts are only returned, and just the files that they read are written.
+        workplace: The folder of the run, if there is no `output`. Otherwise the run is in the output's folder.
+    """
     _refuse_what_cannot_run(source, request)
-    here = (workplace if output is None else output.parent).resolve()
+    run_folder = (workplace if output is None else output.parent).resolve()
     # The files of `stock` go with the input. The other actions read those of the model's own folder.
-    travels = source.file is None or (request.action == "stock" and output is not None)
-    home = here if travels or source.file is None else source.file.parent.resolve()
+    model_folder = None
+    if source.file is not None and (request.action != "stock" or output is None):
+        model_folder = source.file.parent.resolve()
+    settings = _input_settings(source, request, run_folder, model_folder)
+    inputs = compose_inputs(source.variable, source.file, settings)
+    warn_if_slow(source.variable, request.action, inputs.action_count)
+    input_paths = _input_paths(output, inputs)
+    if request.restart and inputs.fingerprint is not None:
+        refuse_other_run(inputs.fingerprint, run_folder)
 
-    def locate(name: str) -> str:
-        return os.path.relpath(home / name, here) if here == home or request.portable else str(home / name)
-
-    included = None if request.include is None else Included.read(Path(request.include))
-    units = named_units(request.units) if request.units else None
-    settings = InputSettings(
-        action=request.action,
-        prefix=request.prefix,
-        stride=request.stride,
-        units=(units or Units()) if included is None else included.units(units),
-        included=included,
-        locate=locate,
-        unique_names=travels,
-        plugin=request.pycv_plugin,
-        portable=request.portable,
-        bias=request.bias,
-        spreads=_spreads(source, request.training) if request.bias.kinds else {},
-        continued=here if request.restart else None,
-    )
-    inputs = write_inputs(source.variable, source.file, settings)
-    warn_if_slow(source.variable, request.action, inputs.actions)
-
-    paths = [] if output is None else [output]
-    if output is not None and inputs.numbered:
-        paths = [output.with_name(f"{output.stem}.{n}{output.suffix}") for n, _ in enumerate(inputs.texts)]
-    if request.restart and inputs.run is not None:
-        refuse_other_run(inputs.run, here)
-    needed = {home / name: text.encode() for name, text in inputs.files.items()}
-    needed |= {} if included is None else _companions(included, here)
-    refuse_replacing_input(paths, [source.file, request.include, *needed])
-    files: dict[Path, Content] = {
-        path: content for path, content in needed.items() if _is_due(path, content, request.force)
+    files_folder = model_folder or run_folder
+    files_read = {files_folder / name: text.encode() for name, text in inputs.files.items()}
+    if settings.included is not None:
+        files_read |= _copies_for_included(settings.included, run_folder)
+    refuse_replacing_input(input_paths, [source.file, request.include, *files_read])
+    to_write: dict[Path, Content] = {
+        path: content for path, content in files_read.items() if _needs_writing(path, content, request.force)
     }
-    files |= dict(zip(paths, inputs.texts, strict=False))
-    refuse_overwrite(files, request.force)
-    mending = Mending(inputs.texts if request.restart else [], here, settings.units.energy)
-    write_files(files | mending.files, force=True)
+    to_write |= dict(zip(input_paths, inputs.texts, strict=False))
+    refuse_overwrite(to_write, request.force)
+
+    continuing_texts = inputs.texts if request.restart else []
+    mending = MendingPlan(continuing_texts, run_folder, settings.units.energy)
+    write_files(to_write | mending.files, force=True)
     mending.finish()
-    return WrittenInputs(inputs, paths, [str(path.relative_to(here)) for path in needed if path.is_relative_to(here)])
+    beside = [str(path.relative_to(run_folder)) for path in files_read if path.is_relative_to(run_folder)]
+    return WrittenInputs(inputs, input_paths, beside)
 
 
 def _refuse_what_cannot_run(source: LoadedCV, request: InputRequest) -> None:
+    """Raise if the user's PLUMED version lacks the action, or would misread the user's own reference file."""
     version = version_family(request.plumed_version)
     if request.action == "python" and version != NEW:
         raise PcavarsError("the PYCV plugin needs PLUMED 2.10 or later. For earlier versions use --action stock")
-    reference, file = source.variable, source.file
+    reference = source.variable
+    file = source.file
     if not isinstance(reference, Reference) or request.action != "pcavars" or file is None:
         return
     # PCAVARS on the user's own file is only as right as that file.
@@ -125,31 +147,105 @@ def _refuse_what_cannot_run(source: LoadedCV, request: InputRequest) -> None:
             raise PcavarsError(f"{file}, line {finding.line}: {finding.message} ({effect}). {finding.cure}")
 
 
-def _spreads(source: LoadedCV, training: PathLike | None) -> dict[str, TrainingRange]:
-    table = source.projection if training is None else read_colvar(training, keep_repeats=True)
+def _input_settings(
+    source: LoadedCV, request: InputRequest, run_folder: Path, model_folder: Path | None
+) -> InputSettings:
+    """Turn the user's request into the settings of an input, reading the included input and the training data.
+
+    Args:
+        source: The CV.
+        request: What the user asks for.
+        run_folder: The folder in which the input will run.
+        model_folder: The CV's own folder, if the input reads its files from there; None if they go with the input.
+    """
+    files_folder = model_folder or run_folder
+
+    def locate(name: str) -> str:
+        """Return the path by which the input reaches the file with this name."""
+        if files_folder == run_folder or request.portable:
+            return os.path.relpath(files_folder / name, run_folder)
+        return str(files_folder / name)
+
+    included = None
+    if request.include is not None:
+        included = IncludedInput.read(Path(request.include))
+    units = None
+    if request.units:
+        units = named_units(request.units)
+    if included is not None:
+        units = included.units(units)
+    spreads = {}
+    if request.bias.kinds:
+        spreads = _training_ranges(source, request.training)
+    return InputSettings(
+        action=request.action,
+        prefix=request.prefix,
+        stride=request.stride,
+        units=units or Units(),
+        included=included,
+        locate=locate,
+        unique_names=model_folder is None,
+        plugin=request.pycv_plugin,
+        portable=request.portable,
+        bias=request.bias,
+        spreads=spreads,
+        continued=run_folder if request.restart else None,
+    )
+
+
+def _training_ranges(source: LoadedCV, training: PathLike | None) -> dict[str, TrainingRange]:
+    """Return the range of each of a CV's variables, by label, for the defaults of a bias.
+
+    They come from the first of these that exists: the user's table `training`, the CV's projection in memory, the one
+    in its folder, and the model's own variances.
+    """
+    table = source.projection
+    if training is not None:
+        table = read_colvar(training, keep_repeats=True)
     if table is None and source.file is not None:
         table = training_projection(source.file)
     if table is not None:
         return spreads_in(table, source.variable)
-    return assumed_spreads(source.variable) if isinstance(source.variable, Model) else {}
+    if isinstance(source.variable, Model):
+        return assumed_spreads(source.variable)
+    return {}
 
 
-def _companions(included: Included, here: Path) -> dict[Path, bytes]:
-    """Copies of the files that the included input reads by relative paths, for a run in the folder `here`."""
+def _input_paths(output: Path | None, inputs: ComposedInputs) -> list[Path]:
+    """Return where the inputs go: `output` itself, or NAME.0.dat, NAME.1.dat and so on for windows and walkers."""
+    if output is None:
+        return []
+    if not inputs.numbered:
+        return [output]
+    return [output.with_name(f"{output.stem}.{member}{output.suffix}") for member in range(len(inputs.texts))]
+
+
+def _copies_for_included(included: IncludedInput, run_folder: Path) -> dict[Path, bytes]:
+    """Return the files to put into `run_folder`, with their content, that the included input reads by relative paths.
+
+    Warn of each such file that cannot be copied there, and that the run will not find.
+    """
     copies = {}
     for name in included.relative_files:
-        original, copy = included.file.parent / name, Path(os.path.normpath(here / name))
+        original = included.file.parent / name
+        copy = Path(os.path.normpath(run_folder / name))
         if copy.is_file() and name in included.written_files:
             continue  # the run has gone on with it
-        if copy.is_relative_to(here) and original.is_file():
+        if copy.is_relative_to(run_folder) and original.is_file():
             copies[copy] = original.read_bytes()
         elif not copy.is_file():
-            warn(f"{included.file} reads {name}, which a run in {here} will not find. Put it there, or mend the path")
+            warn(
+                f"{included.file} reads {name}, which a run in {run_folder} will not find. Put it there, or mend the "
+                "path"
+            )
     return copies
 
 
-def _is_due(path: Path, content: bytes, force: bool) -> bool:
-    """Whether a file that an input reads has to be written."""
+def _needs_writing(path: Path, content: bytes, force: bool) -> bool:
+    """Return whether a file that an input reads has yet to get this `content`.
+
+    If it exists with another content, raise; or with `force`, only warn.
+    """
     if not path.is_file():
         return True
     if path.read_bytes() == content:

@@ -1,9 +1,10 @@
 """`verify`: does the user's own PLUMED give the offline numbers, and forces that are their gradient?"""
 
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,30 +12,36 @@ from pcavars.cv.loading import INPUT_FILE, load_source, source_file
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
 from pcavars.cv.reference.feature_lines import asked_arguments
+from pcavars.cv.reference.reference import Reference
 from pcavars.cv.reference.versions import NEW, version_family
-from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.plumed_input import action_of, is_defined, label_of, read_statements, require_atoms
 from pcavars.io.formats.text import read_text
+from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.sources import ReadOptions
-from pcavars.plumed.inputs.compose import InputSettings, write_inputs
+from pcavars.plumed.inputs.compose import InputSettings, compose_inputs
+from pcavars.plumed.verification import mismatch
 from pcavars.plumed.verification.kernel import KernelRun, MissingChargesError, run_kernel
 from pcavars.plumed.verification.quieting import quiet_statements
 from pcavars.plumed.verification.samples import sample_system
-from pcavars.support.aliases import Data, Floats, Mask, PathLike
-from pcavars.support.errors import PcavarsError, listing, require_positive, warn
+from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.display import Displayed, TextTable
+from pcavars.support.errors import PcavarsError, listing, number_of, require_positive, warn
 from pcavars.support.limits import require_counts
+
+if TYPE_CHECKING:
+    import pandas
 
 _NEEDS_CHARGES = (
     "It needs charges from the engine, and stops in one that passes none, such as ASE by default. The input from "
     "'pcavars plumed --action stock' needs none."
 )
-_STRANGE = 6
-_LEAST_RESIDUAL = 3e-3  # nm, or the like: differences with steps of 1e-5 cannot judge a smaller one
-_KINK = 0.01  # a residual below this share of the whole distance counts as zero
+_STRANGE_DEVIATIONS = 6  # an argument that stays this many standard deviations from its training mean gets a warning
+_GROSS_ERROR = 0.1  # a larger error in a value suggests that the input is for another model
+_QUANTITIES = ("value", "force", "virial")
 
 
-@dataclass(frozen=True)
-class Verification:
+@dataclass(frozen=True, repr=False)
+class Verification(Displayed):
     """The largest relative errors that `verify` found, by label. An error is NaN where PLUMED gave NaN.
 
     Attributes:
@@ -58,31 +65,83 @@ class Verification:
     @property
     def ok(self) -> bool:
         """Whether every error is within the tolerance."""
-        return all(
-            error <= self.tolerance for errors in (self.values, self.forces, self.virial) for error in errors.values()
-        )
+        errors = [*self.values.values(), *self.forces.values(), *self.virial.values()]
+        return all(error <= self.tolerance for error in errors)
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``pcavars verify --json`` prints."""
+        """Return what ``pcavars verify --json`` prints."""
         return {**asdict(self), "ok": self.ok}
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the errors as a DataFrame, with a row for each label and the columns `value`, `force` and `virial`.
+
+        The row "together" is a bias and has no value, so it has NaN in that column.
+        """
+        import pandas
+
+        labels = pandas.Index(list(self.forces), name="label")
+        rows = [self._errors_of(label) for label in self.forces]
+        return pandas.DataFrame(rows, index=labels, columns=list(_QUANTITIES), dtype=float)
 
     def __str__(self) -> str:
         lines = [f"{self.input} in PLUMED, {self.frames} frames, largest relative error"]
-        lines.append(f"{'':12}{'value':>10}{'force':>10}{'virial':>10}")
+        for label, value, force, virial, mark in self._table():
+            line = f"{label:12}{value:>10}{force:>10}{virial:>10}"
+            if mark:
+                line += f"  {mark}"
+            lines.append(line)
+        return "\n".join([*lines, *self._notes()])
+
+    def _headline(self) -> str:
+        verdict = "OK" if self.ok else "FAILED"
+        return f"{self.input}, {number_of(self.frames, 'frame')}, {verdict} at a tolerance of {self.tolerance:g}"
+
+    def _table(self) -> TextTable:
+        rows = [["", *_QUANTITIES, ""]]
         for label in self.forces:
-            errors = [table.get(label) for table in (self.values, self.forces, self.virial)]
-            cells = "".join(f"{'':10}" if error is None else f"{error:10.1e}" for error in errors)
-            sound = all(error is None or error <= self.tolerance for error in errors)
-            lines.append(f"{label:12}{cells}{'' if sound else '  MISMATCH'}")
-        lines.append(_NEEDS_CHARGES if self.needs_charges else "It needs no charges from the engine.")
+            errors = self._errors_of(label)
+            passes = all(error is None or error <= self.tolerance for error in errors)
+            mark = "" if passes else "MISMATCH"
+            rows.append([label, *map(_error_cell, errors), mark])
+        return rows
+
+    def _notes(self) -> list[str]:
+        charges = _NEEDS_CHARGES if self.needs_charges else "It needs no charges from the engine."
+        return [charges, self._verdict()]
+
+    def _errors_of(self, label: str) -> list[float | None]:
+        """Return the errors in one label's value, force and virial; None for what was not tested."""
+        return [errors.get(label) for errors in (self.values, self.forces, self.virial)]
+
+    def _verdict(self) -> str:
+        """Return the sentences that say whether the input passed, and if not, where to look for the cause."""
         if self.ok:
-            return "\n".join(
-                [*lines, f"OK: PLUMED gives the offline values and exact forces, within {self.tolerance:g}."]
-            )
+            return f"OK: PLUMED gives the offline values and exact forces, within {self.tolerance:g}."
         advice = "'pcavars check' on the reference file may tell why; 'pcavars plumed --action python' is always exact."
-        if max(self.values.values()) > 0.1:
+        if max(self.values.values()) > _GROSS_ERROR:
             advice = f"Was the input written for another model, or before a rebuild? If not: {advice}"
-        return "\n".join([*lines, f"FAILED: an error exceeds {self.tolerance:g}. {advice}"])
+        return f"FAILED: an error exceeds {self.tolerance:g}. {advice}"
+
+
+def _error_cell(error: float | None) -> str:
+    """Write a relative error for a table. None, for what was not tested, leaves the cell empty."""
+    if error is None:
+        return ""
+    return f"{error:.1e}"
+
+
+class _TestedInput(NamedTuple):
+    """The PLUMED input that `verify` runs.
+
+    Attributes:
+        name: What messages call it.
+        folder: Where the files lie that it reads.
+        statements: Its actions, each on one line.
+    """
+
+    name: str
+    folder: Path
+    statements: list[str]
 
 
 def verify(
@@ -121,102 +180,131 @@ def verify(
     options = ReadOptions(length_units=length_units, topology=topology, format=format)
     file = source_file(source)
     variable = load_source(file)
-    projector = projector_of(variable)
-    if input is None and not isinstance(variable, Model):
-        settings = InputSettings(prefix=prefix)
-        name, folder, text = f"PCAVARS on {file}", file.parent, write_inputs(variable, file, settings).texts[0]
-    else:
-        path = Path(input or file.with_name(INPUT_FILE))
-        name, folder, text = str(path), path.parent, "\n".join(read_text(path).lines)
-    statements = list(read_statements(text.splitlines(), folder))
+    tested = _read_input(variable, file, input, prefix)
     labels = [prefix + label for label in (*scalar_names(variable), "residual")]
     arguments = asked_arguments(variable, prefix)
-    for label in arguments:
-        if not is_defined(label, map(label_of, statements)):
-            raise PcavarsError(
-                f"{name} does not define the argument {label}. Write a whole input with 'pcavars plumed --include', "
-                "and pass it as --input"
-            )
-    used = list(quiet_statements(statements, labels))
-    quiet = "\n".join(used)
-    positions, boxes, chosen = sample_system(trajectory, projector.selection, frames, options)
-    require_atoms(used, name, positions.shape[1])
-    if any(action_of(line).startswith("OPES") for line in statements):  # a module that this kernel may lack
-        probe = f"{quiet}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1"
-        run_kernel(probe, folder, positions[:1], None, labels)
+    _require_arguments(tested, arguments)
 
-    mixing = np.vstack([np.eye(len(labels)), 1 + np.arange(len(labels)) / 2])  # each label alone, then all together
-    pulls = [{label: slope for label, slope in zip(labels, row, strict=True) if slope} for row in mixing.tolist()]
-    kernel = partial(run_kernel, quiet, folder, positions, boxes)
+    quiet = quiet_statements(tested.statements, labels)
+    text = "\n".join(quiet)
+    positions, boxes, selected = sample_system(trajectory, projector_of(variable).selection, frames, options)
+    require_atoms(quiet, tested.name, positions.shape[1])
+    if any(action_of(statement).startswith("OPES") for statement in tested.statements):
+        # This raises if the kernel lacks the module opes, which the input without its biases would not show.
+        probe = f"{text}\nOPES_METAD ARG={labels[0]} PACE=500 BARRIER=50 SIGMA=1"
+        run_kernel(probe, tested.folder, positions[:1], None, labels)
+
+    run_input = partial(run_kernel, text, tested.folder, positions, boxes)
+    pull_slopes = mismatch.pull_slopes(len(labels))
+    pulls = [_as_pull(labels, slopes) for slopes in pull_slopes.tolist()]
+    needs_charges = False
     try:
-        applied, needs_charges = kernel([*labels, *arguments], pulls, charges=False), False
+        pulled = run_input([*labels, *arguments], pulls, charges=False)
     except MissingChargesError:
-        applied, needs_charges = kernel([*labels, *arguments], pulls), True
-    chosen = chosen._replace(arguments=applied.values[:, len(labels) :], periods=applied.periods[len(labels) :])
-    offline = projector.derivatives(chosen)
+        needs_charges = True
+        pulled = run_input([*labels, *arguments], pulls)
+
+    # Offline, the CV gets its arguments from PLUMED.
+    selected = selected._replace(arguments=pulled.values[:, len(labels) :], periods=pulled.periods[len(labels) :])
     if isinstance(variable, Model) and arguments:
-        _warn_of_strange_columns(variable, projector.offsets(chosen))
-    wanted, distances = np.nan_to_num(offline.values), np.sqrt(projector.offsets(chosen) ** 2 @ projector.metric)
-    spreads = np.sqrt(np.abs(variable.score_variances)) if isinstance(variable, Model) else np.zeros(len(labels) - 1)
-    value_errors = _value_errors(applied.values[:, : len(labels)], wanted, spreads, distances.max())
+        _warn_of_strange_arguments(variable, selected)
+    run_again = partial(run_input, labels)
+    value_errors, force_errors, virial_errors = _measure_errors(variable, selected, pulled, pull_slopes, run_again)
+    pull_labels = [*labels, "together"]
+    return Verification(
+        input=tested.name,
+        frames=len(positions),
+        tolerance=tolerance,
+        values=dict(zip(labels, value_errors.tolist(), strict=True)),
+        forces=dict(zip(pull_labels, force_errors.tolist(), strict=True)),
+        virial=dict(zip(pull_labels, virial_errors.tolist(), strict=True)),
+        needs_charges=needs_charges,
+    )
 
-    expected = np.zeros_like(applied.gradients)
-    expected[:, :, projector.selection.table["index"]] = np.einsum("pk,tkni->ptni", mixing, offline.atoms)
-    directions = _telling_directions(applied.gradients, expected)
-    # The residual has a kink at zero, where differences say nothing.
-    smooth = (mixing[:, -1:] == 0) | ~(offline.values[:, -1] <= np.maximum(_KINK * distances, _LEAST_RESIDUAL))
-    errors = value_errors, *_force_errors(applied, kernel(labels, directions=directions), directions, mixing, smooth)
-    values, forces, virial = [dict(zip([*labels, "together"], column.tolist(), strict=False)) for column in errors]
-    return Verification(name, len(positions), tolerance, values, forces, virial, needs_charges)
+
+def _read_input(variable: Model | Reference, file: Path, input: PathLike | None, prefix: str) -> _TestedInput:
+    """Return the input to verify for the CV `variable`, which is stored in `file`.
+
+    That is the user's `input`, if given. Otherwise it is the plumed.dat beside a model, or plain PCAVARS on a
+    reference file, with `prefix` before its labels.
+    """
+    if input is None and not isinstance(variable, Model):
+        name = f"PCAVARS on {file}"
+        folder = file.parent
+        text = compose_inputs(variable, file, InputSettings(prefix=prefix)).texts[0]
+    else:
+        path = Path(input or file.with_name(INPUT_FILE))
+        name = str(path)
+        folder = path.parent
+        text = "\n".join(read_text(path).lines)
+    return _TestedInput(name, folder, list(read_statements(text.splitlines(), folder)))
 
 
-def _warn_of_strange_columns(model: Model, offsets: Floats) -> None:
-    """The offline values come from PLUMED's own arguments, so a wrong definition or unit would otherwise pass."""
-    if not model.feature_variances.size or isinstance(model.space, Coordinates):
+def _require_arguments(tested: _TestedInput, arguments: Sequence[str]) -> None:
+    """Raise unless the input defines all the labels in `arguments`, which the CV takes from it."""
+    for label in arguments:
+        if not is_defined(label, map(label_of, tested.statements)):
+            raise PcavarsError(
+                f"{tested.name} does not define the argument {label}. Write a whole input with 'pcavars plumed "
+                "--include', and pass it as --input"
+            )
+
+
+def _as_pull(labels: list[str], slopes: list[float]) -> dict[str, float]:
+    """Return a linear bias as `run_kernel` takes it: each label with its slope, leaving out slopes of zero."""
+    return {label: slope for label, slope in zip(labels, slopes, strict=True) if slope != 0}
+
+
+def _warn_of_strange_arguments(model: Model, frames: Snapshots) -> None:
+    """Warn of each of a model's features that lies far from its training data in all of these `frames`.
+
+    The offline values come from PLUMED's own arguments, so a wrong definition or unit would otherwise pass.
+    """
+    if model.feature_variances.size == 0:
         return
-    is_far = np.abs(offsets).min(axis=0) > _STRANGE * np.sqrt(model.feature_variances)
-    if is_far.any():
+    nearest = np.abs(projector_of(model).offsets(frames)).min(axis=0)
+    far_features = model.space.names_of(nearest > _STRANGE_DEVIATIONS * np.sqrt(model.feature_variances))
+    if far_features:
         warn(
-            f"in this input {listing(np.array(model.space.descriptions)[is_far])} lie over {_STRANGE} standard "
+            f"in this input {listing(far_features)} lie over {_STRANGE_DEVIATIONS} standard "
             "deviations from the training data. Are their definitions and the UNITS those of the training run?"
         )
 
 
-def _value_errors(found: Floats, wanted: Floats, spreads: Floats, distance: float) -> Floats:
-    """(K,) relative to each score's size. PLUMED gets the residual as a difference of squares, and is judged so."""
-    scales = np.fmax(np.abs(wanted).max(axis=0), np.append(spreads, 0.2 * distance))
-    scales = np.maximum(scales, 1e-3 * scales.max() + 1e-30)
-    errors = np.abs(found - wanted) / scales
-    errors[:, -1] *= np.minimum(np.abs(found[:, -1] + wanted[:, -1]) / (2 * scales[-1]), 1)
-    return errors.max(axis=0)
+def _measure_errors(
+    variable: Model | Reference,
+    frames: Snapshots,
+    pulled: KernelRun,
+    pull_slopes: Floats,
+    run_again: Callable[..., KernelRun],
+) -> tuple[Floats, Floats, Floats]:
+    """Compare PLUMED's K values with the offline ones, and its forces under P pulls with central differences.
 
+    Args:
+        variable: The CV.
+        frames: The test frames, with the CV's atoms and arguments.
+        pulled: PLUMED's run on them under the pulls. Its first K values are the scores and the residual.
+        pull_slopes: (P, K) the slope of each pull on each value.
+        run_again: Runs PLUMED on the same frames, and takes differences along the `directions` that it is given.
 
-def _telling_directions(gradients: Floats, expected: Floats) -> Floats:
-    """Unit vectors (T, Q, n, 3): along each force, along its departure from the offline gradient, and at random."""
-    gradients = np.nan_to_num(gradients)
-    touched = (gradients != 0).any(axis=(0, 1, 3))[:, None]
-    random = np.random.default_rng(0).standard_normal((2, *gradients.shape[1:])) * touched
-    directions = np.concatenate([gradients, gradients - expected, random]).swapaxes(0, 1)
-    return directions / np.maximum(np.linalg.norm(directions, axis=(2, 3), keepdims=True), 1e-300)
+    Returns:
+        The largest relative errors of the values (K,), of the forces (P,) and of the virial (P,).
+    """
+    projector = projector_of(variable)
+    offline = projector.derivatives(frames)
+    n_values = pull_slopes.shape[1]
+    distances = np.sqrt(projector.offsets(frames) ** 2 @ projector.metric)
+    score_deviations = np.zeros(n_values - 1)
+    if isinstance(variable, Model):
+        score_deviations = np.sqrt(np.abs(variable.score_variances))
+    found = pulled.values[:, :n_values]
+    value_errors = mismatch.value_errors(found, np.nan_to_num(offline.values), score_deviations, distances.max())
 
-
-def _force_errors(
-    applied: KernelRun, differences: KernelRun, directions: Floats, mixing: Floats, smooth: Mask
-) -> tuple[Floats, Floats]:
-    """(P,) errors of the forces and of the virial, over the frames that are `smooth` (P, T)."""
-    measured = np.einsum("ptni,tqni->ptq", applied.gradients, directions)
-    # Only the residual can be NaN, and it must not spoil the pulls that leave it out.
-    slopes, strains = (
-        np.array([array[..., row != 0] @ row[row != 0] for row in mixing])
-        for array in (differences.slopes, differences.strain_slopes)
-    )
-    sizes = np.linalg.norm(applied.gradients, axis=(2, 3)).max(axis=1)
-    sizes = np.maximum(sizes, 1e-3 * np.nanmax(sizes, initial=1e-30))
-    force_errors = _largest(measured - slopes, smooth) / sizes
-    # A box derivative can vanish by symmetry, so it is judged against at least the force times a bond's length.
-    virial_sizes = np.maximum(_largest(strains, smooth), 0.1 * sizes)
-    return force_errors, _largest(applied.box_derivatives + strains, smooth) / virial_sizes
-
-
-def _largest(array: Floats, smooth: Mask) -> Floats:
-    return np.where(smooth, np.abs(array).reshape(*smooth.shape, -1).max(axis=2), 0.0).max(axis=1)
+    offline_gradients = np.zeros_like(pulled.gradients)
+    atoms = projector.selection.table["index"]
+    offline_gradients[:, :, atoms] = np.einsum("pk,tkni->ptni", pull_slopes, offline.atoms)
+    directions = mismatch.telling_directions(pulled.gradients, offline_gradients)
+    differences = run_again(directions=directions)
+    is_smooth = mismatch.smooth_frames(pull_slopes, offline.values[:, -1], distances)
+    force_errors, virial_errors = mismatch.force_errors(pulled, differences, directions, pull_slopes, is_smooth)
+    return value_errors, force_errors, virial_errors

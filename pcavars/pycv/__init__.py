@@ -13,8 +13,9 @@ from pcavars.support.errors import PcavarsError
 
 
 def _import_communications() -> None:
-    """PLUMED's own plugin defines its actions' classes in this module, and crashes unless the CV has imported it.
+    """Import the module plumedCommunications, if this Python runs under the PYCV plugin that it belongs to.
 
+    PLUMED's own plugin defines its actions' classes in that module, and crashes unless the CV has imported it.
     Under any other plugin it is the import that can crash, and outside PLUMED it is of no use.
     """
     with suppress(ImportError, OSError):
@@ -22,7 +23,8 @@ def _import_communications() -> None:
         if spec is None or spec.origin is None:
             return
         site = Path(spec.origin).parent
-        if plugin := next(site.glob("pycv/PythonCVInterface*"), None):
+        plugin = next(site.glob("pycv/PythonCVInterface*"), None)
+        if plugin is not None:
             ctypes.CDLL(str(plugin), os.RTLD_NOLOAD)  # fails unless PLUMED has loaded just this one
         elif (site / "plumed/_lib").is_dir():  # the copy in the hillclimber wheel, whose plugin does without it
             return
@@ -32,19 +34,21 @@ def _import_communications() -> None:
 _import_communications()
 
 # For each PLUMED action, its step function. Holding the action keeps its identity the same from step to step.
-_STEPS: dict[Any, Callable[[Any], Any]] = {}
+_STEP_FUNCTIONS: dict[Any, Callable[[Any], Any]] = {}
 
 
 def plumedCalculate(action: Any) -> Any:
-    return _STEPS[action](action)
+    """Return the CV's values and derivatives for a PLUMED `action`. PYCV calls this, by this name, at each step."""
+    return _STEP_FUNCTIONS[action](action)
 
 
 def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
-    """The INIT function whose name is a request; see `pcavars.pycv.request`."""
+    """Return the INIT function that PYCV asks for, whose `name` says which CV to load; see `pcavars.pycv.request`."""
     if not name.startswith("load?"):
         raise AttributeError(f"module 'pcavars.pycv' has no attribute {name!r}")
 
     def initialise(action: Any) -> dict[str, Any]:
+        """Load the CV for a PLUMED `action`, and return the description of its components that PYCV expects."""
         with _no_new_threads():  # NumPy loads here
             from pcavars.pycv.python_cv import step_function
             from pcavars.pycv.request import requested_length, requested_source
@@ -56,7 +60,7 @@ def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
                 # An exception here would abort the process without a word, since PYCV handles it without the GIL.
                 print(f"pcavars: {error}", file=sys.stderr, flush=True)
                 return {"COMPONENTS": None}  # which PLUMED refuses in an orderly way
-        _STEPS[action] = step
+        _STEP_FUNCTIONS[action] = step
         return {"COMPONENTS": {component: {"period": None, "derivative": True} for component in step.names}}
 
     return initialise
@@ -64,7 +68,10 @@ def __getattr__(name: str) -> Callable[[Any], dict[str, Any]]:
 
 @contextmanager
 def _no_new_threads() -> Iterator[None]:
-    """BLAS libraries start a thread for each core when they load, and the MD engine needs those cores."""
+    """Limit the BLAS libraries that load inside this context to one thread, unless the user has set their number.
+
+    They would start a thread for each core, and the MD engine needs those cores.
+    """
     unset = [name for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS") if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "1"))
     try:

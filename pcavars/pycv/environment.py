@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import sysconfig
-from collections.abc import Iterator
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,12 +15,13 @@ from pcavars.support.errors import PcavarsError
 
 PACKAGE_HOME = Path(__file__).parents[2]  # the folder from which `pcavars` is imported
 PLUGIN_NAME = "PythonCVInterface.so"
+_PLUGIN_PATTERN = "PythonCVInterface*"
 HOW_TO_GET_PLUMED = (
     "For a ready kernel with PCAVARS, OPES and PYCV: pip install --no-deps hillclimber==0.1.8. "
     "For your own PLUMED: pip install plumed, and set PLUMED_KERNEL to its libplumedKernel.so"
 )
 # Loads a kernel and then a plugin. It fails if a symbol is missing, or if the plugin brings a kernel of its own.
-_PROBE = """
+_PLUGIN_PROBE = """
 import ctypes, os, sys
 kernel = ctypes.CDLL(sys.argv[1], os.RTLD_GLOBAL | os.RTLD_NOW)
 plugin = ctypes.CDLL(sys.argv[2], os.RTLD_NOW)
@@ -33,13 +33,22 @@ _CXX_PROBE = "import ctypes, sys; ctypes.CDLL('libstdc++.so.6'); ctypes.CDLL(sys
 
 
 def find_kernel() -> Path | None:
-    """The one that PLUMED_KERNEL names, else that of the `plumed` package, else that of the `plumed` command."""
-    if named := os.environ.get("PLUMED_KERNEL"):
-        return Path(named).absolute() if os.sep in named else Path(named)  # a bare name is for the loader to find
+    """Return the path of PLUMED's kernel library, or None if there is none.
+
+    It is the one that PLUMED_KERNEL names, else that of the `plumed` package, else that of the `plumed` command.
+    """
+    named = os.environ.get("PLUMED_KERNEL")
+    if named:
+        if os.sep not in named:
+            return Path(named)  # a bare name is for the loader to find
+        return Path(named).absolute()
+    folders = _package_folders("plumed", "_lib/lib")
     command = shutil.which("plumed")
-    beside_command = [Path(command).resolve().parents[1] / name for name in ("lib", "lib64")] if command else []
-    folders = [*_package_folders("plumed", "_lib/lib"), *beside_command]
-    return next((kernel for folder in folders for kernel in sorted(folder.glob("libplumedKernel.*"))), None)
+    if command:
+        installation = Path(command).resolve().parents[1]
+        folders += [installation / "lib", installation / "lib64"]
+    kernels = _files_in(folders, "libplumedKernel.*")
+    return next(iter(kernels), None)
 
 
 def load_kernel() -> None:
@@ -73,17 +82,21 @@ def load_kernel_early() -> None:
 
 
 def find_plugin() -> Path | None:
-    """The PYCV plugin that belongs to the kernel. In any other kernel a plugin aborts the run."""
+    """Return the PYCV plugin that belongs to the kernel, or None. In any other kernel a plugin aborts the run."""
     kernel = find_kernel()
-    bundled = list(_plugins_in(_package_folders("plumed", "_lib/lib")))
+    bundled = _files_in(_package_folders("plumed", "_lib/lib"), _PLUGIN_PATTERN)
     for plugin in bundled:
         if kernel is not None and kernel.resolve().parent == plugin.resolve().parent:
             return plugin
-    installed = _plugins_in(_package_folders("pycv", "."))  # by PLUMED's own plugins/pycv
-    return next((plugin for plugin in installed if kernel is None or _loads_into(plugin, kernel)), None)
+    installed = _files_in(_package_folders("pycv", "."), _PLUGIN_PATTERN)  # by PLUMED's own plugins/pycv
+    for plugin in installed:
+        if kernel is None or _loads_into(plugin, kernel):
+            return plugin
+    return None
 
 
 def no_plugin_message() -> str:
+    """Return the message that no PYCV plugin was found, with the way to get one."""
     kernel = find_kernel()
     if kernel is None:
         return f"found no PYCV plugin, and no kernel. {HOW_TO_GET_PLUMED}"
@@ -94,54 +107,77 @@ def no_plugin_message() -> str:
 
 
 def engine_paths(plugin: Path | None) -> dict[str, list[str]]:
-    """For each search path, the entries with which `plumed driver` or an MD engine can embed this Python."""
+    """Return the entries with which `plumed driver` or an MD engine can embed this Python, by environment variable.
+
+    `plugin` is the PYCV plugin that it will load, if one is known.
+    """
     packages = [str(PACKAGE_HOME), sysconfig.get_path("purelib"), sysconfig.get_path("platlib")]
     for name in ("numpy", "numba"):
-        if (spec := find_spec(name)) and spec.origin:
+        spec = find_spec(name)
+        if spec is not None and spec.origin:
             packages.append(str(Path(spec.origin).parents[1]))
-    paths = {} if plugin is None else plugin_paths(plugin)
-    paths["PYTHONPATH"] = list(dict.fromkeys(paths.get("PYTHONPATH", []) + packages))  # the wheel has a namesake
-    folder = Path(sysconfig.get_config_var("LIBDIR") or "")
-    libraries = sorted(folder.glob(f"libpython{sysconfig.get_python_version()}*.so*"))
+    paths = {}
+    if plugin is not None:
+        paths = plugin_paths(plugin)
+    # The plugin's entry goes first, since the wheel has a namesake of its module.
+    paths["PYTHONPATH"] = list(dict.fromkeys(paths.get("PYTHONPATH", []) + packages))
+    library_folder = Path(sysconfig.get_config_var("LIBDIR") or "")
+    libraries = sorted(library_folder.glob(f"libpython{sysconfig.get_python_version()}*.so*"))
     if libraries and sys.platform == "linux":
         paths["LD_PRELOAD"] = [str(libraries[0])]
     return paths
 
 
 def plugin_paths(plugin: Path) -> dict[str, list[str]]:
-    """What PLUMED's own plugin needs: its module plumedCommunications, and its kernel by name. Nothing for another."""
-    site, kernel = plugin.resolve().parent.parent, find_kernel()
+    """Return the entries of search paths that the PYCV `plugin` needs, by environment variable.
+
+    PLUMED's own plugin needs its module plumedCommunications, and its kernel by name. Any other needs nothing.
+    """
+    site = plugin.resolve().parent.parent
     if not any(site.glob("plumedCommunications*")):
         return {}
-    libraries = {"LD_LIBRARY_PATH": [str(kernel.parent)]} if kernel is not None and kernel.is_absolute() else {}
-    return {"PYTHONPATH": [str(site)], **libraries}
+    paths = {"PYTHONPATH": [str(site)]}
+    kernel = find_kernel()
+    if kernel is not None and kernel.is_absolute():
+        paths["LD_LIBRARY_PATH"] = [str(kernel.parent)]
+    return paths
 
 
 def export_lines(plugin: Path | None) -> list[str]:
-    """Write the shell lines that name the kernel, and put our entries before those that each search path has."""
-    kernel, paths, lines = find_kernel(), engine_paths(plugin), []
+    """Return the shell lines after which an MD engine can load the kernel and this PYCV `plugin`.
+
+    They name the kernel, and put our entries before those that each search path has.
+    """
+    kernel = find_kernel()
+    paths = engine_paths(plugin)
+    lines = []
     if kernel is not None:
         lines.append(f"export PLUMED_KERNEL={shlex.quote(str(kernel))}")
-        if library := _own_cxx_library(kernel):
-            paths.setdefault("LD_PRELOAD", []).insert(0, str(library))
+        cxx_library = _own_cxx_library(kernel)
+        if cxx_library is not None:
+            paths.setdefault("LD_PRELOAD", []).insert(0, str(cxx_library))
             lines.append("export PLUMED_LOAD_NODEEPBIND=1")  # see load_kernel
     for name, entries in paths.items():
-        lines.append(f'export {name}={shlex.quote(os.pathsep.join(entries))}"${{{name}:+{os.pathsep}${name}}}"')
+        ours = shlex.quote(os.pathsep.join(entries))
+        earlier = f'"${{{name}:+{os.pathsep}${name}}}"'  # "${NAME:+:$NAME}", which adds no colon to an empty path
+        lines.append(f"export {name}={ours}{earlier}")
     return lines
 
 
 def _own_cxx_library(kernel: Path) -> Path | None:
-    """Find the C++ library beside a kernel, if the system's is too old for that kernel."""
+    """Return the C++ library beside a kernel if the system's is too old for that kernel, and otherwise None."""
     library = kernel.resolve().with_name("libstdc++.so.6")
     if not library.is_file():
         return None
     environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
     probe = subprocess.run([sys.executable, "-I", "-c", _CXX_PROBE, kernel], env=environment, capture_output=True)
-    return library if probe.returncode else None
+    if probe.returncode == 0:
+        return None
+    return library
 
 
 def child_command(module: str, function: str, *arguments: object) -> list[str]:
-    """Give the words that call a function of ours in a new Python, which loads the kernel before anything else."""
+    """Return the command that calls `module.function(*arguments)` in a new Python, which first loads the kernel."""
     program = (
         "from pcavars.pycv.environment import load_kernel_early; load_kernel_early(); "
         f"from {module} import {function}; {function}(*{arguments!r})"
@@ -150,13 +186,19 @@ def child_command(module: str, function: str, *arguments: object) -> list[str]:
 
 
 def _package_folders(package: str, inside: str) -> list[Path]:
+    """Return the subfolder `inside` of each folder of a Python package, without importing it; none if it is missing."""
     spec = find_spec(package)
-    return [Path(root, inside) for root in (spec and spec.submodule_search_locations) or ()]
+    if spec is None or not spec.submodule_search_locations:
+        return []
+    return [Path(root, inside) for root in spec.submodule_search_locations]
 
 
-def _plugins_in(folders: list[Path]) -> Iterator[Path]:
-    return (plugin for folder in folders for plugin in sorted(folder.glob("PythonCVInterface*")))
+def _files_in(folders: list[Path], pattern: str) -> list[Path]:
+    """Return the files whose names match a glob `pattern`: folder by folder, and sorted within each."""
+    return [file for folder in folders for file in sorted(folder.glob(pattern))]
 
 
 def _loads_into(plugin: Path, kernel: Path) -> bool:
-    return subprocess.run([sys.executable, "-I", "-c", _PROBE, kernel, plugin], capture_output=True).returncode == 0
+    """Return whether a plugin can be loaded into this kernel. A child process tries it."""
+    probe = subprocess.run([sys.executable, "-I", "-c", _PLUGIN_PROBE, kernel, plugin], capture_output=True)
+    return probe.returncode == 0

@@ -18,9 +18,14 @@ REQUEST_START = "load?"
 
 
 def request_name(source: Model | Reference, file: Path, located: str, length: float, portable: bool) -> str:
-    """The INIT name that asks for `source`, which is stored in `file`. The input calls that file `located`.
+    """Return the name of the INIT function that makes the Python CV load `source`.
 
-    length: the input's unit, in nm.
+    Args:
+        source: The CV.
+        file: The file that holds it.
+        located: The path by which the input reaches that file.
+        length: The input's unit of length, in nm.
+        portable: Leave out the absolute path of the file's folder.
     """
     request = {"file": located, "sha256": _digest(file)}
     if length != 1:
@@ -35,25 +40,17 @@ def request_name(source: Model | Reference, file: Path, located: str, length: fl
 
 
 def requested_length(name: str) -> float:
-    """The length unit of the input that an INIT name stands in, in nm."""
+    """Return the unit of length, in nm, of the input that has this INIT `name`."""
     return float(_fields(name).get("length", 1))
 
 
 def requested_source(name: str) -> Model | Reference:
-    """The source that an INIT name asks for: from the working directory, its first home, or Python's path."""
+    """Load the CV that an INIT `name` asks for."""
     request = _fields(name)
-    file = Path(request["file"])
-    places = [file, *(Path(folder, file.name) for folder in [request.get("folder", "."), *sys.path])]
-    present = [path for path in dict.fromkeys(places) if path.is_file()]
-    path = next((path for path in present if _digest(path) == request["sha256"]), None)
-    if path is None:
-        problem = (
-            f"{listing(present)} is not the file that this input was written for" if present else f"cannot find {file}"
-        )
-        raise PcavarsError(
-            f"{problem}. Run from its folder, add that folder to PYTHONPATH, or run 'pcavars plumed' again"
-        )
-    arguments = tuple(request["arguments"].split(",")) if "arguments" in request else ()
+    path = _find_file(Path(request["file"]), request.get("folder", "."), request["sha256"])
+    arguments: tuple[str, ...] = ()
+    if "arguments" in request:
+        arguments = tuple(request["arguments"].split(","))
     return load_source(
         path,
         type=request.get("type"),
@@ -63,10 +60,30 @@ def requested_source(name: str) -> Model | Reference:
     )
 
 
+def _find_file(file: Path, first_folder: str, digest: str) -> Path:
+    """Return a path to the CV's file whose content has this `digest`, or raise if there is none.
+
+    This tries `file` from the working directory, then its name in `first_folder`, where it lay when the input was
+    written, and then in each folder of Python's path.
+    """
+    candidates = [file, *(Path(folder, file.name) for folder in [first_folder, *sys.path])]
+    present = [path for path in dict.fromkeys(candidates) if path.is_file()]
+    for path in present:
+        if _digest(path) == digest:
+            return path
+    if present:
+        problem = f"{listing(present)} is not the file that this input was written for"
+    else:
+        problem = f"cannot find {file}"
+    raise PcavarsError(f"{problem}. Run from its folder, add that folder to PYTHONPATH, or run 'pcavars plumed' again")
+
+
 def _fields(name: str) -> dict[str, str]:
+    """Decode the keys and values in an INIT `name` of the form load?key=value&..."""
     return dict(parse_qsl(name.removeprefix(REQUEST_START)))
 
 
 def _digest(file: Path) -> str:
+    """Return the first 12 hexadecimal digits of a file's SHA-256."""
     with file.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()[:12]

@@ -12,14 +12,24 @@ from pcavars.io.formats.language.plumed_input import keywords_of
 
 
 class _Keywords(NamedTuple):
-    """Those that pcavars has `read`, and those that are `harmless`: they change neither the weights nor the sum."""
+    """The known keywords of an action, with spaces between them.
+
+    Attributes:
+        read: Those that pcavars reads.
+        harmless: Those that change neither the weights nor the sum of the hills or kernels.
+    """
 
     read: str
     harmless: str = ""
 
 
 class Caveat(NamedTuple):
-    """What a keyword does, and what is `assumed` of it. Without an assumption, the result cannot be had."""
+    """How a keyword of a bias bears on a result.
+
+    Attributes:
+        effect: What the keyword does, as the rest of a sentence.
+        assumed: A sentence on what is taken for granted. Without one, the result cannot be had.
+    """
 
     effect: str
     assumed: str = ""
@@ -74,6 +84,7 @@ _KEYWORDS = {
 _FLYING = Caveat("moves its hills with the walkers, and does not add them up")
 _SELECTED = Caveat("makes it act only at times, which its files do not record")
 _DAMPED = Caveat("lowers all hills as the run goes on", "They are taken to have filled the surface before they faded")
+# The caveats for reweighting, and those for a free energy from the sum of the hills or kernels.
 FOR_WEIGHTS = {"FLYING_GAUSSIAN": _FLYING, "SELECTOR": _SELECTED}
 FOR_SUMS = FOR_WEIGHTS | {
     "TARGET": Caveat("makes the hills add up to the free energy less that target"),
@@ -87,13 +98,18 @@ _SCALE_HEIGHTS = ("TARGET", "DAMPFACTOR", "TTBIASFACTOR")
 
 
 def known_keywords(name: str) -> set[str] | None:
-    """List the keywords of the action of this name, without their numbers; None for one that is not reweighted."""
+    """Return the keywords of the action of this name, without their numbers; None for one that is not reweighted."""
     keywords = _KEYWORDS.get(name.removesuffix("_SCALAR"))
-    return None if keywords is None else set(" ".join([*_OF_ALL, *keywords]).split())
+    if keywords is None:
+        return None
+    return set(" ".join([*_OF_ALL, *keywords]).split())
 
 
 def obstacle(action: Action, caveats: dict[str, Caveat]) -> str | None:
-    """Describe the first keyword that rules the result out, as the rest of a sentence on the action."""
+    """Describe the first keyword of a bias that rules the result out, as the rest of a sentence; None if it has none.
+
+    `caveats` has, by keyword, those that bear on this kind of result.
+    """
     for keyword, caveat in caveats.items():
         if action.has(keyword) and not caveat.assumed:
             return f"has {keyword}, which {caveat.effect}"
@@ -101,20 +117,33 @@ def obstacle(action: Action, caveats: dict[str, Caveat]) -> str | None:
 
 
 def keyword_assumptions(action: Action, caveats: dict[str, Caveat], is_logged: bool) -> Iterator[str]:
-    """Give a sentence for each keyword that takes an assumption. A log shows only keywords that pcavars looks for."""
+    """Yield a sentence for each keyword of a bias that takes an assumption, as one that pcavars does not know does.
+
+    Args:
+        caveats: By keyword, those that bear on this kind of result.
+        is_logged: Whether the action was read from a log, which shows only keywords that pcavars looks for.
+    """
     known = known_keywords(action.name)
     if known is None or action.is_inferred:
         return
-    subject = f"{action.name} {action.label}".strip()
+    subject = name_and_label(action)
     for keyword in keywords_of(action.statement):
-        if keyword in caveats and caveats[keyword].assumed:
-            yield f"{subject} has {keyword}, which {caveats[keyword].effect}. {caveats[keyword].assumed}."
-        elif re.sub(r"\d+$", "", keyword) not in known and not is_logged:
+        caveat = caveats.get(keyword)
+        without_number = re.sub(r"\d+$", "", keyword)
+        if caveat is not None and caveat.assumed:
+            yield f"{subject} has {keyword}, which {caveat.effect}. {caveat.assumed}."
+        elif without_number not in known and not is_logged:
             yield f"{subject} has {keyword}, which pcavars does not know. It is taken to change nothing."
-    if (stride := action.number("STRIDE", 1)) > 1:
+    stride = action.number("STRIDE", 1)
+    if stride > 1:
         yield f"{subject} acts only every {stride:g} steps (STRIDE). Its CVs are taken to hardly move in that time."
 
 
 def has_telling_heights(action: Action) -> bool:
-    """Whether the height of each well-tempered hill records the bias on which it was laid, and nothing else."""
+    """Tell whether the height of each well-tempered hill records the bias on which it was laid, and nothing else."""
     return not any(map(action.has, _SCALE_HEIGHTS))
+
+
+def name_and_label(action: Action) -> str:
+    """Name an action without its file, as in "METAD metad", or just "METAD" if it has no label."""
+    return f"{action.name} {action.label}".strip()

@@ -1,233 +1,334 @@
-"""The types of bias that do not learn: restraints, walls, given functions, springs, steering; and all unknown ones."""
+"""The readers of biases that do not learn: restraints, walls, given functions, springs, steering; and unknown ones."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from itertools import count, takewhile
-from typing import Any, ClassVar
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from pcavars.energy.biases.kind import Bias, BiasKind
-from pcavars.energy.records.potentials import BiasArgument, Parabola, Potential, Tabulated, Walls, first_misfit
-from pcavars.energy.records.thermostat import Clue, DisagreementError
-from pcavars.io.formats.language.action import FORMULAS, is_pattern
+from pcavars.energy.biases.kind import BiasReader, BiasReading, BiasTraits, NamedEnergy
+from pcavars.energy.records.potentials import (
+    BiasArgument,
+    GridPotential,
+    Parabola,
+    Potential,
+    WallPotential,
+    first_misfit,
+)
+from pcavars.energy.records.thermostat import MEASURED_TOLERANCE, Clue, DisagreementError
+from pcavars.io.formats.language.action import FORMULAS, Action, is_pattern
 from pcavars.io.formats.language.plumed_input import needed_labels
 from pcavars.io.formats.tables.grid_file import as_grid
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
 
-class Static(BiasKind):
-    """A static bias. This class is one that only its printed energy tells; others can also compute it."""
+class StaticBias(BiasReader):
+    """Reads a static bias. This class knows only its printed energy, and subclasses can also compute that.
 
-    name, is_static = "static", True
+    Attributes:
+        confines: Whether biases of this type are meant to hold the run to a region.
+    """
+
+    name = "static"
+    is_static = True
     confines: ClassVar[bool] = False
 
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential | None:
+        """Return the bias as a function of its arguments, or None if it cannot be computed, as in this base class."""
         return None
 
-    def read(self, thermal_energy: float) -> Bias:
-        scene, action = self.scene, self.action
-        potential = self._potential()
-        if potential is None and self.printed() is None and not self.fetch("bias"):
-            potential = self._potential(fetch=True)
-        if (printed := self.printed()) is None:
-            if potential is None:
-                raise self.refusal(
-                    f"acted on the run, and the table has no bias column for it, nor all that it takes to compute it "
-                    f"({listing(self.needs())})",
-                    f"Print {action.label or 'LABEL'}.bias; for a finished run, plumed driver can do that",
-                )
-            energy = potential.energy(scene.all_frames)
-            if not np.isfinite(energy[scene.rows]).all():
-                raise self.refusal("is NaN or infinite on some rows", "Cut the file before them")
-            return self.bias(f"{action.handle} (computed)", energy, energy, potential=potential, **self.traits())
-        rule, energy = printed
-        if potential and not action.is_inferred:
-            self._check(potential, rule, energy, thermal_energy)
-        return self.bias(rule, energy, energy, potential=potential, **self.traits())
+    def potential(self) -> Potential | None:
+        """Return the bias as a function of the table's columns, or None if it cannot be computed from those."""
+        names = self.action.arguments
+        if any(map(is_pattern, names)):
+            return None
+        variables = self.record.variables(names)
+        if variables is None:
+            return None
+        return self.potential_of(variables)
+
+    def read(self, thermal_energy: float) -> BiasReading:
+        """Read the printed energy, or compute it. If the table gives neither, join one of the run that does."""
+        potential = self.potential()
+        if potential is not None or self.printed_energy() is not None:
+            return self.read_from_table(potential, thermal_energy)
+        reader = self.with_any_component("bias")
+        if reader is self and not any(map(is_pattern, self.action.arguments)):
+            reader = self.on(self.record.with_variables(self.action.arguments))
+            potential = reader.potential()
+        return reader.read_from_table(potential, thermal_energy)
+
+    def read_from_table(self, potential: Potential | None, thermal_energy: float) -> BiasReading:
+        """Read the energy that the table prints and check it against the `potential`, or else compute it from that."""
+        energy = self.printed_energy()
+        if energy is None:
+            energy = self._computed_energy(potential)
+        elif potential is not None and not self.action.is_inferred:
+            self._require_fit(potential, energy, thermal_energy)
+        return self.reading(energy.rule, energy.values, energy.values, self.traits(), potential=potential)
 
     def needs(self) -> list[str]:
+        """Name what it takes to compute the bias, for a message: its arguments."""
         return self.action.arguments
 
-    def traits(self) -> dict[str, Any]:
-        return {"identity": self.settings(), "confines": self.confines}
+    def traits(self) -> BiasTraits:
+        """Return the traits of a static bias, which runs share if their inputs define it alike."""
+        return BiasTraits(identity=self.settings(), confines=self.confines)
 
     def settings(self) -> Hashable:
-        """With the lines that define its arguments, which may hold a window's centre."""
-        description = self.scene.description
+        """Return the bias's line with the formulas behind its arguments, which may hold a window's centre.
+
+        Return None if no input or log states the bias.
+        """
+        description = self.record.description
         if description is None or self.action.is_inferred:
             return None
         labels = needed_labels(description.statements, self.action.arguments)
         formulas = [formula.statement for formula in description.named(*FORMULAS) if formula.label in labels]
         return self.action.statement, *formulas
 
-    def _potential(self, fetch: bool = False) -> Potential | None:
-        names = self.action.arguments
-        variables = None if any(map(is_pattern, names)) else self.scene.variables(names, fetch)
-        return None if variables is None else self.potential(variables)
+    def _computed_energy(self, potential: Potential | None) -> NamedEnergy:
+        """Compute an unprinted bias on all rows. Raise if there is no `potential`, or its energy is not finite."""
+        if potential is None:
+            raise self.refusal(
+                "acted on the run, and the table has no bias column for it, nor all that it takes to compute it "
+                f"({listing(self.needs())})",
+                f"Print {self.action.label or 'LABEL'}.bias; for a finished run, plumed driver can do that",
+            )
+        energy = potential.energy(self.record.all_frames)
+        if not np.isfinite(energy[self.record.rows]).all():
+            raise self.refusal("is NaN or infinite on some rows", "Cut the file before them")
+        return NamedEnergy(f"{self.action.handle} (computed)", energy)
 
-    def _check(self, potential: Potential, rule: str, printed: Floats, thermal_energy: float) -> None:
-        scene = self.scene
-        if (row := first_misfit(potential, scene.frames, printed, thermal_energy)) is not None:
-            computed = potential.energy(scene.all_frames.part(slice(row, row + 1)))[0]
+    def _require_fit(self, potential: Potential, printed: NamedEnergy, thermal_energy: float) -> None:
+        """Raise unless the `potential` that the input states gives the energy that the table prints."""
+        record = self.record
+        row = first_misfit(potential, record.frames, printed.values, thermal_energy)
+        if row is not None:
+            computed = potential.energy(record.all_frames.part(slice(row, row + 1)))[0]
             raise DisagreementError(
-                f"{scene.table.file}: in row {row} (from 0) {rule} is {printed[row]:.6g}, but {self.action.title} "
-                f"gives {computed:.6g}. That file is not this run's, or was edited since"
+                f"{record.table.file}: in row {row} (from 0) {printed.rule} is {printed.values[row]:.6g}, but "
+                f"{self.action.title} gives {computed:.6g}. That file is not this run's, or was edited since"
             )
 
 
-class Restraint(Static):
-    name, confines = "restraint", True
+class Restraint(StaticBias):
+    """Reads RESTRAINT."""
 
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
-        return Parabola(variables, *(self.action.numbers(name, 0) for name in ("AT", "KAPPA", "SLOPE")))
+    name = "restraint"
+    confines = True
 
-
-class Wall(Static):
-    name, confines = "wall", True
-
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
-        defaults = {"AT": 0, "KAPPA": 0, "OFFSET": 0, "EPS": 1, "EXP": 2}
-        side = 1 if self.action.name == "UPPER_WALLS" else -1
-        return Walls(variables, side, *(self.action.numbers(name, default) for name, default in defaults.items()))
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential:
+        """Return the parabola in these variables that AT, KAPPA and SLOPE define."""
+        numbers = self.action.numbers
+        return Parabola(variables, centres=numbers("AT", 0), kappas=numbers("KAPPA", 0), slopes=numbers("SLOPE", 0))
 
 
-class ManyWalls(Static):
-    """UWALLS and LWALLS, on each value of a multicolvar. Those are seldom printed, so its energy must be."""
+class Wall(StaticBias):
+    """Reads UPPER_WALLS and LOWER_WALLS."""
 
-    name, confines = "wall", True
+    name = "wall"
+    confines = True
+
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential:
+        """Return the walls on these variables that the action's keywords define, with PLUMED's defaults."""
+        action = self.action
+        return WallPotential(
+            variables,
+            side=1 if action.name == "UPPER_WALLS" else -1,
+            centres=action.numbers("AT", 0),
+            kappas=action.numbers("KAPPA", 0),
+            offsets=action.numbers("OFFSET", 0),
+            scales=action.numbers("EPS", 1),
+            powers=action.numbers("EXP", 2),
+        )
+
+
+class MulticolvarWall(StaticBias):
+    """Reads UWALLS and LWALLS, on each value of a multicolvar. Those are seldom printed, so its energy must be."""
+
+    name = "wall"
+    confines = True
 
     def needs(self) -> list[str]:
+        """Name what it takes to compute the walls, for a message: each value of their multicolvar."""
         return [f"each value of {self.action.word('DATA') or 'its DATA'}"]
 
 
-class GivenValue(Static):
-    """BIASVALUE. Its argument is the energy, so other runs' frames have it only if it is a formula of their columns."""
+class BiasValue(StaticBias):
+    """Reads BIASVALUE, whose arguments are the energy."""
 
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential:
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential:
+        """Return the plain sum of these variables."""
         return Potential(variables)
 
-    def read(self, thermal_energy: float) -> Bias:
-        bias = super().read(thermal_energy)
-        if bias.potential is None or all(variable.formula for variable in bias.potential.variables):
-            return bias
-        return self.bias(bias.rule, bias.energy, bias.weight, **self.traits())
+    def read(self, thermal_energy: float) -> BiasReading:
+        """Read it as a static bias. Other runs' frames have its energy only if each argument is a formula."""
+        reading = super().read(thermal_energy)
+        potential = reading.bias.potential
+        if potential is None or all(variable.formula for variable in potential.variables):
+            return reading
+        return reading._replace(bias=replace(reading.bias, potential=None))
 
 
-class External(Static):
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
-        action, scene = self.action, self.scene
-        if (path := next(scene.places(action.word("FILE")), None)) is None:
+class ExternalGrid(StaticBias):
+    """Reads EXTERNAL, whose energy is tabulated in a grid file."""
+
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential | None:
+        """Return the action's grid as a function of these variables, or None if its file is missing."""
+        action = self.action
+        path = next(self.record.places(action.word("FILE")), None)
+        if path is None:
             return None
-        grid = as_grid(scene.request.files.table(path))
+        grid = as_grid(self.record.files.table(path))
         if len(grid.axes) != len(variables):
             raise DisagreementError(f"{path} is a grid on {listing(grid.names)}, which does not fit {action.title}")
-        return Tabulated(variables, grid, action.number("SCALE", 1), not action.has("NOSPLINE"))
+        return GridPotential(variables, grid, scale=action.number("SCALE", 1), spline=not action.has("NOSPLINE"))
 
     def needs(self) -> list[str]:
+        """Name what it takes to compute the bias, for a message: its arguments and its grid file."""
         return [*self.action.arguments, self.action.word("FILE")]
 
 
-class Steering(Static):
-    """Out of equilibrium while it moves, and a plain restraint from its last stage on."""
+class _SteeringStage(NamedTuple):
+    """The `centres` (n,) and force constants `kappas` (n,) that a MOVINGRESTRAINT has at an MD `step`."""
 
-    name, confines = "restraint", True
+    step: float
+    centres: Floats
+    kappas: Floats
 
-    def potential(self, variables: Sequence[BiasArgument]) -> Potential | None:
+
+class Steering(StaticBias):
+    """Reads MOVINGRESTRAINT and ABMD: out of equilibrium while it moves, and a restraint from its last stage on."""
+
+    name = "restraint"
+    confines = True
+
+    def potential_of(self, variables: Sequence[BiasArgument]) -> Potential | None:
+        """Return the restraint of the last stage; None if there are no stages, or VERSE differs between variables."""
         sides = set(self.action.words("VERSE")) or {"B"}
-        if len(sides) > 1 or not self._stages():
+        if len(sides) > 1:
             return None
-        (_, centres, kappas), ones = self._stages()[-1], np.ones(len(variables))
+        stages = _steering_stages(self.action)
+        if not stages:
+            return None
+        _, centres, kappas = stages[-1]
+        zeros = np.zeros(len(variables))
         if sides == {"B"}:
-            return Parabola(variables, centres, kappas, 0 * ones)
-        return Walls(variables, 1 if sides == {"U"} else -1, centres, kappas / 2, 0 * ones, ones, 2 * ones)
+            return Parabola(variables, centres, kappas, slopes=zeros)
+        side = 1 if sides == {"U"} else -1
+        ones = np.ones(len(variables))
+        return WallPotential(variables, side, centres, kappas / 2, offsets=zeros, scales=ones, powers=2 * ones)
 
-    def read(self, thermal_energy: float) -> Bias:
-        first = self._first_row_at_rest(thermal_energy)
-        if first is None or first > self.scene.rows[0]:
-            is_over = first is not None and first < self.scene.rows[-1]
-            raise PcavarsError(
-                (
-                    f"{self.scene.table.file}: {self.action.title} is steering. Such a run is not at equilibrium, so "
-                    "it cannot be reweighted. Use umbrella windows along its path"
-                )
-                + (f", or only the rows after the pull, with --start {first}" if is_over else "")
-                + ("; if it came to rest, skip the pull with --start" if first is None else "")
-            )
-        return super().read(thermal_energy)
+    def read(self, thermal_energy: float) -> BiasReading:
+        """Read it as a static restraint if it is at rest in all rows in use, and else raise."""
+        rows = self.record.rows
+        first_at_rest = self._first_row_at_rest(thermal_energy)
+        if first_at_rest is not None and first_at_rest <= rows[0]:
+            return super().read(thermal_energy)
+        message = (
+            f"{self.record.table.file}: {self.action.title} is steering. Such a run is not at equilibrium, so "
+            "it cannot be reweighted. Use umbrella windows along its path"
+        )
+        if first_at_rest is None:
+            message += "; if it came to rest, skip the pull with --start"
+        elif first_at_rest < rows[-1]:
+            message += f", or only the rows after the pull, with --start {first_at_rest}"
+        raise PcavarsError(message)
 
-    def as_printed(self, columns: Sequence[str]) -> Bias:
-        return self.read(1.0)
-
-    def _stages(self) -> list[tuple[float, Any, Any]]:
-        """Each stage's step, centres and force constants. What a stage leaves out stays as it was."""
-        action, stages = self.action, list[tuple[float, Any, Any]]()
-        for n in takewhile(lambda n: action.has(f"STEP{n}"), count()):
-            centres, kappas = (
-                action.numbers(f"{name}{n}", 0) if action.has(f"{name}{n}") or not n else stages[-1][slot]
-                for slot, name in ((1, "AT"), (2, "KAPPA"))
-            )
-            stages.append((action.number(f"STEP{n}"), centres, kappas))
-        while len(stages) > 1 and np.array_equal(stages[-1][1:], stages[-2][1:]):
-            stages.pop()
-        return stages
+    def read_columns(self, columns: Sequence[str]) -> BiasReading:
+        """Read it by its own rule whatever the `columns`, since no printed energy makes up for steering."""
+        return self.read(thermal_energy=1.0)
 
     def _first_row_at_rest(self, thermal_energy: float) -> int | None:
-        scene, stages, printed, potential = self.scene, self._stages(), self.printed(), self._potential()
+        """Return the first row from which on the restraint no longer moves, or None if nothing shows that.
+
+        The printed energy tells it where there is one, and else the times do.
+        """
+        record = self.record
+        stages = _steering_stages(self.action)
+        printed = self.printed_energy()
+        potential = self.potential()
         if len(stages) == 1:
             return 0
-        if printed and potential:
-            if first_misfit(potential, scene.frames, printed[1], thermal_energy) is None:
+        if printed is not None and potential is not None:
+            if first_misfit(potential, record.frames, printed.values, thermal_energy) is None:
                 return 0
-            computed = potential.energy(scene.all_frames)
-            moving = np.abs(computed - printed[1]) > 0.02 * (thermal_energy + np.abs(computed))
-            return int(np.flatnonzero(np.append(True, moving))[-1])
-        times = scene.table.times
-        strides = (
-            {printing.number("STRIDE", 1) for printing in scene.description.named("PRINT")}
-            if scene.description
-            else set()
-        )
+            computed = potential.energy(record.all_frames)
+            is_moving = np.abs(computed - printed.values) > 0.02 * (thermal_energy + np.abs(computed))
+            return int(np.flatnonzero(is_moving).max(initial=-1)) + 1
+        times = record.table.times
+        strides = {printing.number("STRIDE", 1) for printing in record.actions_named("PRINT")}
         if not stages or times is None or len(strides) != 1 or (np.diff(times) <= 0).any():
             return None
-        return int(np.searchsorted(times / np.median(np.diff(times)) * strides.pop(), stages[-1][0] - 0.5))
+        steps = times / np.median(np.diff(times)) * strides.pop()
+        return int(np.searchsorted(steps, stages[-1].step - 0.5))
 
 
-class Spring(BiasKind):
-    """It ties a variable to a fictitious particle. Integrating that particle away leaves a constant."""
+def _steering_stages(action: Action) -> list[_SteeringStage]:
+    """Return the stages of a MOVINGRESTRAINT, up to the last that changes it. What a stage omits stays as it was."""
+    stages: list[_SteeringStage] = []
+    while action.has(f"STEP{len(stages)}"):
+        number = len(stages)
+        centres = action.numbers(f"AT{number}", 0)
+        kappas = action.numbers(f"KAPPA{number}", 0)
+        if stages and not action.has(f"AT{number}"):
+            centres = stages[-1].centres
+        if stages and not action.has(f"KAPPA{number}"):
+            kappas = stages[-1].kappas
+        stages.append(_SteeringStage(action.number(f"STEP{number}"), centres, kappas))
+    while len(stages) > 1:
+        before, last = stages[-2:]
+        if not np.array_equal([before.centres, before.kappas], [last.centres, last.kappas]):
+            break
+        stages.pop()
+    return stages
 
-    name, is_static = "spring of an extended variable", True
 
-    def clues(self) -> Iterator[Clue]:
-        """None: the particle has a thermostat of its own."""
-        yield from ()
+class ExtendedSpring(BiasReader):
+    """Reads EXTENDED_LAGRANGIAN, which ties a variable to a fictitious particle.
 
-    def read(self, thermal_energy: float) -> Bias:
-        for clue in super().clues():
-            if abs(clue.thermal_energy / thermal_energy - 1) > 0.02:
-                of_particle, others = (
-                    self.scene.unit.temperature(energy) for energy in (clue.thermal_energy, thermal_energy)
-                )
+    Integrating that particle away leaves a constant, so the spring has no part in the weights.
+    """
+
+    name = "spring of an extended variable"
+    is_static = True
+
+    def temperature_claims(self) -> list[Clue]:
+        """Return no claims, since the action's TEMP is that of the fictitious particle's own thermostat."""
+        return []
+
+    def read(self, thermal_energy: float) -> BiasReading:
+        """Leave the spring out of the weights. Raise if its particle is at another temperature than the system."""
+        unit = self.record.unit
+        for particle in super().temperature_claims():
+            if abs(particle.thermal_energy / thermal_energy - 1) > MEASURED_TOLERANCE:
                 raise PcavarsError(
-                    f"{self.scene.table.file}: {self.action.title} keeps its particle at {of_particle}, and the "
-                    f"system is at {others}. Such a run (TAMD) is not at equilibrium, so it cannot be reweighted. Use "
-                    "one temperature"
+                    f"{self.record.table.file}: {self.action.title} keeps its particle at "
+                    f"{unit.temperature(particle.thermal_energy)}, and the system is at "
+                    f"{unit.temperature(thermal_energy)}. Such a run (TAMD) is not at equilibrium, so it cannot be "
+                    "reweighted. Use one temperature"
                 )
-        return self.bias("left out, since it does not change the distribution", None, None)
+        return self.left_out("it does not change the distribution")
 
 
-class Unknown(BiasKind):
-    """A bias whose printed energy, if it has one, need not be a potential under which the run was at equilibrium."""
+class UnknownBias(BiasReader):
+    """Refuses a bias whose printed energy, if it has one, need not be a potential that left the run at equilibrium."""
 
     name = "not reweighted here"
 
-    def read(self, thermal_energy: float) -> Bias:
-        printed = self.printed()
+    def read(self, thermal_energy: float) -> BiasReading:
+        """Raise always, and say how the user can go on."""
+        printed = self.printed_energy()
         if self.action.name == "BIAS":  # only its other columns show that there was one
-            problem = f"shows in {listing(self.scene.components(self.action).values())}, but has no bias column"
-            raise self.refusal(problem, "Print its energy, or name the input with --input or the hills with --hills")
-        column = f"If it had stopped changing, --bias-column {printed[0] if printed else 'LABEL.bias'} reweights by"
+            raise self.refusal(
+                f"shows in {listing(self.components.values())}, but has no bias column",
+                "Print its energy, or name the input with --input or the hills with --hills",
+            )
+        column = printed.rule if printed else "LABEL.bias"
         raise self.refusal(
             "acted on the run, and pcavars cannot reweight a bias of that kind",
-            f"Use that method's own estimate of the free energy. {column} its printed energy",
+            "Use that method's own estimate of the free energy. "
+            f"If it had stopped changing, --bias-column {column} reweights by its printed energy",
         )

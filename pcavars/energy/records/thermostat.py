@@ -6,8 +6,11 @@ from typing import NamedTuple
 from pcavars.support.errors import PcavarsError, listing
 from pcavars.support.units import BOLTZMANN, ENERGY_UNITS
 
-_SAME = 0.02  # hills on a grid give the temperature to about 1%
-_EXACTLY = 0.002
+# The shares by which two values of kT may differ, and still count as one.
+MEASURED_TOLERANCE = 0.02  # hills on a grid give the temperature to about 1%
+STATED_TOLERANCE = 0.002
+
+_USUAL_TEMPERATURE = 300  # K
 _COLD = 150  # K: a lower temperature that only the hills tell more likely means another unit of energy
 
 
@@ -16,127 +19,208 @@ class DisagreementError(PcavarsError):
 
 
 class OtherSettingError(DisagreementError):
-    """It does not fit the user's --temperature or --units."""
+    """An input or a log does not fit the user's --temperature or --units."""
 
 
 class Unit(NamedTuple):
-    """A run's unit of energy, as its `size` in that of the results: kJ/mol, or else the run's own if `natural`."""
+    """A run's unit of energy.
+
+    Attributes:
+        size: The unit as a multiple of that of the results, which is kJ/mol, or else the run's own if it is natural.
+        natural: Whether the run is in natural units, in which Boltzmann's constant is 1.
+    """
 
     size: float = 1.0
     natural: bool = False
 
     @classmethod
     def of(cls, size: float | None) -> "Unit":
-        return cls(1.0, True) if size is None else cls(size)
+        """Return the unit of `size` kJ/mol, or natural units for None."""
+        if size is None:
+            return cls(natural=True)
+        return cls(size)
 
     @property
     def boltzmann(self) -> float:
-        return 1.0 if self.natural else BOLTZMANN / self.size
+        """Boltzmann's constant in this unit."""
+        if self.natural:
+            return 1.0
+        return BOLTZMANN / self.size
 
     @property
     def usual_thermal_energy(self) -> float:
-        """Where only the size of kT matters, and nothing has told it."""
-        return 1.0 if self.natural else 300 * self.boltzmann
+        """A typical kT in this unit, for where only its rough size matters and nothing has told it."""
+        if self.natural:
+            return 1.0
+        return _USUAL_TEMPERATURE * self.boltzmann
 
     @property
     def of_results(self) -> str:
-        return "natural units" if self.natural else "kJ/mol"
+        """The name of the unit in which the results of such a run are given."""
+        if self.natural:
+            return "natural units"
+        return "kJ/mol"
 
     @property
     def note(self) -> str:
-        return "" if self.size == 1 else f", in units of {self.size:g} kJ/mol"
+        """A clause that names this unit in a sentence; "" if it is the unit of the results."""
+        if self.size == 1:
+            return ""
+        return f", in units of {self.size:g} kJ/mol"
 
     def temperature(self, thermal_energy: float) -> str:
-        return f"kT = {thermal_energy:.4g}" if self.natural else f"{thermal_energy / self.boltzmann:.4g} K"
+        """Put a kT that is in this unit into words: "300 K", or in natural units "kT = 1"."""
+        if self.natural:
+            return f"kT = {thermal_energy:.4g}"
+        return f"{thermal_energy / self.boltzmann:.4g} K"
 
 
 class Clue(NamedTuple):
-    """kT in the run's unit, and its `source`. One that is `measured` comes from its output, not from a setting."""
+    """What one source says of a run's temperature.
+
+    Attributes:
+        thermal_energy: kT in the run's unit.
+        source: The file, action or flag that says so, as messages name it.
+        from_engine: Whether the MD program told it to PLUMED.
+        measured: Whether it was worked out from the run's output, and not read from a setting.
+    """
 
     thermal_energy: float
     source: str
     from_engine: bool = False
     measured: bool = False
 
+    def in_words(self, unit: Unit) -> str:
+        """Give the temperature and its source, as in "300 K by plumed.log". `unit` is the run's."""
+        return f"{unit.temperature(self.thermal_energy)} by {self.source}"
 
-def settle_unit(file: str, claims: Mapping[str, Unit | None], assumptions: list[str]) -> Unit | None:
-    """`claims` has what each source says. None if nothing does."""
-    known = {source: unit for source, unit in claims.items() if unit is not None}
-    if len({(round(unit.size, 6), unit.natural) for unit in known.values()}) > 1:
-        said = (f"{'natural' if u.natural else f'{u.size:g} kJ/mol'} by {source}" for source, u in known.items())
+
+def settle_unit(file: str, units: Mapping[str, Unit | None], assumptions: list[str]) -> Unit | None:
+    """Return the unit of energy of the run that wrote `file`, or None if nothing states it. Raise if sources disagree.
+
+    `units` has what each source says, by the source's name, and None for one that says nothing. If all say nothing,
+    the sentence that kJ/mol is assumed is appended to `assumptions`.
+    """
+    stated = {source: unit for source, unit in units.items() if unit is not None}
+    if len({(round(unit.size, 6), unit.natural) for unit in stated.values()}) > 1:
+        said = listing(f"{_name_of_unit(unit)} by {source}" for source, unit in stated.items())
         raise OtherSettingError(
-            f"{file}: its energy unit is {listing(said)}. Leave --units out, or name the run's own input with --input"
+            f"{file}: its energy unit is {said}. Leave --units out, or name the run's own input with --input"
         )
-    if not known:
+    if not stated:
         assumptions.append(
             "Energies are taken to be in kJ/mol, since nothing states their unit; --units names another."
         )
-    return next(iter(known.values()), None)
+    return next(iter(stated.values()), None)
 
 
 def settle_temperature(
-    file: str, clues: Sequence[Clue], given: float | None, stated_unit: Unit | None, assumptions: list[str]
-) -> Clue | None:
-    """The thermostat's kT. The engine knows it best, and a `given` temperature must be the run's."""
-    unit, engine = stated_unit or Unit(), [clue for clue in clues if clue.from_engine]
-    ranked = engine + sorted(clues, key=lambda clue: clue.measured)
-    if given is None and not clues:
-        return None
-    chosen = ranked[0] if given is None else Clue(unit.boltzmann * given, "--temperature")
-    others = [clue for clue in ranked if not _are_same(clue, chosen, _SAME)]
-    if others and given is None:
-        said = (f"{unit.temperature(clue.thermal_energy)} by {clue.source}" for clue in (chosen, others[0]))
-        raise PcavarsError(f"{file}: the run's temperature was {' and '.join(said)}. {_cure(chosen, others[0], unit)}")
-    if others and set(engine) <= set(others):
-        found, wanted = unit.temperature(others[0].thermal_energy), unit.temperature(chosen.thermal_energy)
+    file: str, claims: Sequence[Clue], given: float | None, stated_unit: Unit | None
+) -> tuple[Clue | None, list[str]]:
+    """Return the thermostat's kT for the run that wrote `file`, or None if nothing tells it; and the assumptions made.
+
+    The engine knows it best, then a setting, and then a measurement. This raises if the `claims` disagree, unless the
+    user's temperature settles that in the engine's favour.
+
+    Args:
+        given: The user's temperature, which must be the run's.
+        stated_unit: The run's unit of energy, or None if nothing states it.
+    """
+    unit = stated_unit or Unit()
+    of_engine = [claim for claim in claims if claim.from_engine]
+    ranked = of_engine + sorted(claims, key=lambda claim: claim.measured)
+    if given is None:
+        if not ranked:
+            return None, []
+        _require_agreement(file, ranked, unit)
+        if stated_unit is None:
+            _refuse_cold_run(file, ranked[0].thermal_energy)
+        return ranked[0], []
+
+    chosen = Clue(unit.boltzmann * given, "--temperature")
+    differing = [claim for claim in ranked if not _agree(claim, chosen, MEASURED_TOLERANCE)]
+    if not differing:
+        return chosen, []
+    rival = differing[0]
+    wanted = unit.temperature(chosen.thermal_energy)
+    does_engine_agree = any(claim not in differing for claim in of_engine)
+    if not does_engine_agree:
         raise OtherSettingError(
-            f"{file}: by {others[0].source} the run's temperature was {found}, not {wanted}. "
-            + _cure(chosen, others[0], unit)
+            f"{file}: by {rival.source} the run's temperature was {unit.temperature(rival.thermal_energy)}, not "
+            f"{wanted}. {_cure(chosen, rival, unit)}"
         )
-    for clue in others[:1]:
-        assumptions.append(
-            f"The thermostat is taken to have been at {unit.temperature(chosen.thermal_energy)}, as the engine says, "
-            f"although it is {unit.temperature(clue.thermal_energy)} by {clue.source}."
-        )
-    if given is None and stated_unit is None and chosen.thermal_energy < BOLTZMANN * _COLD:
-        cold, usual = (unit.temperature(size * chosen.thermal_energy) for size in (1, ENERGY_UNITS["kcal/mol"]))
+    assumption = (
+        f"The thermostat is taken to have been at {wanted}, as the engine says, although it is {rival.in_words(unit)}."
+    )
+    return chosen, [assumption]
+
+
+def require_one_setting(files: Sequence[str], units: Sequence[Unit], claims: Sequence[Clue | None]) -> None:
+    """Raise if runs were at different temperatures, as in parallel tempering, or only some are in natural units.
+
+    The arguments have one entry for each run: its file, its unit of energy, and its thermostat's kT if that is known.
+    """
+    if len({unit.natural for unit in units}) > 1:
+        natural = next(file for file, unit in zip(files, units, strict=True) if unit.natural)
+        raise PcavarsError(f"{natural} is in natural units, and other runs are not. Pass --units natural if all are")
+    known = [(file, unit, claim) for file, unit, claim in zip(files, units, claims, strict=True) if claim]
+    if not known:
+        return
+    first_file, first_unit, first = known[0]
+    for file, unit, claim in known:
+        tolerance = MEASURED_TOLERANCE if claim.measured or first.measured else STATED_TOLERANCE
+        ratio = claim.thermal_energy * unit.size / (first.thermal_energy * first_unit.size)
+        if not abs(ratio - 1) <= tolerance:
+            raise PcavarsError(
+                "the runs were at different temperatures: "
+                f"{first_file} at {first_unit.temperature(first.thermal_energy)} and "
+                f"{file} at {unit.temperature(claim.thermal_energy)}. Give only those of one temperature"
+            )
+
+
+def _name_of_unit(unit: Unit) -> str:
+    """Name a unit of energy for a message: "natural", or as in "4.184 kJ/mol"."""
+    if unit.natural:
+        return "natural"
+    return f"{unit.size:g} kJ/mol"
+
+
+def _require_agreement(file: str, claims: Sequence[Clue], unit: Unit) -> None:
+    """Raise if a claim on the temperature of the run that wrote `file` differs from the first claim."""
+    best = claims[0]
+    for claim in claims:
+        if not _agree(claim, best, MEASURED_TOLERANCE):
+            raise PcavarsError(
+                f"{file}: the run's temperature was {best.in_words(unit)} and {claim.in_words(unit)}. "
+                f"{_cure(best, claim, unit)}"
+            )
+
+
+def _refuse_cold_run(file: str, thermal_energy: float) -> None:
+    """Raise if a kT in an unstated unit is so low in kJ/mol that `file` is more likely in another unit."""
+    if thermal_energy < BOLTZMANN * _COLD:
+        cold = Unit().temperature(thermal_energy)
+        usual = Unit().temperature(ENERGY_UNITS["kcal/mol"] * thermal_energy)
         raise PcavarsError(
             f"no input or log states the energy unit of {file}. In kJ/mol its run would have been at {cold}, and in "
             f"kcal/mol at {usual}. Name its input with --input, or its unit, as in --units kcal/mol, kj/mol or natural"
         )
-    return chosen
 
 
-def require_one_setting(files: Sequence[str], units: Sequence[Unit], clues: Sequence[Clue | None]) -> None:
-    """Refuse runs at different temperatures, as the replicas of parallel tempering are."""
-    if len({unit.natural for unit in units}) > 1:
-        natural = next(file for file, unit in zip(files, units, strict=True) if unit.natural)
-        raise PcavarsError(f"{natural} is in natural units, and other runs are not. Pass --units natural if all are")
-    known = [(file, unit, clue) for file, unit, clue in zip(files, units, clues, strict=True) if clue]
-    in_one_unit = [clue._replace(thermal_energy=clue.thermal_energy * unit.size) for _, unit, clue in known]
-    for entry, clue in zip(known, in_one_unit, strict=True):
-        if not _are_same(clue, in_one_unit[0], _SAME if clue.measured or in_one_unit[0].measured else _EXACTLY):
-            said = (
-                f"{file} at {unit.temperature(known_clue.thermal_energy)}"
-                for file, unit, known_clue in (known[0], entry)
-            )
-            raise PcavarsError(
-                f"the runs were at different temperatures: {' and '.join(said)}. Give only those of one temperature"
-            )
+def _agree(first: Clue, second: Clue, tolerance: float) -> bool:
+    """Tell whether two values of kT in one unit differ by at most the share `tolerance` of the second."""
+    return abs(first.thermal_energy / second.thermal_energy - 1) <= tolerance
 
 
-def _are_same(first: Clue, second: Clue, within: float) -> bool:
-    return abs(first.thermal_energy / second.thermal_energy - 1) <= within
-
-
-def _cure(chosen: Clue, other: Clue, unit: Unit) -> str:
-    if other.from_engine:
+def _cure(chosen: Clue, rival: Clue, unit: Unit) -> str:
+    """Return the advice that ends the message on a `rival` claim, which contradicts the `chosen` temperature."""
+    if rival.from_engine:
         return (
             "Give only runs of one temperature, and pass that; if the engine gave PLUMED a wrong kT, move that log away"
         )
     if chosen.from_engine:
         return "Pass the thermostat's as --temperature"
-    ratio = chosen.thermal_energy / other.thermal_energy
-    if other.measured and not 0.5 < ratio < 2:
+    ratio = chosen.thermal_energy / rival.thermal_energy
+    if rival.measured and not 0.5 < ratio < 2:
         return f"If its energies are in units of {ratio * unit.size:.3g} kJ/mol, or natural, name them with --units"
     return "Pass the run's own as --temperature, and give only runs of one temperature"

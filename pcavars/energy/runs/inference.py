@@ -1,12 +1,13 @@
-"""The fallback for a table that comes with no input and no log: the lines that its columns imply.
+"""The fallback for a table that comes with no input and no log: the lines of an input that its columns imply.
 
-All guessing is here, and each guess is an assumption that the result lists.
+All guessing is here, and each guess is an assumption that the result lists. `shapes` has the numerical tests.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,368 +18,328 @@ from pcavars.energy.hills.deposits import read_deposit
 from pcavars.energy.records.columns import OPES_COMPONENTS, bias_components, energy_columns, variable_columns
 from pcavars.energy.records.description import is_file
 from pcavars.energy.records.potentials import Frames
-from pcavars.energy.records.scene import Scene
-from pcavars.geometry.circular import middle, nearest
+from pcavars.energy.records.record import RunRecord
+from pcavars.energy.runs import shapes
 from pcavars.io.formats.language.action import Action
-from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.timeline import stretches
-from pcavars.support.aliases import Floats, Ints
+from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
-_SAMPLE = 2000
-_EXACT = 2e-3  # the misfit that rounding in the file explains, as a share of the bias's spread
-_PULL_ROWS, _FEWEST_TOUCHING = 60, 6
-_BY_TRACE = {"_biasforce": "DRR", "_coupling": "EDS", "_fict": "EXTENDED_LAGRANGIAN"}
+# The names of one label's columns by component, as in {"bias": "metad.bias"}.
+Components: TypeAlias = Mapping[str, str]
+
+_OFFSET_COMPONENTS = {"rbias", "rct"}
+_ACTION_BY_ENDING = {"_biasforce": "DRR", "_coupling": "EDS", "_fict": "EXTENDED_LAGRANGIAN"}
+_MOST_COMPARED_ROWS = 2000
 
 
-def infer_actions(scene: Scene, groups: Mapping[str, Mapping[str, str]], known: Sequence[Action]) -> list[Action]:
-    """For these bias columns, by label and component; and for hills and kernels that no `known` action explains."""
-    found: list[Action] = []
-    undecided = {}
-    for label, components in _each_once(scene, groups).items():
-        if action := _by_columns(scene, label, components) or _by_hills(scene, label, components, [*known, *found]):
-            found.append(action)
+class _Guess(NamedTuple):
+    """An inferred bias as an `action`, and the `assumption` that tells the user of it."""
+
+    action: Action
+    assumption: str
+
+
+class _SpareHills(NamedTuple):
+    """The `files` of hills that no known bias explains, and the `statement` of a bias that would have laid them."""
+
+    statement: str
+    files: Sequence[Path] = ()
+
+    @property
+    def file_names(self) -> str:
+        """The names of the first few files, for a message."""
+        return listing(path.name for path in self.files)
+
+
+class _PrintedBias(NamedTuple):
+    """The columns of a table that begin with one `label`, and so are of one bias, by their `components`."""
+
+    label: str
+    components: Components
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether it has an rbias or an rct column."""
+        return bool(_OFFSET_COMPONENTS & set(self.components))
+
+    def energy(self, record: RunRecord) -> Floats | None:
+        """Return its energy (T,) in the run's table, or None if no column has that. Raise if it is not finite."""
+        columns = energy_columns(self.components)
+        if not columns:
+            return None
+        return record.sum_of_columns(columns)
+
+    def taken_for(self, statement: str, what: str, files: Sequence[Path] = ()) -> _Guess:
+        """Guess that the action `statement` printed these columns. `what` ends the sentence "... is taken for"."""
+        columns = energy_columns(self.components) or list(self.components.values())
+        action = Action(statement, self.label, "its columns", self.components, files)
+        return _Guess(action, f"{columns[0]} is taken for {what}.")
+
+
+def infer_biases(
+    record: RunRecord, groups: Mapping[str, Components], known: Sequence[Action]
+) -> tuple[list[Action], list[str]]:
+    """Guess the biases behind a table's bias columns, and behind the run's hills and kernels that nothing explains.
+
+    Args:
+        groups: The names of the unexplained bias columns, by label and component.
+        known: The biases that the run's input or log states.
+
+    Returns:
+        An action for each further bias, and the assumptions made.
+    """
+    distinct, assumptions = _without_repeats(record, groups)
+    guesses: list[_Guess] = []
+
+    def all_biases() -> list[Action]:
+        """Return the known biases and those guessed so far."""
+        return [*known, *(guess.action for guess in guesses)]
+
+    undecided = []
+    for printed in distinct:
+        guess = _guess_by_columns(record, printed) or _guess_by_hills(record, printed, all_biases())
+        if guess is None:
+            undecided.append(printed)
         else:
-            undecided[label] = components
-    for label, components in undecided.items():
-        found.append(_unexplained(scene, label, components, [*known, *found]))
-    for line, files in _spare_hills(scene, [*known, *found]):
-        if not any(set(files) & set(action.files) for action in found):
-            names = listing(path.name for path in files)
-            why = f"acted without being printed, since the hills of {names} lie on its rows"
-            found.append(_action(scene, "", {}, line, why, files))
-    if not any("OPES" in action.name for action in [*known, *found]):
-        for path in own_files(scene, "kernels")[:1]:
-            why = f"acted without being printed, since the kernels of {path.name} lie on its rows"
-            found.append(_action(scene, "", {}, "OPES_METAD", why, [path]))
-    return found
+            guesses.append(guess)
+    for printed in undecided:
+        guesses.append(_guess_by_course(record, printed, all_biases()))
+    for spare in _spare_hills(record, all_biases()):
+        if not any(set(spare.files) & set(guess.action.files) for guess in guesses):
+            guesses.append(_guess_unprinted(spare.statement, "hills", spare.files))
+    has_opes = any("OPES" in action.name for action in all_biases())
+    if not has_opes and (kernel_files := own_files(record, "kernels")):
+        guesses.append(_guess_unprinted("OPES_METAD", "kernels", kernel_files[:1]))
+    return [guess.action for guess in guesses], assumptions + [guess.assumption for guess in guesses]
 
 
-def join_bias_table(scene: Scene) -> None:
-    """A table without a bias gains that of one beside it which has the same times, and no variable of its own."""
-    table, files = scene.table, scene.request.files
-    if table.times is None or bias_components(table.names) or not is_file(scene.path):
-        return
-    for path, (names, _) in files.tables_beside(scene.path).items():
-        has_same_number = path.suffixes == scene.path.suffixes or not any(map(str.isdigit, path.name))
-        if bias_components(names) and set(variable_columns(names)) <= set(table.names) and has_same_number:
-            with suppress(PcavarsError):
-                other = files.table(path, keep_repeats=False)
-                if other.times is not None and abs(other.times[-1] - table.times[-1]) < 0.05 * np.ptp(table.times):
-                    scene.join(other)
-                    return scene.assumptions.append(
-                        f"{path.name} is taken to hold the run's bias, as it has its times."
-                    )
+def join_bias_table(record: RunRecord) -> tuple[RunRecord, list[str]]:
+    """Join a table without a bias with one beside it that has a bias, the same times, and no variable of its own.
+
+    Return the new record and the assumption made; or, if there is no such table, the old record and no assumption.
+    """
+    table = record.table
+    if table.times is None or bias_components(table.names) or not is_file(record.path):
+        return record, []
+    for path, header in record.files.tables_beside(record.path).items():
+        has_only_biases = bias_components(header.names) and set(variable_columns(header.names)) <= set(table.names)
+        may_be_same_replica = path.suffixes == record.path.suffixes or not any(map(str.isdigit, path.name))
+        if not has_only_biases or not may_be_same_replica:
+            continue
+        with suppress(PcavarsError):
+            other = record.files.table(path, keep_repeats=False)
+            if other.times is not None and abs(other.times[-1] - table.times[-1]) < 0.05 * np.ptp(table.times):
+                return record.joined(other), [f"{path.name} is taken to hold the run's bias, as it has its times."]
+    return record, []
 
 
 def are_one_bias(runs: Sequence[Frames], printed: Sequence[Sequence[Bias]], trusts_rare: bool) -> bool:
-    """Whether the static biases that each run only printed look the same. Walls that are seldom touched may pass."""
+    """Tell whether the static biases of several runs, known only by their printed energies, look like the same bias.
+
+    Args:
+        runs: The frames of each run.
+        printed: The biases of each run.
+        trusts_rare: Whether to pass over a bias that acts on at most half the frames, as a seldom touched wall does.
+    """
     totals = []
     for frames, biases in zip(runs, printed, strict=True):
         energies = [bias.weight for bias in biases if isinstance(bias.weight, np.ndarray)]
-        telling = [energy for energy in energies if not trusts_rare or np.mean(energy[frames.rows] != 0) > 0.5]
-        totals.append(sum(telling, np.zeros(len(frames.table.values))))
-    tables, rows = [frames.table for frames in runs], [frames.rows for frames in runs]
-    return not any(map(np.any, totals)) or _is_one_curve(tables, rows, totals)
+        if trusts_rare:
+            energies = [energy for energy in energies if _mostly_acts(energy[frames.rows])]
+        totals.append(sum(energies, np.zeros(len(frames.table.values))))
+    if not any(map(np.any, totals)):
+        return True
+    return shapes.is_one_curve([frames.table for frames in runs], [frames.rows for frames in runs], totals)
 
 
 def is_like_a_window(energy: Floats) -> bool:
-    """Whether it acts on most frames, and falls to nothing at its bottom."""
-    return bool(np.mean(energy != 0) > 0.5 and 0 <= energy.min() < 0.1 * energy.mean())
+    """Tell whether a bias (R,) looks like an umbrella window: it acts on most frames, and is near 0 at its bottom."""
+    return _mostly_acts(energy) and bool(0 <= energy.min() < 0.1 * energy.mean())
 
 
-def _action(
-    scene: Scene, label: str, components: Mapping[str, str], line: str, why: str, files: Sequence[Path] = ()
-) -> Action:
-    if label:
-        scene.assumptions.append(f"{next(iter(energy_columns(components) or components.values()))} is taken for {why}.")
-    else:
-        scene.assumptions.append(f"{line.split()[0]} is taken to have {why}.")
-    return Action(line, label, "its columns" if label else listing(map(str, files)), components, files)
+def _mostly_acts(energy: Floats) -> bool:
+    """Tell whether a bias (R,) is not zero on over half of the frames."""
+    return bool(np.mean(energy != 0) > 0.5)
 
 
-def _energy(scene: Scene, components: Mapping[str, str]) -> Floats | None:
-    columns = [scene.finite(name) for name in energy_columns(components)]
-    return sum(columns[1:], columns[0]) if columns else None
+def _rough_thermal_energy(record: RunRecord) -> float:
+    """Return kT in the run's unit before the temperature is settled: by the user's temperature, or else a usual one."""
+    if record.request.temperature:
+        return record.unit.boltzmann * record.request.temperature
+    return record.unit.usual_thermal_energy
 
 
-def _thermal_energy(scene: Scene) -> float:
-    temperature = scene.request.temperature
-    return scene.unit.boltzmann * temperature if temperature else scene.unit.usual_thermal_energy
+def _guess_unprinted(statement: str, kind: str, files: Sequence[Path]) -> _Guess:
+    """Guess that the bias `statement` acted without a column, as these files of "hills" or "kernels" show."""
+    names = listing(path.name for path in files)
+    assumption = (
+        f"{statement.split()[0]} is taken to have acted without being printed, since the {kind} of {names} lie on "
+        "its rows."
+    )
+    return _Guess(Action(statement, "", listing(files), {}, files), assumption)
 
 
-def _by_columns(scene: Scene, label: str, components: Mapping[str, str]) -> Action | None:
-    """What the names and the values of its columns show without any other file."""
-    for ending, name in _BY_TRACE.items():
-        if trace := next((column for part, column in components.items() if part.endswith(ending)), None):
-            return _action(scene, label, components, name, f"that of {name}, since {trace} was printed")
-    energy = _energy(scene, components)
-    if (
-        energy is not None
-        and not set(components) & {"rbias", "rct", *OPES_COMPONENTS}
-        and _is_expanded(scene, label, energy)
-    ):
-        why = (
+def _guess_by_columns(record: RunRecord, printed: _PrintedBias) -> _Guess | None:
+    """Guess a bias's type by the names and the values of its columns, without other files; None if they do not tell."""
+    components = printed.components
+    for ending, name in _ACTION_BY_ENDING.items():
+        for component, column in components.items():
+            if component.endswith(ending):
+                return printed.taken_for(name, f"that of {name}, since {column} was printed")
+    energy = printed.energy(record)
+    has_opes_component = bool(set(components) & set(OPES_COMPONENTS))
+    has_only_energy = not printed.has_offset and not has_opes_component
+    if energy is not None and has_only_energy and _looks_expanded(record, printed.label, energy):
+        return printed.taken_for(
+            "OPES_EXPANDED",
             "that of OPES_EXPANDED, since it is zero while that observes. Any --temperature is taken for the "
-            "thermostat's; for another temperature of a multithermal run, name its input with --input"
+            "thermostat's; for another temperature of a multithermal run, name its input with --input",
         )
-        return _action(scene, label, components, "OPES_EXPANDED", why)
-    if "rbias" not in components and (set(components) & set(OPES_COMPONENTS) or "opes" in label.lower()):
-        return _action(scene, label, components, "OPES_METAD", "that of OPES, by the names of its columns")
-    if "rbias" in components or energy is None:
+    if "rbias" in components:
         return None
-    if "rct" in components and _is_ever_negative(energy[scene.rows]):
-        return _action(scene, label, components, "OPES_METAD", "that of OPES, since it has an rct and is negative")
-    if "rct" not in components and (line := _fitted_line(scene.table, scene.rows, energy)):
-        kind = "a restraint" if line.startswith("RESTRAINT") else "a wall"
-        return _action(scene, label, components, line, f"{kind}, since it follows that formula of the printed CVs")
+    if has_opes_component or "opes" in printed.label.lower():
+        return printed.taken_for("OPES_METAD", "that of OPES, by the names of its columns")
+    if energy is None:
+        return None
+    if "rct" in components:
+        if shapes.is_ever_negative(energy[record.rows]):
+            return printed.taken_for("OPES_METAD", "that of OPES, since it has an rct and is negative")
+    elif statement := shapes.fitted_statement(record.table, record.rows, energy):
+        kind = "a restraint" if statement.startswith("RESTRAINT") else "a wall"
+        return printed.taken_for(statement, f"{kind}, since it follows that formula of the printed CVs")
     if energy[0] < 0 and energy[0] <= np.nanmin(energy) + 1e-3 * abs(energy[0]):
-        return _action(
-            scene, label, components, "OPES_METAD", "that of OPES, since it starts at its lowest, negative value"
-        )
+        return printed.taken_for("OPES_METAD", "that of OPES, since it starts at its lowest, negative value")
     return None
 
 
-def _is_expanded(scene: Scene, label: str, energy: Floats) -> bool:
-    """Whether it looks like OPES, but starts from nothing and not from minus its BARRIER."""
-    has_expansion = any(name.lower().startswith("ecv") for name in scene.table.names)
+def _looks_expanded(record: RunRecord, label: str, energy: Floats) -> bool:
+    """Tell whether a bias (T,) looks like OPES_EXPANDED: named like OPES, but starting from 0, not minus a BARRIER."""
+    has_expansion = any(name.lower().startswith("ecv") for name in record.table.names)
     return ("opes" in label.lower() or has_expansion) and energy[0] == 0 and bool(energy.any())
 
 
-def _by_hills(scene: Scene, label: str, components: Mapping[str, str], others: Sequence[Action]) -> Action | None:
-    """Metadynamics, if it has a c(t) or some hills add up to it."""
-    has_offsets, energy = bool({"rbias", "rct"} & set(components)), _energy(scene, components)
-    is_possible = energy is not None and energy.any() and not _is_ever_negative(energy)
-    choices = list(_spare_hills(scene, others, each_alone=True)) if has_offsets or is_possible else []
-    energies = {part: column for part, column in components.items() if column in energy_columns(components)}
-    for line, files in choices if energies else ():
-        with suppress(PcavarsError):
-            trial = Metadynamics(Action(line, label, "", energies, files), scene)
-            measured = [clue.thermal_energy for clue in trial.clues() if scene.request.temperature is None]
-            trial.read([*measured, _thermal_energy(scene)][0])
-            why = f"that of metadynamics, since the hills of {listing(path.name for path in files)} add up to it"
-            return _action(scene, label, components, line, why, files)
-    if has_offsets and (energies or "rbias" in components or choices):
-        line, files = [*choices, ("METAD", [])][0]
-        return _action(scene, label, components, line, "that of metadynamics, since it has an rbias or an rct", files)
+def _guess_by_hills(record: RunRecord, printed: _PrintedBias, others: Sequence[Action]) -> _Guess | None:
+    """Guess metadynamics, if hills that none of the `others` biases laid add up to this bias, or if it has a c(t)."""
+    energy = printed.energy(record)
+    may_be_hills = energy is not None and energy.any() and not shapes.is_ever_negative(energy)
+    if not printed.has_offset and not may_be_hills:
+        return None
+    choices = list(_spare_hills(record, others, each_alone=True))
+    if energy is not None:
+        for spare in choices:
+            if _hills_add_up(record, printed, spare):
+                what = f"that of metadynamics, since the hills of {spare.file_names} add up to it"
+                return printed.taken_for(spare.statement, what, spare.files)
+    if printed.has_offset and (energy is not None or "rbias" in printed.components or choices):
+        spare = next(iter(choices), _SpareHills("METAD"))
+        return printed.taken_for(spare.statement, "that of metadynamics, since it has an rbias or an rct", spare.files)
     return None
 
 
-def _unexplained(scene: Scene, label: str, components: Mapping[str, str], others: Sequence[Action]) -> Action:
-    table, rows, energy = scene.table, scene.rows, _energy(scene, components)
+def _hills_add_up(record: RunRecord, printed: _PrintedBias, spare: _SpareHills) -> bool:
+    """Tell whether the printed energy of a bias can be read as that of a metadynamics with these hills."""
+    columns = energy_columns(printed.components)
+    energies = {component: column for component, column in printed.components.items() if column in columns}
+    trial = Metadynamics(Action(spare.statement, printed.label, "", energies, spare.files), record)
+    thermal_energy = _rough_thermal_energy(record)
+    try:
+        claims = trial.temperature_claims()
+        if claims and record.request.temperature is None:
+            thermal_energy = claims[0].thermal_energy
+        trial.read(thermal_energy)
+    except PcavarsError:
+        return False
+    return True
+
+
+def _guess_by_course(record: RunRecord, printed: _PrintedBias, others: Sequence[Action]) -> _Guess:
+    """Guess a bias that nothing else explains, by how it changes with time: it grows, it moves, or it is static.
+
+    `others` are the run's other biases, whose hills are spoken for.
+    """
+    table = record.table
+    rows = record.rows
+    energy = printed.energy(record)
     if energy is None:
-        is_idle = not any(table.column(column).any() for column in components.values())
-        line = "RESTRAINT" if is_idle else "BIAS"
-        return _action(
-            scene, label, components, line, "that of a bias that never acted" if is_idle else "that of a bias"
-        )
-    spare = next(_spare_hills(scene, others), None)
-    is_like_hills = not _is_ever_negative(energy) and np.mean(energy[rows] > 0) > 0.9
-    if _is_growing(table, energy, _thermal_energy(scene)) or (spare and is_like_hills):
-        line, files = spare or ("METAD", [])
-        return _action(scene, label, components, line, "that of metadynamics, since it grows", files)
-    moving = [column for part, column in components.items() if part == "work" or part.endswith(("_cntr", "_work"))]
-    if any(np.ptp(table.column(column)[rows[len(rows) > 1 :]]) for column in moving) or _is_pulled(table, rows, energy):
-        return _action(scene, label, components, "MOVINGRESTRAINT", "that of steering, since its centre moves")
-    if _is_several_windows(table, rows, energy):
+        if any(table.column(column).any() for column in printed.components.values()):
+            return printed.taken_for("BIAS", "that of a bias")
+        return printed.taken_for("RESTRAINT", "that of a bias that never acted")
+    spare = next(_spare_hills(record, others), None)
+    is_like_hills = not shapes.is_ever_negative(energy) and np.mean(energy[rows] > 0) > 0.9
+    if shapes.is_growing(table, energy, _rough_thermal_energy(record)) or (spare and is_like_hills):
+        spare = spare or _SpareHills("METAD")
+        return printed.taken_for(spare.statement, "that of metadynamics, since it grows", spare.files)
+    if _prints_motion(record, printed.components) or shapes.is_pulled(table, rows, energy):
+        return printed.taken_for("MOVINGRESTRAINT", "that of steering, since its centre moves")
+    if shapes.is_several_windows(table, rows, energy):
         raise PcavarsError(
-            f"{table.file}: {energy_columns(components)[0]} is another restraint after each restart, so the "
+            f"{table.file}: {energy_columns(printed.components)[0]} is another restraint after each restart, so the "
             "file joins several umbrella windows. Give one file for each window"
         )
-    return _action(scene, label, components, "STATIC", "a static bias, since nothing shows that it changes with time")
+    return printed.taken_for("STATIC", "a static bias, since nothing shows that it changes with time")
 
 
-def _spare_hills(scene: Scene, actions: Sequence[Action], each_alone: bool = False) -> Iterator[tuple[str, list[Path]]]:
-    """A line for each set of the run's hills that is none of these actions'. Those laid together are PBMETAD's."""
-    files, taken = scene.request.files, [action for action in actions if action.facts.keeps == "hills"]
-
-    def is_spare(names: Sequence[str]) -> bool:
-        return not any(set(names) <= set(action.arguments) or "*" in action.word("ARG") for action in taken)
-
-    by_variables: dict[tuple[str, ...], list[Path]] = {}
-    for path in scene.request.hills or own_files(scene, "hills", is_wanted=is_spare):
-        if is_spare(names := read_deposit([path], files).hills.names):
-            by_variables.setdefault(names, []).append(path)
-    singles = {names[0]: paths for names, paths in by_variables.items() if len(names) == 1}
-    if len(singles) > 1:
-        yield f"PBMETAD ARG={','.join(singles)}", [path for paths in singles.values() for path in paths]
-    for names, paths in by_variables.items():
-        if each_alone or len(names) > 1 or len(singles) == 1:
-            yield f"METAD ARG={','.join(names)}", paths
-
-
-def _each_once(scene: Scene, groups: Mapping[str, Mapping[str, str]]) -> dict[str, Mapping[str, str]]:
-    """Without a column that repeats another, or the sum of others, as one that the user adds up in PLUMED does."""
-    rows, kept = scene.frames.thinned(2000).rows, dict(groups)
-    samples = {
-        label: sum((scene.table.column(name)[rows] for name in energy_columns(components)), np.zeros(len(rows)))
-        for label, components in groups.items()
-    }
-    for label in sorted(groups, key=lambda label: "." in next(iter(groups[label].values()))):  # own scalars go first
-        others = [samples[other] for other in kept if other != label]
-        sums = [*others, *map(sum, combinations(others, 2)), sum(others)] if others else []
-        is_wanted = {"rbias", "rct"} & set(groups[label]) or set(groups[label].values()) & set(scene.request.columns)
-        if not is_wanted and samples[label].any() and any(np.allclose(samples[label], s, 1e-5, 1e-5) for s in sums):
-            scene.assumptions.append(
-                f"{energy_columns(kept.pop(label))[0]} is taken to repeat other columns, or their sum."
-            )
-    return kept
-
-
-def _fitted_line(table: Colvar, rows: Ints, bias: Floats) -> str | None:
-    """The restraint or the wall, as a line of an input, that the bias (T,) follows in these rows."""
-    return _restraint(table, rows, bias) or _wall(table, rows, bias)
-
-
-def _is_several_windows(table: Colvar, rows: Ints, bias: Floats) -> bool:
-    """Whether it is a restraint between any two restarts, although it is none as a whole."""
-    every = np.arange(len(bias))
-    parts = np.split(every, table.restarts) if table.restarts or table.times is None else stretches(table.times)
-    parts = [used for part in parts[:4] if len(used := np.intersect1d(part, rows))]
-    return len(parts) > 1 and all(_fitted_line(table, part, bias) for part in parts)
-
-
-def _wall(table: Colvar, rows: Ints, bias: Floats) -> str | None:
-    touching, sample = rows[bias[rows] > 1e-3 * bias[rows].max()], _sample(rows)
-    if len(touching) < _FEWEST_TOUCHING or bias[sample].min() != 0:
-        return None
-    touching = _sample(touching)
-    for name in (name for name in _variables(table, bias) if _varies(table.column(name)[touching])):
-        x, centre, scale = _standardised(table, touching, name)
-        for power in (2, 4, 3, 1):
-            if (found := _solve([np.ones(len(x)), x], bias[touching] ** (1 / power))) is None:
-                continue
-            edge, rate = centre - found[0] / found[1] * scale, found[1] / scale
-            offsets = nearest(table.column(name)[sample, None] - edge, table.periods[table.slots([name])])[:, 0]
-            if np.abs(np.maximum(rate * offsets, 0) ** power - bias[sample]).max() < 0.02 * bias[rows].max():
-                side = "UPPER" if rate > 0 else "LOWER"
-                return f"{side}_WALLS ARG={name} AT={edge} KAPPA={abs(rate) ** power} EXP={power}"
-    return None
-
-
-def _restraint(table: Colvar, rows: Ints, bias: Floats) -> str | None:
-    """In one printed variable, or else in several."""
-    sample = _sample(rows)
-    names = [name for name in _variables(table, bias) if _varies(table.column(name)[sample])]
-    if not _varies(bias[sample]):
-        return None
-    for name in names:
-        if parabola := _fit(table, sample, bias, [name]):
-            return parabola
-    if len(names) < 2 or not _fit(table, sample, bias, names):
-        return None
-    for name in list(reversed(names)):  # leave out what is not needed
-        fewer = [other for other in names if other != name]
-        names = fewer if fewer and _fit(table, sample, bias, fewer) else names
-    return _fit(table, sample, bias, names)
-
-
-def _is_pulled(table: Colvar, rows: Ints, bias: Floats) -> bool:
-    """Whether for a while the bias is a parabola whose centre moves at an even pace."""
-    for start in (0, len(rows) // 2):
-        part = rows[start : start + _PULL_ROWS]
-        for name in _variables(table, bias) if len(part) > 12 and _varies(bias[part]) else ():
-            if not _varies(table.column(name)[part]):
-                continue
-            x, t = _standardised(table, part, name)[0], np.linspace(-1, 1, len(part))
-            fixed = [np.ones(len(x)), x, x**2]
-            if _solve([*fixed, t, t**2, x * t], bias[part]) is not None and _solve(fixed, bias[part]) is None:
-                return True
-    return False
-
-
-def _is_one_curve(tables: list[Colvar], rows: list[Ints], biases: list[Floats]) -> bool:
-    """Whether in all runs the bias is the same smooth function of one printed variable."""
-    samples = [_sample(part) for part in rows]
-    bias = np.concatenate([values[sample] for values, sample in zip(biases, samples, strict=True)])
-    owners = np.repeat(np.arange(len(samples)), [len(sample) for sample in samples])
-    for name in set.intersection(*(set(_variables(*pair)) for pair in zip(tables, biases, strict=True))):
-        order = np.argsort(
-            np.concatenate([table.column(name)[sample] for table, sample in zip(tables, samples, strict=True)])
-        )
-        steps, crosses = np.abs(np.diff(bias[order])), np.diff(owners[order]) != 0
-        between = steps[crosses] if crosses.any() else steps
-        if max(steps.mean(), between.mean()) <= 0.02 * bias.std() and (
-            len(tables) == 1 or crosses.sum() > 3 * len(tables)
-        ):
+def _prints_motion(record: RunRecord, components: Components) -> bool:
+    """Tell whether a bias prints a centre or a work that changes after the first row in use."""
+    rows = record.rows
+    if len(rows) > 1:
+        rows = rows[1:]
+    for component, column in components.items():
+        is_centre_or_work = component == "work" or component.endswith(("_cntr", "_work"))
+        if is_centre_or_work and np.ptp(record.table.column(column)[rows]):
             return True
     return False
 
 
-def _is_ever_negative(bias: Floats) -> bool:
-    """By more than the splines of a grid of hills can be."""
-    return bool(bias.min() < -0.01 * bias.max())
+def _spare_hills(record: RunRecord, biases: Sequence[Action], each_alone: bool = False) -> Iterator[_SpareHills]:
+    """Yield each set of the run's hills that none of these `biases` laid.
+
+    Several sets on one variable each are taken for one PBMETAD. With `each_alone`, they follow as a METAD each too.
+    """
+    with_hills = [action for action in biases if action.facts.keeps == "hills"]
+
+    def is_spare(names: Sequence[str]) -> bool:
+        """Tell whether no known metadynamics acts on all of these variables."""
+        return not any(set(names) <= set(action.arguments) or "*" in action.word("ARG") for action in with_hills)
+
+    by_variables: dict[tuple[str, ...], list[Path]] = {}
+    for path in record.request.hills or own_files(record, "hills", is_wanted=is_spare):
+        names = read_deposit([path], record.files).hills.names
+        if is_spare(names):
+            by_variables.setdefault(names, []).append(path)
+    singles = {names[0]: paths for names, paths in by_variables.items() if len(names) == 1}
+    if len(singles) > 1:
+        yield _SpareHills(f"PBMETAD ARG={','.join(singles)}", [path for paths in singles.values() for path in paths])
+    for names, paths in by_variables.items():
+        if each_alone or len(names) > 1 or len(singles) == 1:
+            yield _SpareHills(f"METAD ARG={','.join(names)}", paths)
 
 
-def _is_growing(table: Colvar, bias: Floats, thermal_energy: float) -> bool:
-    """Whether it keeps rising, as that of metadynamics does: from nothing, or wherever the run comes back."""
-    bias, rows = np.nan_to_num(bias), np.arange(len(bias))
-    if len(bias) < 20 or _is_ever_negative(bias):
+def _without_repeats(record: RunRecord, groups: Mapping[str, Components]) -> tuple[list[_PrintedBias], list[str]]:
+    """Leave out each bias whose energy repeats another's, or the sum of others, as a user's own total does.
+
+    `groups` has the names of the bias columns by label and component. Return the other biases, and the assumptions.
+    """
+    rows = record.frames.thinned(_MOST_COMPARED_ROWS).rows
+    samples = {}
+    for label, components in groups.items():
+        columns = [record.table.column(name)[rows] for name in energy_columns(components)]
+        samples[label] = sum(columns, np.zeros(len(rows)))
+    kept = {label: _PrintedBias(label, components) for label, components in groups.items()}
+    assumptions = []
+    # The user's own scalars, whose names have no dot, are the first to go.
+    for label in sorted(groups, key=lambda label: "." in next(iter(groups[label].values()))):
+        if kept[label].has_offset or set(groups[label].values()) & set(record.request.columns):
+            continue
+        if _repeats(samples[label], [samples[other] for other in kept if other != label]):
+            del kept[label]
+            assumptions.append(f"{energy_columns(groups[label])[0]} is taken to repeat other columns, or their sum.")
+    return list(kept.values()), assumptions
+
+
+def _repeats(energy: Floats, others: Sequence[Floats]) -> bool:
+    """Tell whether an energy that is not all zero equals one of the `others`, the sum of two, or the sum of all."""
+    if not others or not energy.any():
         return False
-    levels = [np.median(bias[_sample(part)]) for part in np.array_split(rows, 4)]
-    has_risen = levels[3] > max(levels[1], levels[0] + thermal_energy / 2) and levels[2] > levels[0] and levels[1] > 0
-    if has_risen and bias[0] <= 1e-6:
-        return True
-    # A restart that forgot its hills hides the rise from the whole run, but not from its start.
-    spans = [rows, rows[: len(rows) // 4]] if bias[0] <= 1e-6 else [rows]
-    is_higher = any(_is_higher_on_return(table, span, bias, thermal_energy / 2) for span in spans)
-    return is_higher and not _is_one_curve([table], [rows], [bias])
-
-
-def _is_higher_on_return(table: Colvar, rows: Ints, bias: Floats, least: float) -> bool:
-    """Whether nearly each of the late rows has more bias than the early one whose variables are closest."""
-    early, *_, late = (_sample(part)[::4] for part in np.array_split(rows, 4))
-    names = [name for name in _variables(table, bias) if _varies(table.column(name)[np.append(early, late)])]
-    if not names:
-        return False
-    points = np.column_stack([_standardised(table, np.append(early, late), name)[0] for name in names[:20]])
-    closest = np.square(points[len(early) :, None] - points[: len(early)]).sum(axis=2).argmin(axis=1)
-    rises = bias[late] - bias[early[closest]]
-    return bool(len(rises) > 10 and np.mean(rises > 0) > 0.9 and np.median(rises) > least)
-
-
-def _fit(table: Colvar, rows: Ints, bias: Floats, names: list[str]) -> str | None:
-    columns, middles, scales = zip(*(_standardised(table, rows, name) for name in names), strict=True)
-    found = _solve([np.ones(len(rows)), *columns, *np.square(columns)], bias[rows])
-    if found is None:
-        return None
-    linear, square = found[1:].reshape(2, -1)
-    is_curved = np.abs(square) > _EXACT * 1e-2 * np.abs(linear)
-    vertices = np.where(is_curved, -linear / (2 * np.where(is_curved, square, 1)), 0.0)
-    centres, slopes = np.array(middles) + vertices * scales, np.where(is_curved, 0.0, linear) / scales
-    numbers = {"AT": centres, "KAPPA": 2 * square * is_curved / np.square(scales), "SLOPE": slopes}
-    return f"RESTRAINT ARG={','.join(names)} " + " ".join(
-        f"{key}={','.join(map(str, values))}" for key, values in numbers.items()
-    )
-
-
-def _standardised(table: Colvar, rows: Ints, name: str) -> tuple[Floats, float, float]:
-    """A column less its middle, at the nearest image, over its spread; that middle; and that spread."""
-    values, period = table.column(name)[rows, None], table.periods[table.slots([name])]
-    centre = middle(values, period)
-    offsets = nearest(values - centre, period)[:, 0]
-    return offsets / offsets.std(), float(centre[0]), float(offsets.std())
-
-
-def _solve(terms: list[Floats], bias: Floats) -> Floats | None:
-    """The coefficients of the terms, if they give the bias exactly and do not just outnumber its rows."""
-    matrix = np.column_stack(terms)
-    if len(bias) < 2 * len(terms):
-        return None
-    coefficients = np.linalg.lstsq(matrix, bias)[0]
-    return coefficients if (matrix @ coefficients - bias).std() <= _EXACT * bias.std() else None
-
-
-def _sample(rows: Ints) -> Ints:
-    return rows[:: -(-len(rows) // _SAMPLE)]
-
-
-def _varies(values: Floats) -> bool:
-    return bool(np.isfinite(values).all() and np.ptp(values) > 0)
-
-
-def _variables(table: Colvar, bias: Floats) -> list[str]:
-    """Without a column that is the bias itself, of which that would be a perfect function."""
-    rows = _sample(np.arange(len(bias)))
-    is_itself = (np.allclose(table.column(name)[rows], bias[rows], atol=1e-5) for name in variable_columns(table.names))
-    return [name for name, is_bias in zip(variable_columns(table.names), is_itself, strict=True) if not is_bias]
+    sums = [*others, *(first + second for first, second in combinations(others, 2)), sum(others)]
+    return any(np.allclose(energy, total, rtol=1e-5, atol=1e-5) for total in sums)

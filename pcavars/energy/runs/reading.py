@@ -1,26 +1,32 @@
-"""Reading a run: which inputs and logs print its table, and which of them the data bear out."""
+"""Reading a run: by each input and log that may describe its table, to find the one that the data bear out."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from pcavars.energy.biases.types import stated_actions
-from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Description, is_file, prints_columns
-from pcavars.energy.records.finding import Files
-from pcavars.energy.records.scene import ReweightingRequest, Scene, matching_rows
-from pcavars.energy.records.thermostat import DisagreementError, OtherSettingError, Unit
+from pcavars.energy.biases.types import stated_biases
+from pcavars.energy.records.description import Description
+from pcavars.energy.records.record import RunRecord
+from pcavars.energy.records.request import ReweightingRequest
+from pcavars.energy.records.thermostat import (
+    MEASURED_TOLERANCE,
+    STATED_TOLERANCE,
+    Clue,
+    DisagreementError,
+    OtherSettingError,
+    Unit,
+)
+from pcavars.energy.runs import candidates
 from pcavars.energy.runs.replay import follow_replay
-from pcavars.energy.runs.run import BiasedRun, read_scene
-from pcavars.io.formats.language.action import Action, is_pattern
-from pcavars.io.formats.language.plumed_input import is_defined
+from pcavars.energy.runs.run import BiasedRun, PriorFindings, read_record
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.support.aliases import Ints
+from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.units import BOLTZMANN
+
+_MOST_COMPARED_ROWS = 500
 
 
 def read_run(
@@ -31,109 +37,196 @@ def read_run(
     wanted: Sequence[str] = (),
     others: Sequence[Colvar] = (),
 ) -> BiasedRun:
-    """`named` is its input or log by the user's word. It needs the `wanted` columns, and has `others` as tables too."""
+    """Find out which biases acted on the run that printed a table, at which temperature and in which unit.
+
+    That is read from the run's input or log, or else inferred from the table.
+
+    Args:
+        rows: The rising numbers of the rows in use.
+        request: What the user says of the run.
+        named: The input or log that the user names for this table.
+        wanted: Columns that the caller needs. If the table lacks them, they are sought in the run's other tables.
+        others: Further tables of the same run, which are joined with this one.
+    """
     if "weights" in table.settings and not request.columns:
-        return _by_stated_weights(table, rows, request)
+        return _read_stated_weights(table, rows, request)
     if table.file in request.windows:
         window = request.windows[table.file]
-        return read_scene(
-            Scene(table, rows, request, window, assumptions=list(window.doubts)),
-            list(filter(None, [window.engine_clue])),
-        )
-    files, is_continued = request.files, bool(table.restarts) and rows[0] < table.restarts[-1]
-    found = _printing(table, files, earlier=len(table.restarts) * is_continued)
-    found = _of_last_part(found) if table.restarts and not is_continued else found
-    descriptions = _vouched_for(table, files, named) if named else found or _renamed(table, request)
-    engine = [candidate.engine_clue for candidate in descriptions if candidate.engine_clue]
-    engine = list(dict.fromkeys(engine or [candidate.engine_clue for candidate in found if candidate.engine_clue]))
-    if is_continued and engine and np.ptp([clue.thermal_energy for clue in engine]) > 0.002 * engine[0].thermal_energy:
-        raise _changed_on_the_way(table, listing(dict.fromkeys(clue.source for clue in engine)))
-    # Each part may have had an input of its own, unless there are as many logs, or a first input and a later one.
-    is_told = sum(candidate.starts for candidate in descriptions if candidate.is_log) > len(table.restarts)
-    is_told = is_told or len({candidate.continues for candidate in descriptions if not candidate.is_log}) > 1
+        prior = PriorFindings(window.assumptions, _engine_claims([window]))
+        return read_record(RunRecord(table, rows, request, window), prior)
+
+    is_continued = _spans_restart(table, rows)
+    descriptions, engine_claims = _find_descriptions(table, rows, request, named)
 
     def read(description: Description | None, trusts_biases: bool = True) -> BiasedRun:
-        doubts = list(description.doubts if description else _alone(table, files))
-        if description and is_continued and not is_told:
-            doubts.append(f"The run was continued, and {description.file} is taken to hold for all its parts.")
-        scene = Scene(table, rows, request, description, assumptions=doubts)
-        for other in others:
-            scene.join(other)
-        for name in wanted:
-            scene.fetch([name])
-        if description and description.is_replay:
-            follow_replay(scene, description, lambda source: _printing(source, files))
-        return read_scene(scene, engine, trusts_biases)
+        """Read the run by one input or log, or by none. Without trust, that gives only the unit and temperature."""
+        if description is None:
+            assumptions = candidates.assumptions_without_description(table, request.files)
+        else:
+            assumptions = list(description.assumptions)
+            if is_continued and not _describe_each_part(descriptions, table):
+                assumptions.append(f"The run was continued, and {description.file} is taken to hold for all its parts.")
+        prior = PriorFindings(assumptions, engine_claims, trusts_biases=trusts_biases)
+        return _join_and_read(RunRecord(table, rows, request, description), others, wanted, prior)
 
     if not descriptions:
         return read(None)
-    runs, failures = list[BiasedRun](), dict[Description, PcavarsError]()
+    runs = []
+    failures = {}
     for description in descriptions:
         try:
             runs.append(read(description))
         except PcavarsError as error:
             failures[description] = error
     if runs:
-        return _the_one(runs, failures, is_continued)
-    # A refusal by a file that fits the table says more than the misfit of another.
-    description = min(
-        failures, key=lambda failed: _is_misfit(failures[failed]) + isinstance(failures[failed], DisagreementError)
-    )
-    if not _is_misfit(failure := failures[description]):
-        raise failure
-    if named or not _prints_every_bias(description, table):
-        raise PcavarsError(f"{failure}. Name the run's own input or log with --input")
-    warn(f"{failure}. The biases are inferred from the table instead")
-    doubt = f"{description.file} does not fit the table. Its units and temperature are taken to hold all the same."
-    return read(replace(description, doubts=[doubt]), trusts_biases=False)
+        return _choose_run(runs, failures, is_continued)
+    return read(_distrusted_description(failures, table, is_named=named is not None), trusts_biases=False)
 
 
-def _by_stated_weights(table: Colvar, rows: Ints, request: ReweightingRequest) -> BiasedRun:
-    """A table of ours that has been reweighted already: '#! SET weights NAME'. Its weights stand in for a bias."""
-    name, stated = table.settings["weights"], float(table.settings.get("temperature", 0))
+def _spans_restart(table: Colvar, rows: Ints) -> bool:
+    """Tell whether the `rows` in use begin before the last restart of the run that printed a table."""
+    return bool(table.restarts and rows[0] < table.restarts[-1])
+
+
+def _find_descriptions(
+    table: Colvar, rows: Ints, request: ReweightingRequest, named: Path | None
+) -> tuple[list[Description], list[Clue]]:
+    """Return the inputs and logs that may describe these rows of a table, and what the logs say of the engine's kT.
+
+    The user's `named` input or log replaces those that are found, but their logs may still tell the temperature.
+    """
+    files = request.files
+    is_continued = _spans_restart(table, rows)
+    if is_continued:
+        found = candidates.printing_descriptions(table, files, earlier_logs=len(table.restarts))
+    elif table.restarts:
+        found = candidates.of_last_part(candidates.printing_descriptions(table, files))
+    else:
+        found = candidates.printing_descriptions(table, files)
+
+    if named is not None:
+        descriptions = candidates.named_descriptions(table, files, named)
+    elif found:
+        descriptions = found
+    else:
+        descriptions = candidates.descriptions_under_other_name(table, request)
+
+    claims = _engine_claims(descriptions) or _engine_claims(found)
+    thermal_energies = [claim.thermal_energy for claim in claims]
+    if is_continued and claims and np.ptp(thermal_energies) > STATED_TOLERANCE * thermal_energies[0]:
+        raise _changed_on_the_way(table, listing(dict.fromkeys(claim.source for claim in claims)))
+    return descriptions, claims
+
+
+def _engine_claims(descriptions: Sequence[Description]) -> list[Clue]:
+    """Return what these descriptions say of the kT that the engine gave PLUMED, each claim once."""
+    return list(dict.fromkeys(description.engine_claim for description in descriptions if description.engine_claim))
+
+
+def _describe_each_part(descriptions: Sequence[Description], table: Colvar) -> bool:
+    """Tell whether these inputs and logs cover all parts of a continued table, each of which may have had its own.
+
+    They do if the logs show a start for each part, or if there is both a first input and one with RESTART.
+    """
+    logged_starts = sum(description.starts for description in descriptions if description.is_log)
+    sorts_of_input = {description.continues for description in descriptions if not description.is_log}
+    return logged_starts > len(table.restarts) or len(sorts_of_input) > 1
+
+
+def _join_and_read(
+    record: RunRecord, others: Sequence[Colvar], wanted: Sequence[str], prior: PriorFindings
+) -> BiasedRun:
+    """Read a run after joining its `others` tables, those with `wanted` columns, and any that plumed driver read."""
+    for other in others:
+        record = record.joined(other)
+    for name in wanted:
+        record = record.with_any_column([name])
+    description = record.description
+    if description is not None and description.is_replay:
+        record, kept_biases = follow_replay(record, description)
+        assumption = (
+            f"{description.file} only analyses a trajectory. No bias but those listed here is taken to have acted on "
+            "that."
+        )
+        prior = prior._replace(assumptions=[*prior.assumptions, assumption], kept_biases=kept_biases)
+    return read_record(record, prior)
+
+
+def _read_stated_weights(table: Colvar, rows: Ints, request: ReweightingRequest) -> BiasedRun:
+    """Read a table that has been reweighted already, as '#! SET weights NAME' says. kT ln(weight) acts as its bias."""
+    name = table.settings["weights"]
+    stated = float(table.settings.get("temperature", 0))
     temperature = request.temperature or stated
     if not temperature:
         raise PcavarsError(f"{table.file} has weights, but does not state its temperature. Pass --temperature")
     if stated and abs(temperature - stated) > 1e-3 * stated:
         raise PcavarsError(f"the weights of {table.file} are for {stated:g} K, and not {temperature:g} K")
-    column, energies = f"kT*ln({name})", BOLTZMANN * temperature * np.log(np.maximum(table.column(name), 1e-300))
-    values, periods = np.column_stack([table.values, energies]), np.append(table.periods, 0)
-    table = table._replace(names=(*table.names, column), values=values, periods=periods)
+    column = f"kT*ln({name})"
+    energies = BOLTZMANN * temperature * np.log(np.maximum(table.column(name), 1e-300))
+    table = table._replace(
+        names=(*table.names, column),
+        values=np.column_stack([table.values, energies]),
+        periods=np.append(table.periods, 0),
+    )
     request = replace(request, temperature=temperature, columns=[column], unit=Unit(), as_given=True)
-    return read_scene(Scene(table, rows, request, None), [], True)
+    return read_record(RunRecord(table, rows, request), PriorFindings())
 
 
 def _is_misfit(error: PcavarsError) -> bool:
+    """Tell whether an error says that an input or log does not fit the table, and not just the user's settings."""
     return isinstance(error, DisagreementError) and not isinstance(error, OtherSettingError)
 
 
-def _the_one(runs: Sequence[BiasedRun], failures: dict[Description, PcavarsError], is_continued: bool) -> BiasedRun:
-    """Several files may print one table: a first input, one that continues it, a log. They must weigh it alike."""
+def _failure_rank(error: PcavarsError) -> int:
+    """Rank an error, with 0 for the most telling: a refusal by a file that fits says more than another's misfit."""
+    if _is_misfit(error):
+        return 2
+    if isinstance(error, DisagreementError):
+        return 1
+    return 0
+
+
+def _distrusted_description(failures: Mapping[Description, PcavarsError], table: Colvar, is_named: bool) -> Description:
+    """Where every input and log has failed, return one that may still give the unit and temperature, with a warning.
+
+    It must only have misfitted a table that prints all of its biases, and the user must not have named it. Otherwise
+    the most telling of the `failures` is raised.
+    """
+    description = min(failures, key=lambda failed: _failure_rank(failures[failed]))
+    failure = failures[description]
+    if not _is_misfit(failure):
+        raise failure
+    if is_named or candidates.unprinted_biases(description, table):
+        raise PcavarsError(f"{failure}. Name the run's own input or log with --input")
+    warn(f"{failure}. The biases are inferred from the table instead")
+    assumption = f"{description.file} does not fit the table. Its units and temperature are taken to hold all the same."
+    return replace(description, assumptions=[assumption])
+
+
+def _choose_run(
+    runs: Sequence[BiasedRun], failures: Mapping[Description, PcavarsError], is_continued: bool
+) -> BiasedRun:
+    """Return the best of the readings of one table by different files, and raise unless they all weigh it alike.
+
+    Several files may print one table: a first input, one that continues it, and a log. The best reading has a growing
+    bias if any has, and then the fewest assumptions.
+
+    Args:
+        failures: The error of each file by which the table could not be read.
+        is_continued: Whether the rows in use span a restart.
+    """
     best = min(runs, key=lambda run: (not run.grows, len(run.assumptions)))
     assert best.description is not None
-
-    def bias_names(description: Description | None) -> list[str]:
-        return sorted(action.name for action in stated_actions(description, best.table)) if description else []
-
-    rivals = [run.description for run in runs if not _weigh_alike(run, best)]
-    # A log tells less than its input, so it may fail where that does not. Only other biases make it a rival.
-    read = [bias_names(run.description) for run in runs]
-    rivals += [
-        failed
-        for failed, error in failures.items()
-        if not isinstance(error, DisagreementError) and bias_names(failed) not in read
-    ]
-    if rivals:
-        files = dict.fromkeys(rival.file for rival in [best.description, *rivals] if rival)
+    if rivals := _rivals(best, runs, failures):
+        files = dict.fromkeys(description.file for description in [best.description, *rivals])
         if is_continued:
             raise _changed_on_the_way(best.table, listing(files))
-        who = (
-            f"{listing(files)} each print {best.table.file}, but"
-            if len(files) > 1
-            else f"{listing(files)} may mean runs"
-        )
+        if len(files) > 1:
+            subject = f"{listing(files)} each print {best.table.file}, but"
+        else:
+            subject = f"{listing(files)} may mean runs"
         raise PcavarsError(
-            f"{who} with different biases, units or temperatures, and the table does not show which ran. Name the "
+            f"{subject} with different biases, units or temperatures, and the table does not show which ran. Name the "
             "run's own input or log with --input, and give a replica's table its number, as in COLVAR.3"
         )
     for failed, error in failures.items():
@@ -142,141 +235,58 @@ def _the_one(runs: Sequence[BiasedRun], failures: dict[Description, PcavarsError
     return best
 
 
+def _rivals(
+    best: BiasedRun, runs: Sequence[BiasedRun], failures: Mapping[Description, PcavarsError]
+) -> list[Description]:
+    """Return the inputs and logs that the table does not rule out, and that contradict its `best` reading.
+
+    `runs` are all of its readings, and `failures` has the error of each file by which it could not be read.
+    """
+
+    def bias_names(description: Description) -> list[str]:
+        """Return the sorted names of the biases in an input or log, such as ["METAD", "UPPER_WALLS"]."""
+        return sorted(action.name for action in stated_biases(description, best.table))
+
+    rivals = [run.description for run in runs if run.description and not _weigh_alike(run, best)]
+    # A log tells less than its input, so it may fail where that does not. Only other biases make it a rival.
+    readable = [bias_names(run.description) for run in runs if run.description]
+    for failed, error in failures.items():
+        if not isinstance(error, DisagreementError) and bias_names(failed) not in readable:
+            rivals.append(failed)
+    return rivals
+
+
 def _changed_on_the_way(table: Colvar, sources: str) -> PcavarsError:
+    """Return the error for a continued table whose parts differ, as the files that `sources` lists show."""
     return PcavarsError(
         f"{table.file} was continued, and by {sources} its parts had different biases or temperatures. Use the last "
         f"part, with --start {table.restarts[-1]}; or give each part as a file of its own, each with its --input"
     )
 
 
-def _of_last_part(descriptions: Sequence[Description]) -> list[Description]:
-    """Of the inputs, and of the last starts in the logs, those that continue a run if any do."""
-    inputs = [description for description in descriptions if not description.is_log]
-    logs = list({description.file: description for description in descriptions if description.is_log}.values())
-    return [
-        description
-        for some in (inputs, logs)
-        for description in [description for description in some if description.continues] or some
-    ]
-
-
 def _weigh_alike(first: BiasedRun, second: BiasedRun) -> bool:
-    if abs(first.thermal_energy / second.thermal_energy - 1) > 0.02 or not np.allclose(first.unit, second.unit):
-        return False
-    if sorted(bias.action.name for bias in first.weighed if not bias.potential) != sorted(
-        bias.action.name for bias in second.weighed if not bias.potential
-    ):
-        return False
-    rows = first.frames.thinned(500).rows
-    ours, theirs = (
-        sum((bias.energy[rows] for bias in run.weighed if bias.potential and bias.energy is not None), 0.0 * rows)
-        for run in (first, second)
-    )
-    gaps = np.nan_to_num(ours - theirs)
-    return bool(np.ptp(gaps) <= 0.05 * first.thermostat.thermal_energy + 1e-3 * np.ptp(np.nan_to_num(ours)))
+    """Tell whether two readings of one table agree in its temperature, its unit and its biases.
 
-
-def _prints(description: Description, table: Colvar) -> list[Action]:
-    """Its lines that print these columns, to any file. One with ARG=* would fit any table, so labels count too."""
-    labels, is_incomplete = set(description.by_label), bool(description.doubts or description.named("PLUMED", "LOAD"))
-    if not is_incomplete and not all(
-        name == "time" or name[0] == "@" or is_defined(name, labels) for name in table.names
-    ):
-        return []
-    return [action for action in description.named("PRINT") if prints_columns(action, table.names)]
-
-
-def _printing(table: Colvar, files: Files, named: Path | None = None, earlier: int = 0) -> list[Description]:
-    def writes(action: Action) -> list[str]:
-        return [action.word("FILE")] if action.name == "PRINT" and prints_columns(action, table.names) else []
-
-    path = Path(table.file)
-    return (
-        [description for description in files.describing(path, writes, named, earlier) if _prints(description, table)]
-        if is_file(path)
-        else []
-    )
-
-
-def _alike(table: Colvar, files: Files) -> list[Description]:
-    """Those beside the table that print its columns, to whichever file."""
-    path = Path(table.file)
-    return (
-        [description for description in files.all_beside(path) if _prints(description, table)] if is_file(path) else []
-    )
-
-
-def _prints_every_bias(description: Description, table: Colvar) -> bool:
-    return all(action.label in bias_components(table.names) for action in stated_actions(description, table))
-
-
-def _renamed(table: Colvar, request: ReweightingRequest) -> list[Description]:
-    """Those that print its columns to another file: one that it was cut from, or one that is gone.
-
-    In the second case all biases must show in the table, or be kept, so that a wrong guess cannot add any.
+    Biases with a known potential must add up to the same energy, but for a constant. Others must be of the same types.
     """
-    found, doubtful = [], []
-    for description in _alike(table, request.files):
-        prints, biases = _prints(description, table), stated_actions(description, table)
-        if not biases or all(is_pattern(argument) for action in prints for argument in action.arguments):
-            continue
-        outputs = [path for action in prints for path in description.places(action.word("FILE"))]
-        hidden = [action for action in biases if action.label not in bias_components(table.names)]
-        if any(_is_part_of(table, path, request.files) for path in outputs):
-            found.append(description)
-        elif not all(map(request.keeps, hidden)):
-            doubtful += [next(action for action in hidden if not request.keeps(action))]
-        elif hidden or not outputs:
-            doubt = f"{description.file} prints these columns to another file. It is taken to be the table's input too."
-            found.append(replace(description, doubts=[*description.doubts, doubt]))
-    for action in doubtful[:1] if not found else ():
-        problem = (
-            f"{action.source} prints the columns of {table.file} to another file, and has a bias that the table does "
-            f"not show: {action.title}. If it is this run's input, name it with --input"
-        )
-        if bias_components(table.names):  # then the likeness is no chance
-            raise PcavarsError(f"{problem}; if that bias did not act, or is to stay, pass --keep {action.handle}")
-        warn(problem)
-    return found
+    if abs(first.thermal_energy / second.thermal_energy - 1) > MEASURED_TOLERANCE:
+        return False
+    if not np.allclose(first.unit, second.unit):
+        return False
+    if _names_without_potential(first) != _names_without_potential(second):
+        return False
+    rows = first.frames.thinned(_MOST_COMPARED_ROWS).rows
+    energy = _energy_of_potentials(first, rows)
+    gaps = np.nan_to_num(energy - _energy_of_potentials(second, rows))
+    return bool(np.ptp(gaps) <= 0.05 * first.thermostat.thermal_energy + 1e-3 * np.ptp(np.nan_to_num(energy)))
 
 
-def _is_part_of(table: Colvar, path: Path, files: Files) -> bool:
-    with suppress(PcavarsError):
-        whole = files.table(path, keep_repeats=False)
-        partners = matching_rows(table, whole) if whole.names == table.names else None
-        return partners is not None and bool(np.mean(partners >= 0) > 0.5)
-    return False
+def _names_without_potential(run: BiasedRun) -> list[str]:
+    """Return the sorted action names of a run's weighed biases that are no known function of its columns."""
+    return sorted(bias.action.name for bias in run.weighed if not bias.potential)
 
 
-def _alone(table: Colvar, files: Files) -> list[str]:
-    """Give the assumption that it takes to go on without a description. Arrays have none to look for."""
-    if not is_file(Path(table.file)):
-        return []
-    alike = listing(dict.fromkeys(description.file for description in _alike(table, files)), 3)
-    return [
-        "No PLUMED input or log was found that prints the table, so its columns are taken to show all its biases; "
-        f"if {f'{alike} is its input' if alike else 'there is one'}, name it with --input."
-    ]
-
-
-def _vouched_for(table: Colvar, files: Files, named: Path) -> list[Description]:
-    """The user's word makes up for another file name, or for columns that were picked or computed later."""
-    if printing := _printing(table, files, named):
-        return printing
-    found = [replace(description, folder=named.parent) for description in files.all_beside(Path(table.file), named)]
-    names = [name for name in table.names if name != "time"]
-    has_tables = any(
-        next(description.places(action.word("FILE")), None)
-        for description in found
-        for action in description.named("PRINT")
-    )
-    if not has_tables and not any(is_defined(name, description.by_label) for description in found for name in names):
-        raise PcavarsError(
-            f"{named} does not print {table.file}, and defines none of its columns ({listing(names)}). Name the run's "
-            "own input or log with --input"
-        )
-    doubt = f"{named} does not print these columns. It is taken to be the input of their run all the same."
-    return [
-        description if _prints(description, table) else replace(description, doubts=[*description.doubts, doubt])
-        for description in found
-    ]
+def _energy_of_potentials(run: BiasedRun, rows: Ints) -> Floats:
+    """Return on these rows (R,) the sum of a run's weighed biases that are a known function of its columns."""
+    energies = [bias.energy[rows] for bias in run.weighed if bias.potential and bias.energy is not None]
+    return sum(energies, np.zeros(len(rows)))

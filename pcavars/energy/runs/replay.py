@@ -1,58 +1,78 @@
 """A table from plumed driver has the frames of another run. The tables that it read show what acted on those."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from pcavars.energy.biases.types import stated_actions
+from pcavars.energy.biases.types import stated_biases
 from pcavars.energy.records.columns import bias_components
 from pcavars.energy.records.description import Description
-from pcavars.energy.records.scene import Scene
+from pcavars.energy.records.record import RunRecord
+from pcavars.energy.runs.candidates import printing_descriptions
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.errors import PcavarsError
 
 
-def follow_replay(scene: Scene, description: Description, describe: Callable[[Colvar], Sequence[Description]]) -> None:
-    """Join the bias columns that the analysis left behind, and refuse a bias of the first run that has none."""
-    scene.assumptions.append(
-        f"{description.file} only analyses a trajectory. No bias but those listed here is taken to have acted on that."
-    )
-    stated = stated_actions(description, scene.table)
-    for path in dict.fromkeys(
-        path for reader in description.named("READ") for path in scene.places(reader.word("FILE"))
-    ):
-        source = scene.request.files.table(path, keep_repeats=False)
-        firsts = [action for first_run in describe(source)[:1] for action in stated_actions(first_run, source)]
+def follow_replay(record: RunRecord, analysis: Description) -> tuple[RunRecord, list[Action]]:
+    """Join to the table of an `analysis` by plumed driver the bias columns of the tables that it read.
+
+    A bias of the first run whose energy is in neither table raises, unless --keep names it.
+
+    Returns:
+        The record with those columns, and the first run's biases that --keep leaves in.
+    """
+    own_biases = stated_biases(analysis, record.table)
+    paths = [path for action in analysis.named("READ") for path in record.places(action.word("FILE"))]
+    kept = []
+    for path in dict.fromkeys(paths):
+        source = record.files.table(path, keep_repeats=False)
+        first_biases = []
+        if first_runs := printing_descriptions(source, record.files):
+            first_biases = stated_biases(first_runs[0], source)
+        covered = {action.label for action in own_biases} | set(bias_components(record.table.names))
         # The analysis may repeat a bias under another label, as a frozen METAD does.
-        repeated = {first.label for first in firsts if any(_is_like(first, action) for action in stated)}
-        repeated |= {action.label for action in stated} | set(bias_components(scene.table.names))
-        left = {
-            label: components for label, components in bias_components(source.names).items() if label not in repeated
-        }
-        for action in (first for first in firsts if first.label not in {*left, *repeated}):
-            if not scene.request.keeps(action):
+        covered |= {action.label for action in first_biases if _has_like(action, own_biases)}
+        left_behind = set(bias_components(source.names)) - covered
+        for action in first_biases:
+            if action.label in covered or action.label in left_behind:
+                continue
+            if not record.request.keeps(action):
                 raise PcavarsError(
-                    f"{scene.table.file} was computed from {path}, on which {action.title} acted, and neither table "
+                    f"{record.table.file} was computed from {path}, on which {action.title} acted, and neither table "
                     f"has its energy. Pass --input {action.source}, or leave it in with --keep {action.handle}"
                 )
-            scene.left_in.append(action)
-        if left:
-            others = {name for components in bias_components(source.names).values() for name in components.values()}
-            wanted = {name for components in left.values() for name in components.values()}
-            slots = [slot for slot, name in enumerate(source.names) if name in wanted or name not in others]
-            names = tuple(source.names[slot] for slot in slots)
-            scene.table = _on_clock_of(source, scene.table)
-            scene.join(source._replace(names=names, values=source.values[:, slots], periods=source.periods[slots]))
+            kept.append(action)
+        if left_behind:
+            record = replace(record, table=_on_clock_of(source, record.table))
+            record = record.joined(_with_only_biases(source, left_behind))
+    return record, kept
 
 
-def _is_like(first: Action, second: Action) -> bool:
-    return first.name == second.name and len(first.arguments) == len(second.arguments)
+def _has_like(bias: Action, others: Sequence[Action]) -> bool:
+    """Tell whether one of the `others` is the same kind of action as `bias`, on as many arguments."""
+    return any(other.name == bias.name and len(other.arguments) == len(bias.arguments) for other in others)
+
+
+def _with_only_biases(table: Colvar, labels: Collection[str]) -> Colvar:
+    """Return a table without the columns of its biases, except for those of the biases with these `labels`."""
+    dropped: set[str] = set()
+    for label, components in bias_components(table.names).items():
+        if label not in labels:
+            dropped.update(components.values())
+    slots = [slot for slot, name in enumerate(table.names) if name not in dropped]
+    names = tuple(table.names[slot] for slot in slots)
+    return table._replace(names=names, values=table.values[:, slots], periods=table.periods[slots])
 
 
 def _on_clock_of(source: Colvar, table: Colvar) -> Colvar:
-    """The driver takes one row a step, and may count the time anew. The hills go by the first run's clock."""
-    if not 0 <= len(source.values) - len(table.values) <= 1 or table.times is None or source.times is None:
+    """Return the driver's `table` with the times of the table `source` that it read, if their rows pair off.
+
+    The driver takes one row a step, and may count the time anew. The hills go by the first run's clock.
+    """
+    unread_rows = len(source.values) - len(table.values)
+    if unread_rows not in (0, 1) or table.times is None or source.times is None:
         return table
     values = np.array(table.values)
     values[:, table.names.index("time")] = source.times[: len(values)]

@@ -1,36 +1,48 @@
 """A biased run: one table, with its unit, its temperature and its typed biases, by one description of it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pcavars.energy.biases.jumps import describe_jumps
-from pcavars.energy.biases.keywords import FOR_WEIGHTS, keyword_assumptions, obstacle
-from pcavars.energy.biases.kind import Bias, BiasKind
-from pcavars.energy.biases.opes import Expanded
-from pcavars.energy.biases.static import GivenValue, Static, Unknown
-from pcavars.energy.biases.types import stated_actions, type_of
-from pcavars.energy.records.columns import bias_components, energy_columns, energy_unit
+from pcavars.energy.biases.keywords import FOR_WEIGHTS, keyword_assumptions
+from pcavars.energy.biases.kind import Bias, BiasReader, stated_temperatures
+from pcavars.energy.biases.opes import OpesExpanded
+from pcavars.energy.biases.static import StaticBias, UnknownBias
+from pcavars.energy.biases.types import stated_biases, type_of
+from pcavars.energy.records.columns import bias_components, energy_unit
 from pcavars.energy.records.description import Description
 from pcavars.energy.records.potentials import Frames
-from pcavars.energy.records.scene import Scene
-from pcavars.energy.records.thermostat import Clue, Unit, settle_temperature, settle_unit
-from pcavars.energy.runs.inference import infer_actions, join_bias_table
-from pcavars.io.formats.language.action import FORMULAS, Action, selects
-from pcavars.io.formats.language.plumed_input import needed_labels
+from pcavars.energy.records.record import RunRecord
+from pcavars.energy.records.thermostat import (
+    Clue,
+    Unit,
+    settle_temperature,
+    settle_unit,
+)
+from pcavars.energy.runs.each_bias import read_biases
+from pcavars.energy.runs.inference import infer_biases, join_bias_table
+from pcavars.io.formats.language.action import FORMULAS, Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Ints
-from pcavars.support.errors import PcavarsError, listing
+from pcavars.support.errors import PcavarsError
 
 
 @dataclass(frozen=True, eq=False)
 class BiasedRun:
-    """`frames` are the rows in use; their table has gained any columns that the run printed elsewhere.
+    """One run, with all that it takes to weigh its frames.
 
-    thermostat: its kT in the run's `unit`. thermal_energy: kT of the result, in the unit of results.
-    description: the input or log that tells its biases, if any.
-    faults: a sentence for each reason why no length of this run would give a right result.
+    Attributes:
+        frames: The rows in use. Their table has gained any needed columns that the run printed elsewhere.
+        biases: The biases that acted on the run, also those that stay out of the weights.
+        unit: The unit of the run's energies.
+        thermostat: The run's kT, in its own unit.
+        thermal_energy: The kT of the result, in the unit of results.
+        description: The input or log that tells its biases, if any.
+        assumptions: Sentences on what was taken for granted.
+        faults: A sentence for each reason why no length of this run would give a right result.
     """
 
     frames: Frames
@@ -44,6 +56,7 @@ class BiasedRun:
 
     @property
     def table(self) -> Colvar:
+        """The run's whole table, also with the rows that are not in use."""
         return self.frames.table
 
     @property
@@ -53,162 +66,202 @@ class BiasedRun:
 
     @property
     def grows(self) -> bool:
+        """Whether a bias that enters the weights changed as the run went on."""
         return any(bias.grows for bias in self.weighed)
 
     def on_rows(self, rows: Ints) -> "BiasedRun":
+        """Return this run with only these rising rows of its table in use."""
         return replace(self, frames=Frames(self.table, rows, self.frames.definitions))
 
 
-def read_scene(scene: Scene, engine: Sequence[Clue], trusts_biases: bool = True) -> BiasedRun:
-    """`engine` is what logs say of kT. Without trust, the description gives only the unit and the temperature."""
-    request, description, assumptions, file = scene.request, scene.description, scene.assumptions, scene.table.file
-    stated_unit = _unit(scene)
-    scene.unit = unit = stated_unit or Unit()
-    stated = stated_actions(description, scene.table) if description else []
+class PriorFindings(NamedTuple):
+    """What the search for a run's input or log has found out, before its biases are read.
+
+    Attributes:
+        assumptions: Sentences on what was taken for granted so far.
+        engine_claims: What logs, or a metadata file, say of the run's kT.
+        kept_biases: For a table from plumed driver, those biases of the analysed run that --keep leaves in.
+        trusts_biases: False if the input or log does not fit the table, and so gives only its unit and temperature.
+    """
+
+    assumptions: Sequence[str] = ()
+    engine_claims: Sequence[Clue] = ()
+    kept_biases: Sequence[Action] = ()
+    trusts_biases: bool = True
+
+
+def read_record(record: RunRecord, prior: PriorFindings) -> BiasedRun:
+    """Settle a run's unit, find its biases, settle its temperature, and read each bias. Raise if any of that fails.
+
+    `prior` is what the search for the record's input or log has found out.
+    """
+    description = record.description
+    assumptions = list(prior.assumptions)
+
+    stated_unit = settle_unit(record.table.file, _units_by_source(record), assumptions)
+    record = replace(record, unit=stated_unit or Unit())
+
     if description is None:
-        join_bias_table(scene)
-    kinds = _kinds(scene, stated if trusts_biases else [])
-    request.require_kept([kind.action for kind in kinds])
+        record, on_joining = join_bias_table(record)
+        assumptions += on_joining
+    readers, on_biases = _find_biases(record, prior)
+    assumptions += on_biases
+    record.request.require_kept([reader.action for reader in readers])
 
-    # These state a TEMP too, though they give no bias here.
-    others = [] if trusts_biases else list(stated)
-    if description is not None:
-        others += description.named("REWEIGHT_BIAS")
-    clues = [*engine, *(clue for kind in kinds for clue in kind.clues())]
-    clues = clues or [clue for action in others for clue in BiasKind(action, scene).clues()]
-    multithermal = next((kind for kind in kinds if isinstance(kind, Expanded) and kind.multithermal), None)
-    if multithermal and not clues:
-        assumptions.append("The thermostat of the multithermal run is taken to have been at the --temperature given.")
-    given = None if multithermal and clues else request.temperature
-    if (thermostat := settle_temperature(file, clues, given, stated_unit, assumptions)) is None:
-        raise _lacks_temperature(scene, kinds, stated_unit)
+    thermostat, on_temperature = _settle_thermostat(record, readers, prior, stated_unit)
+    assumptions += on_temperature
 
-    biases = list(_biases(scene, kinds, thermostat.thermal_energy))
-    wanted = thermostat.thermal_energy if request.temperature is None else unit.boltzmann * request.temperature
+    biases, record, on_reading = read_biases(record, readers, thermostat.thermal_energy)
+    assumptions += on_reading
+    wanted = thermostat.thermal_energy
+    if record.request.temperature is not None:
+        wanted = record.unit.boltzmann * record.request.temperature
+    multithermal = _multithermal_bias(readers)
     if multithermal and not np.isclose(wanted, thermostat.thermal_energy, rtol=1e-5):
-        biases.append(multithermal.to_temperature(thermostat.thermal_energy, wanted))
-    trusted = description if trusts_biases else None
-    faults = list(description.faults if description else ())
-    for bias in (bias for bias in biases if bias.weight is not None):
-        assumptions += keyword_assumptions(bias.action, FOR_WEIGHTS, bool(description and description.is_log))
-        faults += describe_jumps(bias.action, scene)
-    listed = list(dict.fromkeys(assumptions))
-    return BiasedRun(scene.frames, biases, unit, thermostat, wanted * unit.size, trusted, listed, faults)
+        change = multithermal.on(record).read_change_of_temperature(thermostat.thermal_energy, wanted)
+        biases.append(change.bias)
+        record = change.record
+
+    on_keywords, faults = _caveats_and_faults(record, biases)
+    definitions = record.definitions(name for reader in readers for name in reader.action.arguments)
+    return BiasedRun(
+        frames=Frames(record.table, record.rows, definitions),
+        biases=biases,
+        unit=record.unit,
+        thermostat=thermostat,
+        thermal_energy=wanted * record.unit.size,
+        description=description if prior.trusts_biases else None,
+        assumptions=list(dict.fromkeys(assumptions + on_keywords)),
+        faults=faults,
+    )
 
 
-def _lacks_temperature(scene: Scene, kinds: Sequence[BiasKind], stated_unit: Unit | None) -> PcavarsError:
-    """Ask for the temperature, and at once for all else that reweighting would go on to ask for."""
-    message = f"{scene.table.file}: reweighting needs the run's temperature, which no file states. Pass --temperature"
+def with_further_problem(message: str, error: PcavarsError, file: str) -> str:
+    """Add to a `message` on `file` the text of another `error`, so that the user can cure both at once."""
+    problem = str(error).removeprefix(f"{file}: ")
+    return f"{message}. Besides, {problem}"
+
+
+def _units_by_source(record: RunRecord) -> dict[str, Unit | None]:
+    """Return the unit of energy that the user, the table and the input or log each state, by the source's name."""
+    given = record.request.unit
+    units = {"--units": given}
+    if size := energy_unit(record.table):
+        units["its energy_unit column"] = Unit(size)
+    if record.description is not None:
+        units[str(record.description.file)] = record.description.stated_unit(given)
+    return units
+
+
+def _find_biases(record: RunRecord, prior: PriorFindings) -> tuple[list[BiasReader], list[str]]:
+    """Return a reader for each bias of a run, and the assumptions that finding them took.
+
+    The biases that its input or log states come first, and then those that only columns, hills or kernels show.
+    """
+    if record.request.as_given:
+        source = "its header" if "weights" in record.table.settings else "the call"
+        return [StaticBias(Action("STATIC", "", source, {"bias": record.request.columns[0]}), record)], []
+    stated = []
+    if record.description is not None and prior.trusts_biases:
+        stated = stated_biases(record.description, record.table)
+    inferred, assumptions = infer_biases(record, _unexplained_columns(record, stated), stated)
+    readers = []
+    for action in [*stated, *prior.kept_biases]:
+        reader_type = type_of(action) or UnknownBias
+        readers.append(reader_type(action, record))
+    for action in inferred:
+        if inferred_type := type_of(action):
+            readers.append(inferred_type(action, record))
+    return readers, assumptions
+
+
+def _unexplained_columns(record: RunRecord, stated: Sequence[Action]) -> dict[str, dict[str, str]]:
+    """Return the bias columns, by label and component, for which none of the `stated` biases accounts.
+
+    Any column that --bias-column names counts as a bias column.
+    """
+    named = record.request.columns
+    groups = bias_components(record.table.names)
+    of_biases = {column for components in groups.values() for column in components.values()}
+    for name in named:
+        if name in record.table.names and name not in of_biases:
+            groups[name] = {"bias": name}
+    explained = {action.label for action in stated}
+    # A restraint without a force is no bias, and a formula such as total_bias only repeats the stated ones.
+    explained |= {action.label for action in record.actions_named("RESTRAINT") if not type_of(action)}
+    if stated:
+        explained |= {action.label for action in record.actions_named(*FORMULAS)} - set(named)
+    return {label: components for label, components in groups.items() if label not in explained}
+
+
+def _multithermal_bias(readers: Sequence[BiasReader]) -> OpesExpanded | None:
+    """Return the reader of the first OPES_EXPANDED that covers a range of temperatures, if there is one."""
+    for reader in readers:
+        if isinstance(reader, OpesExpanded) and reader.multithermal:
+            return reader
+    return None
+
+
+def _temperature_claims(record: RunRecord, readers: Sequence[BiasReader], prior: PriorFindings) -> list[Clue]:
+    """Return what the engine and the biases say of a run's temperature, or failing that, its other actions."""
+    claims = list(prior.engine_claims)
+    for reader in readers:
+        claims += reader.temperature_claims()
+    if claims or record.description is None:
+        return claims
+    # These state a TEMP too, though they give no bias here.
+    others = record.description.named("REWEIGHT_BIAS")
+    if not prior.trusts_biases:
+        others = stated_biases(record.description, record.table) + others
+    return stated_temperatures(others, record.unit)
+
+
+def _settle_thermostat(
+    record: RunRecord, readers: Sequence[BiasReader], prior: PriorFindings, stated_unit: Unit | None
+) -> tuple[Clue, list[str]]:
+    """Return the kT of a run's thermostat, and the assumptions that it took. Raise if nothing tells it.
+
+    `readers` are those of the run's biases, and `stated_unit` is None if nothing states its unit of energy.
+    """
+    claims = _temperature_claims(record, readers, prior)
+    given = record.request.temperature
+    assumptions = []
+    if _multithermal_bias(readers):
+        if claims:
+            given = None  # the user's temperature is that of the result, and need not be the thermostat's
+        else:
+            assumptions.append(
+                "The thermostat of the multithermal run is taken to have been at the --temperature given."
+            )
+    thermostat, on_settling = settle_temperature(record.table.file, claims, given, stated_unit)
+    if thermostat is None:
+        raise _lacks_temperature(record, readers, stated_unit)
+    return thermostat, assumptions + on_settling
+
+
+def _lacks_temperature(record: RunRecord, readers: Sequence[BiasReader], stated_unit: Unit | None) -> PcavarsError:
+    """Return the error that asks for a run's temperature, and at once for all else that reweighting would ask for."""
+    file = record.table.file
+    message = f"{file}: reweighting needs the run's temperature, which no file states. Pass --temperature"
     if stated_unit is None:
         message += ", and also --units unless its energies are in kJ/mol"
     try:
-        list(_biases(scene, kinds, scene.unit.usual_thermal_energy))
+        read_biases(record, readers, record.unit.usual_thermal_energy)
     except PcavarsError as error:
-        message += f". Besides, {str(error).removeprefix(f'{scene.table.file}: ')}"
+        message = with_further_problem(message, error, file)
     return PcavarsError(message)
 
 
-def _unit(scene: Scene) -> Unit | None:
-    in_table, description, given = energy_unit(scene.table), scene.description, scene.request.unit
-    claims = {"--units": given, "its energy_unit column": Unit(in_table) if in_table else None}
+def _caveats_and_faults(record: RunRecord, biases: Sequence[Bias]) -> tuple[list[str], list[str]]:
+    """Return the assumptions that the weighed biases' keywords take, and the run's faults, such as a CV's jumps."""
+    description = record.description
+    is_logged = description is not None and description.is_log
+    assumptions: list[str] = []
+    faults: list[str] = []
     if description is not None:
-        claims[str(description.file)] = description.stated_unit(given)
-    return settle_unit(scene.table.file, claims, scene.assumptions)
-
-
-def _kinds(scene: Scene, stated: Sequence[Action]) -> list[BiasKind]:
-    """The biases that the description states, and those that only columns, hills or kernels show."""
-    description, named, groups = scene.description, scene.request.columns, bias_components(scene.table.names)
-    if scene.request.as_given:
-        return [
-            Static(
-                Action(
-                    "STATIC",
-                    "",
-                    "the call" if "weights" not in scene.table.settings else "its header",
-                    {"bias": named[0]},
-                ),
-                scene,
-            )
-        ]
-    of_biases = {column for components in groups.values() for column in components.values()}
-    groups |= {name: {"bias": name} for name in named if name in scene.table.names and name not in of_biases}
-    explained = {action.label for action in stated}
-    if description is not None:
-        # A restraint without a force is no bias, and a formula such as total_bias only repeats the stated ones.
-        explained |= {action.label for action in description.named("RESTRAINT") if not type_of(action)}
-        explained |= {action.label for action in description.named(*FORMULAS) if stated} - set(named)
-    inferred = infer_actions(
-        scene, {label: components for label, components in groups.items() if label not in explained}, stated
-    )
-    kinds = [(type_of(action) or Unknown)(action, scene) for action in [*stated, *scene.left_in]]
-    return kinds + [kind(action, scene) for action in inferred if (kind := type_of(action))]
-
-
-def _biases(scene: Scene, kinds: Sequence[BiasKind], thermal_energy: float) -> Iterator[Bias]:
-    """Each by its type, unless --keep or --bias-column says otherwise."""
-    request = scene.request
-    named = [[name for name in request.columns if _is_column_of(name, kind)] for kind in kinds]
-    scene.table.slots([name for name in request.columns if not any(name in of_kind for of_kind in named)])
-    # A column of the user's own may be the sum of any biases.
-    sums = [name for of_kind in named for name in of_kind if "." not in name]
-    for kind, columns in zip(kinds, named, strict=True):
-        is_passed_over = bool(request.columns) and not columns and kind.printed() is not None
-        if request.keeps(kind.action):
-            yield kind.kept()
-        elif (
-            isinstance(kind, Static) and columns and set(columns) >= set(energy_columns(scene.components(kind.action)))
-        ):
-            yield kind.read(thermal_energy)
-        elif columns:
-            yield kind.as_printed(columns)
-        elif sums:
-            scene.assumptions.append(f"{kind.action.title} is taken to be part of {listing(sums)}.")
-        elif is_passed_over and isinstance(kind, Static):
-            kind.read(thermal_energy)  # refuses steering
-            yield kind.kept(", as --bias-column does not name it")
-        elif is_passed_over and not kind.is_static:
-            raise kind.refusal("acted on the run, and --bias-column leaves it out", "Name its column too, or name none")
-        elif isinstance(kind, GivenValue) and scene.unit.natural and len(kinds) > 1:
-            raise kind.refusal(
-                "may be a bias, or the model's own potential, as is usual in natural units",
-                f"If it is a bias, name the columns of all biases with --bias-column, {kind.action.label}.bias too",
-            )
-        else:
-            yield _by_type(kind, scene, thermal_energy)
-
-
-def _is_column_of(name: str, kind: BiasKind) -> bool:
-    may_be_computed = isinstance(kind, Static) and name == f"{kind.action.label}.bias"
-    return may_be_computed or name in kind.scene.components(kind.action).values()
-
-
-def _by_type(kind: BiasKind, scene: Scene, thermal_energy: float) -> Bias:
-    """Read a bias by the rule of its type. If that fails, point to a printed formula of its energy."""
-    if problem := obstacle(kind.action, FOR_WEIGHTS):
-        raise kind.refusal(
-            problem, f"--bias-column {kind.action.label or 'LABEL'}.bias reweights by its printed energy"
-        )
-    try:
-        return kind.read(thermal_energy)
-    except PcavarsError as error:
-        if type(error) is PcavarsError and (column := _printed_formula_of(kind.action, scene)):
-            raise PcavarsError(f"{error}. If {column} adds up all biases, name it with --bias-column") from None
-        raise
-
-
-def _printed_formula_of(bias: Action, scene: Scene) -> str | None:
-    """Find a column that is computed from this bias's energy. One of its centre or its work does not count."""
-    if scene.description is None:
-        return None
-    formulas = scene.description.named(*FORMULAS)
-    energies = [f"{bias.label}.bias", f"{bias.label}.rbias"]
-    takers = {
-        formula.label
-        for formula in formulas
-        if any(selects(argument, energy) for argument in formula.arguments for energy in energies)
-    }
-    for formula in formulas:
-        if formula.label in scene.table.names and takers & needed_labels(scene.description.statements, [formula.label]):
-            return formula.label
-    return None
+        faults += description.faults
+    for bias in biases:
+        if bias.weight is not None:
+            assumptions += keyword_assumptions(bias.action, FOR_WEIGHTS, is_logged)
+            faults += describe_jumps(bias.action, record)
+    return assumptions, faults

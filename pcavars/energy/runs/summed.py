@@ -2,32 +2,48 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from pcavars.energy.biases.jumps import describe_jumps
 from pcavars.energy.biases.keywords import FOR_SUMS, has_telling_heights, keyword_assumptions, obstacle
-from pcavars.energy.biases.kind import Bias, stated_temperature
+from pcavars.energy.biases.kind import Bias, stated_temperatures
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, read_deposit
 from pcavars.energy.hills.sums import at_points
 from pcavars.energy.records.finding import Files
-from pcavars.energy.records.scene import ReweightingRequest, Scene
-from pcavars.energy.records.thermostat import Clue, Unit, require_one_setting, settle_temperature, settle_unit
-from pcavars.energy.runs.hill_sets import each_once, families_of, partner_of, repeats_of
+from pcavars.energy.records.record import RunRecord
+from pcavars.energy.records.request import ReweightingRequest
+from pcavars.energy.records.thermostat import (
+    Clue,
+    Unit,
+    require_one_setting,
+    settle_temperature,
+    settle_unit,
+)
+from pcavars.energy.runs.hill_sets import distinct_hills, independent_repeats, parallel_partner, walker_families
 from pcavars.energy.runs.origins import GaussianFile, biases_of, find_source
 from pcavars.energy.runs.stops import possible_stops
 from pcavars.io.formats.tables.hills import Hills, OpesState, as_hills, as_opes_state
 from pcavars.support.errors import PcavarsError, listing, warn
 
+_ZED_TOLERANCE = 0.03  # the share by which the kernels of a whole state may miss its zed
+
 
 @dataclass(frozen=True)
 class Summed:
-    """A Deposit or an OpesState for each independent repeat. `walks` has the hills of each walker's file.
+    """The hills or OPES states from whose sum a free energy is taken, with what is known of their runs.
 
-    stops: the actions that may have ended a run. faults: as for a BiasedRun.
+    Attributes:
+        repeats: The hills or the state of each independent repeat.
+        walks: The hills of each walker's file; none for OPES states.
+        unit: The unit of the runs' energies.
+        thermostat: Their kT in that unit, if anything tells it.
+        biases: The biases that acted on them.
+        assumptions: Sentences on what was taken for granted.
+        stops: The actions that may have ended a run.
+        faults: A sentence for each reason why no length of these runs would give a right result.
     """
 
     repeats: Sequence[Deposit | OpesState]
@@ -41,137 +57,214 @@ class Summed:
 
 
 def read_summed(paths: Sequence[Path], request: ReweightingRequest) -> Summed:
-    """All files are of one kind, and on the same variables."""
-    sources = [
-        find_source(path, request, named) for path, named in zip(paths, request.inputs_for(len(paths)), strict=True)
-    ]
-    assumptions = [doubt for source in sources for origin in source.origins[:1] for doubt in origin.description.doubts]
-    if bare := [source.path for source in sources if not source.origins]:
-        assumptions.append(
-            f"No PLUMED input or log was found that writes {listing(bare, 3)}, so no other bias is taken to have "
-            "acted; if there is one, name it with --input."
-        )
-    faults = _check_writers(sources, request, assumptions)
-    stated_unit = _unit(sources, request, assumptions)
+    """Read files of hills or of OPES states with their inputs, and raise unless their sum gives a free energy.
+
+    All files are of one kind, and on the same variables.
+    """
+    inputs = request.inputs_for(len(paths))
+    sources = [find_source(path, request, named) for path, named in zip(paths, inputs, strict=True)]
+    on_writers, faults = _check_writers(sources, request)
+    assumptions = _assumptions_on_inputs(sources) + on_writers
+
+    stated_unit = settle_unit(str(sources[0].path), _units_by_source(sources, request.unit), assumptions)
     unit = stated_unit or Unit()
-    families = [] if sources[0].is_state else families_of(sources, request)
-    thermostats = [
-        settle_temperature(
-            str(source.path), _clues(source, families, unit, request), request.temperature, stated_unit, assumptions
-        )
-        for source in sources
-    ]
-    require_one_setting(list(map(str, paths)), [unit] * len(paths), thermostats)
-    thermostat = next(filter(None, thermostats), None)
-    deposits = _deposits(sources, families, thermostat, request, assumptions) if families else []
-    states = [as_opes_state(source.table) for source in sources if source.is_state]
-    for state in states:
-        _warn_if_cut(state)
-    distinct = each_once([state.kernels for state in states]) if states else []
+    families = [] if sources[0].is_state else walker_families(sources, request.files)
+    thermostat, on_temperature = _settle_thermostat(sources, families, stated_unit, request)
+    assumptions += on_temperature
+
+    deposits: list[Deposit] = []
+    if families:
+        deposits, on_hills = _whole_repeats(sources, families, thermostat, request)
+        assumptions += on_hills
+    states = _distinct_states(sources)
+
     thermal_energy = thermostat.thermal_energy if thermostat else unit.usual_thermal_energy
-    biases = [
-        bias
-        for source in sources
-        for bias in biases_of(source, _holding(source, deposits), unit, thermal_energy, request)
-    ]
+    biases = []
+    for source in sources:
+        biases += biases_of(source, _deposit_holding(source, deposits), unit, thermal_energy, request)
     request.require_kept([bias.action for bias in biases])
-    repeats: list[Deposit | OpesState] = [
-        *deposits,
-        *(state for state in states if any(state.kernels is kernels for kernels in distinct)),
-    ]
+
     walks = [as_hills(request.files.table(Path(file))) for deposit in deposits for file in deposit.hills.files]
     stops = []
-    for source in (source for source in sources if source.origins):
-        stops += possible_stops(source.origins[0].description, source.table)
-    return Summed(repeats, walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), stops, faults)
-
-
-def _check_writers(sources: Sequence[GaussianFile], request: ReweightingRequest, assumptions: list[str]) -> list[str]:
-    """Refuse a bias whose keywords make its sum another thing than a free energy. Returns the faults of its CVs."""
-    faults: list[str] = []
     for source in sources:
-        for _, action, _ in source.origins:
-            if problem := obstacle(action, FOR_SUMS):
-                raise PcavarsError(f"{source.path}: {action.title} {problem}. Give the run's COLVAR instead")
-        rows = np.arange(len(source.table.values))
-        for description, action, _ in source.origins[:1]:
+        if source.origins:
+            stops += possible_stops(source.origins[0].description, source.table)
+    return Summed(
+        [*deposits, *states], walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), stops, faults
+    )
+
+
+def _assumptions_on_inputs(sources: Sequence[GaussianFile]) -> list[str]:
+    """Return the assumptions that it takes to use the inputs found for these files, or to do without one."""
+    assumptions: list[str] = []
+    for source in sources:
+        if source.origins:
+            assumptions += source.origins[0].description.assumptions
+    without_input = [source.path for source in sources if not source.origins]
+    if without_input:
+        assumptions.append(
+            f"No PLUMED input or log was found that writes {listing(without_input, 3)}, so no other bias is taken to "
+            "have acted; if there is one, name it with --input."
+        )
+    return assumptions
+
+
+def _check_writers(sources: Sequence[GaussianFile], request: ReweightingRequest) -> tuple[list[str], list[str]]:
+    """Raise if a keyword of the bias that wrote one of these files makes their sum something else than a free energy.
+
+    Returns:
+        The assumptions that the keywords take, and a sentence on each CV that jumps.
+    """
+    assumptions: list[str] = []
+    faults = []
+    for source in sources:
+        for origin in source.origins:
+            if problem := obstacle(origin.action, FOR_SUMS):
+                raise PcavarsError(f"{source.path}: {origin.action.title} {problem}. Give the run's COLVAR instead")
+        if source.origins:
+            description, action, _ = source.origins[0]
+            record = RunRecord(source.table, np.arange(len(source.table.values)), request, description)
             assumptions += keyword_assumptions(action, FOR_SUMS, description.is_log)
-            faults += describe_jumps(action, Scene(source.table, rows, request, description))
-        factors = source.table.optional("biasf")
-        is_untempered = factors is not None and factors[0] < 0 and not source.origins
-        if is_untempered and (np.diff(source.table.column("height")) > 0).any():
+            faults += describe_jumps(action, record)
+        elif _has_uneven_untempered_hills(source):
             assumptions.append(
                 f"The heights in {source.path} rise and fall, though it is not well-tempered. They are taken to aim at "
                 "a flat distribution, and not at a TARGET."
             )
-    return list(dict.fromkeys(faults))
+    return assumptions, list(dict.fromkeys(faults))
+
+
+def _has_uneven_untempered_hills(source: GaussianFile) -> bool:
+    """Tell whether a file has hills that are not well-tempered, of which some are higher than the one before."""
+    factors = source.table.optional("biasf")
+    is_untempered = factors is not None and factors[0] < 0
+    return bool(is_untempered and (np.diff(source.table.column("height")) > 0).any())
+
+
+def _distinct_states(sources: Sequence[GaussianFile]) -> list[OpesState]:
+    """Return the OPES states among these files, without copies. Warn of copies, and of states that were cut short."""
+    states = [as_opes_state(source.table) for source in sources if source.is_state]
+    if not states:
+        return []
+    for state in states:
+        _warn_if_cut(state)
+    distinct = {id(kernels) for kernels in distinct_hills([state.kernels for state in states])}
+    return [state for state in states if id(state.kernels) in distinct]
 
 
 def _warn_if_cut(state: OpesState) -> None:
-    """Z is the mean of P over the kernels' centres, so P / Z shows whether all kernels are there."""
+    """Warn if an OPES state lacks kernels. Its zed is the mean of their sum over their centres, which shows that."""
+    if not state.is_normalised:
+        return
     kernels = state.kernels
-    if state.is_normalised and abs(at_points(kernels, kernels.heights, kernels.centres).mean() - 1) > 0.03:
+    mean_over_zed = at_points(kernels, kernels.heights, kernels.centres).mean()
+    if abs(mean_over_zed - 1) > _ZED_TOLERANCE:
         warn(
             f"the kernels in {kernels.files[0]} do not add up to its zed. If a kill cut it short, use the state before "
             "it, whose name starts with bck.last"
         )
 
 
-def _holding(source: GaussianFile, deposits: Sequence[Deposit]) -> Deposit | None:
+def _deposit_holding(source: GaussianFile, deposits: Sequence[Deposit]) -> Deposit | None:
+    """Return the first of these sets of hills that includes the file `source`, or None."""
     return next((deposit for deposit in deposits if source.table.file in deposit.hills.files), None)
 
 
-def _unit(sources: Sequence[GaussianFile], request: ReweightingRequest, assumptions: list[str]) -> Unit | None:
-    """Where the inputs that may have written the files disagree, --units chooses."""
+def _units_by_source(sources: Sequence[GaussianFile], given: Unit | None) -> dict[str, Unit | None]:
+    """Return the unit of energy that the user has `given`, and those that these files' inputs state, by their source.
+
+    Where the inputs that may have written a single file disagree, the given unit chooses between them.
+    """
     descriptions = [origin.description for source in sources for origin in source.origins]
-    claims: dict[str, Unit | None] = {
-        str(description.file): description.stated_unit(request.unit) for description in descriptions
-    }
-    is_chosen = len(sources) == 1 and request.unit in claims.values()
-    return settle_unit(str(sources[0].path), {"--units": request.unit} | ({} if is_chosen else claims), assumptions)
+    stated = {str(description.file): description.stated_unit(given) for description in descriptions}
+    if len(sources) == 1 and given in stated.values():
+        return {"--units": given}
+    return {"--units": given, **stated}
 
 
-def _clues(source: GaussianFile, families: Sequence[Deposit], unit: Unit, request: ReweightingRequest) -> list[Clue]:
-    clues = [origin.description.engine_clue for origin in source.origins]
-    clues += [stated_temperature(origin.action, unit) for origin in source.origins[:1]]
-    deposit = _holding(source, families)
-    if deposit and all(has_telling_heights(origin.action) for origin in source.origins):
-        implied = request.files.once(("implied", deposit), lambda: _implied_thermal_energy(deposit, request.files))
-        clues.append(Clue(implied, "its hills", measured=True) if implied else None)
-    return [clue for clue in clues if clue is not None]
+def _settle_thermostat(
+    sources: Sequence[GaussianFile], families: Sequence[Deposit], stated_unit: Unit | None, request: ReweightingRequest
+) -> tuple[Clue | None, list[str]]:
+    """Return the one kT of the runs that wrote these files, or None if nothing tells it; and the assumptions made.
+
+    `families` are their hills, merged by walkers. `stated_unit` is None if nothing states their unit of energy.
+    """
+    unit = stated_unit or Unit()
+    names = [str(source.path) for source in sources]
+    thermostats = []
+    assumptions = []
+    for name, source in zip(names, sources, strict=True):
+        claims = _temperature_claims(source, _deposit_holding(source, families), unit, request.files)
+        thermostat, on_settling = settle_temperature(name, claims, request.temperature, stated_unit)
+        thermostats.append(thermostat)
+        assumptions += on_settling
+    require_one_setting(names, [unit] * len(sources), thermostats)
+    return next(filter(None, thermostats), None), assumptions
+
+
+def _temperature_claims(source: GaussianFile, deposit: Deposit | None, unit: Unit, files: Files) -> list[Clue]:
+    """Return what the logs, the input and the hills in `deposit` say of the kT of the run that wrote `source`."""
+    origins = source.origins
+    claims = [origin.description.engine_claim for origin in origins if origin.description.engine_claim]
+    if origins:
+        claims += stated_temperatures([origins[0].action], unit)
+    if deposit and all(has_telling_heights(origin.action) for origin in origins):
+        implied = files.once(("implied", deposit), lambda: _implied_thermal_energy(deposit, files))
+        if implied:
+            claims.append(Clue(implied, "its hills", measured=True))
+    return claims
 
 
 def _implied_thermal_energy(deposit: Deposit, files: Files) -> float | None:
-    if partner := partner_of(deposit, files):
+    """Return the kT that the heights of well-tempered hills imply, in their unit; None if they imply none."""
+    if partner := parallel_partner(deposit, files):
         return heights.implied_thermal_energy([deposit.as_parallel(), partner.as_parallel()])
+    if implied := heights.implied_thermal_energy([deposit]):
+        return implied
     # Of walkers that ran one after another, the first felt only its own hills.
-    alone = ([read_deposit([Path(file)], files)] for file in deposit.hills.files)
-    return next(filter(None, map(heights.implied_thermal_energy, chain([[deposit]], alone))), None)
+    for file in deposit.hills.files:
+        if implied := heights.implied_thermal_energy([read_deposit([Path(file)], files)]):
+            return implied
+    return None
 
 
-def _deposits(
+def _whole_repeats(
     sources: Sequence[GaussianFile],
     families: list[Deposit],
     thermostat: Clue | None,
     request: ReweightingRequest,
-    assumptions: list[str],
-) -> list[Deposit]:
-    """One for each repeat. Each must be all of the bias that its run felt."""
-    actions = [origin.action for source in sources for origin in source.origins]
-    is_parallel = actions[0].facts.is_parallel if actions else partner_of(families[0], request.files) is not None
-    deposits = repeats_of(families, is_parallel, request, assumptions)
+) -> tuple[list[Deposit], list[str]]:
+    """Return the hills of each independent repeat, and the assumptions. Raise unless each is all that its run felt.
+
+    `families` are the hills of the files `sources`, merged by walkers.
+    """
+    writers = [origin.action for source in sources for origin in source.origins]
+    if writers:
+        is_parallel = writers[0].facts.is_parallel
+    else:
+        is_parallel = parallel_partner(families[0], request.files) is not None
+    deposits, assumptions = independent_repeats(families, is_parallel, request)
+    thermal_energy = thermostat.thermal_energy if thermostat else None
     for deposit in deposits:
-        origins = [origin for source in sources if _holding(source, [deposit]) for origin in source.origins]
-        files = listing(deposit.hills.files, 3)
-        is_checked = heights.is_tempered(deposit) and not is_parallel and all(map(has_telling_heights, actions))
-        if is_checked and (origins or not request.walkers):
-            heights.require_whole(deposit, thermostat and thermostat.thermal_energy)
-        lacks = [heights.unproven_lack(deposit, action, description) for description, action, _ in origins]
-        if lack := next(filter(None, lacks), None):
-            raise PcavarsError(f"{files}: {origins[0].action.title} {lack}. Put those files back")
-        tables = [request.files.table(Path(file)) for file in deposit.hills.files]
-        if not is_checked and any(table.restarts or (np.diff(as_hills(table).times) < 0).any() for table in tables):
-            assumptions.append(f"The run of {files} was continued, and is taken to have kept its hills, by RESTART.")
-        if not is_checked and not origins and deposit.is_shared:
-            assumptions.append(f"{files}: these are taken for the hills of all walkers.")
-    return deposits
+        own_sources = [source for source in sources if source.table.file in deposit.hills.files]
+        origins = [origin for source in own_sources for origin in source.origins]
+        names = listing(deposit.hills.files, 3)
+        do_heights_tell = heights.is_tempered(deposit) and not is_parallel and all(map(has_telling_heights, writers))
+        if do_heights_tell and (origins or not request.walkers):
+            heights.require_whole(deposit, thermal_energy)
+        for description, action, _ in origins:
+            if lack := heights.unproven_lack(deposit, action, description):
+                raise PcavarsError(f"{names}: {origins[0].action.title} {lack}. Put those files back")
+        if do_heights_tell:
+            continue
+        if _was_continued(deposit, request.files):
+            assumptions.append(f"The run of {names} was continued, and is taken to have kept its hills, by RESTART.")
+        if not origins and deposit.is_shared:
+            assumptions.append(f"{names}: these are taken for the hills of all walkers.")
+    return deposits, assumptions
+
+
+def _was_continued(deposit: Deposit, files: Files) -> bool:
+    """Tell whether a file of these hills shows a restart: by a further header, or by a clock that goes back."""
+    tables = [files.table(Path(file)) for file in deposit.hills.files]
+    return any(table.restarts or (np.diff(as_hills(table).times) < 0).any() for table in tables)

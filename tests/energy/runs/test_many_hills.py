@@ -11,7 +11,8 @@ from pcavars.io.formats.tables.hills import Hills
 
 def random_hills(rng, dimensions, width, count=2000):
     """Give hills whose first variable is periodic."""
-    centres, ones = rng.uniform(-np.pi, np.pi, (count, dimensions)), np.ones(count)
+    centres = rng.uniform(-np.pi, np.pi, (count, dimensions))
+    ones = np.ones(count)
     domains = ((-np.pi, np.pi), *[None] * (dimensions - 1))
     factors = width * np.eye(dimensions) * ones[:, None, None]
     return Hills(
@@ -30,6 +31,7 @@ def random_hills(rng, dimensions, width, count=2000):
 
 
 def plain_sum(hills, points, counts):
+    """Add up, at each point, its first `counts` hills as PLUMED's stretched Gaussians."""
     offsets = points[:, None] - hills.centres
     offsets[..., 0] = np.angle(np.exp(1j * offsets[..., 0]))
     gaussians = np.exp(-0.5 * (offsets**2).sum(axis=2) / hills.factors[0, 0, 0] ** 2)
@@ -40,7 +42,8 @@ def plain_sum(hills, points, counts):
 @pytest.mark.parametrize("dimensions", [1, 3, 4])
 def test_sorting_out_far_hills_changes_nothing(rng, monkeypatch, dimensions):
     monkeypatch.setattr(hill_sums, "_MANY_PAIRS", 0)
-    hills, counts = random_hills(rng, dimensions, 0.3), rng.integers(0, 2001, 700)
+    hills = random_hills(rng, dimensions, 0.3)
+    counts = rng.integers(0, 2001, 700)
     points = rng.uniform(-np.pi, np.pi, (700, dimensions))
     assert hill_sums.at_points(hills, hills.heights, points, counts) == pytest.approx(plain_sum(hills, points, counts))
 

@@ -7,12 +7,14 @@ from langevin import KT
 
 
 def exact_gap(x, log_weights):
+    """Return the free energy of x >= 0 less that of x < 0, at 300 K."""
     weights = np.exp(log_weights - log_weights.max())
     return KT * np.log(weights[x < 0].sum() / weights[x >= 0].sum())
 
 
 def test_metadynamics_weighs_by_its_bias_less_its_rct(rng):
-    x, offsets = drawn(lambda x: 0 * x, rng), np.linspace(0, 8, 3000)
+    x = drawn(lambda x: 0 * x, rng)
+    offsets = np.linspace(0, 8, 3000)
     bias = 3 * x + offsets
     written("plumed.dat", f"{X}m: {METAD} CALC_RCT\n{printing('x,m.bias,m.rct')}")
     result = fes(colvar("COLVAR", x, m_bias=bias, m_rct=offsets), "--on", "x", "--start", 0)
@@ -21,7 +23,8 @@ def test_metadynamics_weighs_by_its_bias_less_its_rct(rng):
 
 def test_another_temperature_under_a_barostat_weighs_by_the_enthalpy(rng):
     x = drawn(lambda x: 0 * x, rng)
-    energy, volume = rng.normal(size=3000), 20 + 10 * x
+    energy = rng.normal(size=3000)
+    volume = 20 + 10 * x
     expansion = "ECV_MULTITHERMAL_MULTIBARIC ARG=e,v TEMP=300 TEMP_MAX=400 PRESSURE=0.6 PRESSURE_MAX=1"
     lines = f"e: ENERGY\nv: VOLUME\necv: {expansion}\no: OPES_EXPANDED ARG=ecv.* PACE=5\n"
     written("plumed.dat", f"{X}{lines}{printing('x,e,v,o.bias')}")

@@ -14,18 +14,23 @@ from pcavars.support.errors import PcavarsError
 if TYPE_CHECKING:
     from pcavars.cv.reference.reference import Reference
 
-MODEL_FILE, INPUT_FILE, PROJECTION_FILE = "model.npz", "plumed.dat", "projection.dat"
+MODEL_FILE = "model.npz"
+INPUT_FILE = "plumed.dat"
+PROJECTION_FILE = "projection.dat"
 
 
 def source_file(path: PathLike) -> Path:
-    """The model.npz of a folder, or the file itself."""
+    """Return the model.npz in the folder `path`, or `path` itself if it is a file. Raise if that does not exist."""
     file = Path(path)
-    if file.is_dir() and not (file / MODEL_FILE).exists():
+    if not file.is_dir():
+        return existing(file)
+    if not (file / MODEL_FILE).exists():
         raise PcavarsError(f"{file} has no {MODEL_FILE}. Expected a folder that 'pcavars build' or 'convert' wrote")
-    return existing(file / MODEL_FILE if file.is_dir() else file)
+    return existing(file / MODEL_FILE)
 
 
 def is_model_file(file: Path) -> bool:
+    """Tell by its suffix whether a file is a model, and not a reference PDB."""
     return file.suffix.lower() == ".npz"
 
 
@@ -39,6 +44,7 @@ def load(path: PathLike) -> Model:
     model = read_model(file)
     if "trajectories" not in model.info:
         return model
+    # The file names its training trajectories relative to its own folder.
     paths = [os.path.abspath(file.parent / str(name)) for name in model.info["trajectories"]]
     info = {**model.info, "trajectories": paths}
     if info.get("weighted") and file.name == MODEL_FILE:  # the weights that go with those trajectories are there
@@ -47,7 +53,7 @@ def load(path: PathLike) -> Model:
 
 
 def load_source(path: PathLike, **reference_options: object) -> "Model | Reference":
-    """A model, or a reference file with the options of its action line."""
+    """Read a model, or else a reference file with `reference_options` as the keywords of `Reference.read`."""
     file = source_file(path)
     if is_model_file(file):
         return load(file)
@@ -57,6 +63,8 @@ def load_source(path: PathLike, **reference_options: object) -> "Model | Referen
 
 
 def training_projection(file: Path) -> Colvar | None:
-    """The projection that lies beside a model.npz, if any."""
+    """Read the projection.dat of the training frames that lies beside a model.npz, or return None if there is none."""
     path = file.with_name(PROJECTION_FILE)
-    return read_colvar(path, keep_repeats=True) if file.name == MODEL_FILE and path.is_file() else None
+    if file.name != MODEL_FILE or not path.is_file():
+        return None
+    return read_colvar(path, keep_repeats=True)

@@ -1,17 +1,18 @@
-"""Features other than coordinates, as the user asks for them."""
+"""Features other than coordinates, as the user asks for them, and the spaces that these requests give."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pcavars.cv.features.rotatable import rotatable_torsions
 from pcavars.cv.features.torsions import FirstFrame, named_torsions
 from pcavars.cv.spaces.arguments import Arguments
-from pcavars.cv.spaces.internal import Internal
+from pcavars.cv.spaces.internal import KINDS, Internal
 from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
+from pcavars.cv.spaces.kinds.kind import FeatureKind
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.energy.records.columns import variable_columns
 from pcavars.io.formats.tables.colvar import Colvar
@@ -20,8 +21,11 @@ from pcavars.support.aliases import Ints
 from pcavars.support.arguments import as_words
 from pcavars.support.errors import PcavarsError, listing, warn
 
-_MOST_PAIRS, _HIGHEST_POWER = 2_000_000, 48
-_RADIUS, _TRACE_RADIUS, _LONG_RADIUS = 0.45, 0.8, 2.5  # nm
+_MOST_PAIRS = 2_000_000
+_HIGHEST_POWER = 48
+_CONTACT_RADIUS = 0.45  # nm
+_C_ALPHA_CONTACT_RADIUS = 0.8  # nm
+_LONGEST_LIKELY_RADIUS = 2.5  # nm: a longer one was probably meant in Angstrom
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,23 @@ class Columns:
 Features: TypeAlias = Dihedrals | Distances | Contacts | Columns | Sequence[Dihedrals | Distances | Contacts]
 
 
+class _System(NamedTuple):
+    """The molecular system in which the atoms of a request are looked up.
+
+    Attributes:
+        topology: Its atoms.
+        selected: A function that gives the indices of the atoms that the user selected. Only a request that lists no
+            atoms calls it. Its optional argument is the selection to take if the user gave none.
+        first_frame: A function that reads the first frame of the data, for given atoms.
+    """
+
+    topology: Topology
+    selected: Callable[..., Ints]
+    first_frame: FirstFrame
+
+
 def argument_space(request: Columns, table: Colvar) -> Arguments:
+    """Build the space of the requested columns of a table; by default, of all that are not bookkeeping."""
     names = tuple(request.names) or variable_columns(table.names)
     if not names or len(set(names)) < len(names):
         raise PcavarsError(f"expected one or more columns of {table.file}, each once; found {listing(names) or 'none'}")
@@ -92,91 +112,156 @@ def argument_space(request: Columns, table: Colvar) -> Arguments:
 def internal_space(
     requests: Sequence[Any], topology: Topology, selected: Any, periodic: bool, first_frame: FirstFrame
 ) -> Internal:
-    """`selected` gives the indices of the selection when called, which only the defaults need."""
-    pairs: list[Ints] = [np.zeros((0, 2), np.int64)]
-    quadruples: list[Ints] = [np.zeros((0, 4), np.int64)]
-    contacts = ContactSums()
+    """Build the space of the requested internal coordinates, as yet without a walk that makes molecules whole.
+
+    Args:
+        requests: Requests such as `Dihedrals` and `Distances`, in any order.
+        topology: The system that their atoms belong to.
+        selected: A function that gives the indices of the selected atoms, for a request that lists no atoms.
+        periodic: Whether the periodic box counts.
+        first_frame: A function that reads the first frame of the data, for given atoms.
+    """
+    system = _System(topology, selected, first_frame)
+    parts = {kind: kind() for kind in KINDS}
     for request in requests:
-        if isinstance(request, Distances):
-            pairs.append(_all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology))
-        elif isinstance(request, Dihedrals) and (names := _torsion_names(request.atoms)):
-            quadruples.append(_named_or_rotatable(names, topology, selected, first_frame))
-        elif isinstance(request, Dihedrals):
-            quadruples.append(_rows(request.atoms, 4, topology))
-        elif isinstance(request, Contacts):
-            contacts = contacts.joined(_contacts(request, topology, selected))
-        else:
-            raise PcavarsError(
-                f"expected Columns alone, or any of Dihedrals, Distances and Contacts; found {request!r}"
-            )
-    parts = PairDistances(np.concatenate(pairs)), TorsionAngles(np.concatenate(quadruples)), contacts
-    indices = np.unique(np.concatenate([part.ends.ravel() for part in parts]))
-    return Internal(topology.selection(indices), tuple(part.with_rows(indices) for part in parts), periodic)
+        members = _members_of(request, system)
+        parts[type(members)] = parts[type(members)].extended(members)
+    indices = np.unique(np.concatenate([part.ends.ravel() for part in parts.values()]))
+    renumbered = tuple(part.with_rows(indices) for part in parts.values())
+    return Internal(topology.selection(indices), renumbered, periodic)
 
 
-def _named_or_rotatable(names: list[str], topology: Topology, selected: Any, first_frame: FirstFrame) -> Ints:
-    """Without a selection, rotatable bonds are sought in all molecules, since a ligand has no C-alpha atom."""
-    others = [name for name in names if name != "rotatable"]
-    named = named_torsions(others, topology, selected(), first_frame) if others else np.zeros((0, 4), np.int64)
-    if others == names:
-        return named
-    rotatable = rotatable_torsions(topology, selected("all"), first_frame(np.arange(len(topology))))
-    taken = {frozenset(torsion[1:3]) for torsion in named.tolist()}
-    return np.concatenate([named, rotatable[[frozenset(torsion[1:3]) not in taken for torsion in rotatable.tolist()]]])
+def _members_of(request: Any, system: _System) -> FeatureKind:
+    """Find the features that one request asks for, with their atoms as indices in the system."""
+    for request_class, find_members in _FINDERS.items():
+        if isinstance(request, request_class):
+            return find_members(request, system)
+    *others, last = (request_class.__name__ for request_class in _FINDERS)
+    raise PcavarsError(f"expected Columns alone, or any of {', '.join(others)} and {last}; found {request!r}")
+
+
+def _find_distances(request: Distances, system: _System) -> PairDistances:
+    """Find the pairs of atoms whose distances a request asks for."""
+    return PairDistances(_listed_or_all_pairs(request.atoms, system))
+
+
+def _find_torsions(request: Dihedrals, system: _System) -> TorsionAngles:
+    """Find the atoms of the torsions that a request names or lists."""
+    names = _torsion_names(request.atoms)
+    if names:
+        return TorsionAngles(_named_or_rotatable(names, system))
+    return TorsionAngles(_atom_groups(request.atoms, 4, system.topology))
 
 
 def _torsion_names(atoms: Any) -> list[str]:
-    """None of them if `atoms` are numbers."""
+    """Read the `atoms` of a request as names of torsions: phi and psi for None, and none if they are indices."""
     if atoms is None:
         return ["phi", "psi"]
-    is_text = isinstance(atoms, str) or (isinstance(atoms, list | tuple) and all(isinstance(a, str) for a in atoms))
-    return [name.lower() for name in as_words(atoms)] if is_text else []
+    is_list_of_names = isinstance(atoms, list | tuple) and all(isinstance(entry, str) for entry in atoms)
+    if isinstance(atoms, str) or is_list_of_names:
+        return [name.lower() for name in as_words(atoms)]
+    return []
 
 
-def _contacts(request: Contacts, topology: Topology, selected: Any) -> ContactSums:
-    """With atoms of the system in place of rows."""
-    powers = request.nn, 2 * request.nn if request.mm is None else request.mm
-    if (
-        not all(isinstance(power, int | np.integer) for power in powers)
-        or not 0 < powers[0] < powers[1] <= _HIGHEST_POWER
-    ):
-        raise PcavarsError(f"expected whole powers with 0 < nn < mm <= {_HIGHEST_POWER}, found {listing(powers)}")
-    if request.r0 is not None and not (isinstance(request.r0, int | float) and 0 < request.r0 < np.inf):
-        raise PcavarsError(f"expected a positive length in nm as r0, found {request.r0!r}")
-    if (request.r0 or 0) > _LONG_RADIUS:
-        warn(f"contacts reach to {request.r0:g} nm, which is far. If you meant Angstrom, give --switch in nm")
+def _named_or_rotatable(names: list[str], system: _System) -> Ints:
+    """Find the atoms (Q, 4) of the torsions with these names. "rotatable" adds one for each other rotatable bond."""
+    topology, selected, first_frame = system
+    usual_names = [name for name in names if name != "rotatable"]
+    named: Ints = np.zeros((0, 4), np.int64)
+    if usual_names:
+        named = named_torsions(usual_names, topology, selected(), first_frame)
+    if "rotatable" not in names:
+        return named
+    # Without a selection, rotatable bonds are sought in all molecules, since a ligand has no C-alpha atom.
+    rotatable = rotatable_torsions(topology, selected("all"), first_frame(np.arange(len(topology))))
+    named_bonds = {frozenset(torsion[1:3]) for torsion in named.tolist()}
+    is_new = [frozenset(torsion[1:3]) not in named_bonds for torsion in rotatable.tolist()]
+    return np.concatenate([named, rotatable[is_new]])
+
+
+def _find_contacts(request: Contacts, system: _System) -> ContactSums:
+    """Find the contacts that a request asks for: one for each pair of atoms, or one sum between two groups."""
+    powers = _switch_powers(request)
+    _check_radius(request.r0)
     if request.groups is None:
-        pairs = _all_pairs(selected()) if request.atoms is None else _rows(request.atoms, 2, topology)
+        pairs = _listed_or_all_pairs(request.atoms, system)
         owners = np.arange(len(pairs))
     else:
         if request.atoms is not None or isinstance(request.groups, str) or len(request.groups) != 2:
             raise PcavarsError("expected either pairs of atoms, or two groups")
-        first, second = (np.unique(topology.select(group)) for group in request.groups)
-        if len(first) * len(second) > _MOST_PAIRS or len(np.union1d(first, second)) < 2:
-            raise PcavarsError(f"groups of {len(first)} and {len(second)} atoms: expected 1 to {_MOST_PAIRS:,} pairs")
-        pairs = np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
-        pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+        pairs = _pairs_between(request.groups, system.topology)
         owners = np.zeros(len(pairs), np.int64)
-    is_trace = (topology.table(np.unique(pairs))["name"] == "CA").all()
-    radius, count = request.r0 or (_TRACE_RADIUS if is_trace else _RADIUS), owners[-1] + 1
+    radius = request.r0 or _default_radius(pairs, system.topology)
+    count = owners[-1] + 1
     return ContactSums(pairs, owners, np.full(count, float(radius)), np.tile(powers, (count, 1)))
 
 
-def _rows(atoms: Any, width: int, topology: Topology) -> Ints:
-    try:
-        rows = np.atleast_2d(atoms)
-    except ValueError:
-        rows = np.zeros(0)
-    if rows.shape[1:] != (width,):
-        raise PcavarsError(f"expected groups of {width} atoms, found {atoms}")
-    topology.select(rows.ravel())
-    for row in rows[(np.diff(np.sort(rows), axis=1) == 0).any(axis=1)]:
-        raise PcavarsError(f"expected {width} different atoms, found {listing(row + 1)} (from 1)")
-    return rows.astype(np.int64)
+def _switch_powers(request: Contacts) -> tuple[int, int]:
+    """Check and return the powers nn and mm of a request's switching function."""
+    nn = request.nn
+    mm = 2 * nn if request.mm is None else request.mm
+    are_whole = isinstance(nn, int | np.integer) and isinstance(mm, int | np.integer)
+    if not are_whole or not 0 < nn < mm <= _HIGHEST_POWER:
+        raise PcavarsError(f"expected whole powers with 0 < nn < mm <= {_HIGHEST_POWER}, found {listing((nn, mm))}")
+    return nn, mm
 
 
-def _all_pairs(indices: Ints) -> Ints:
+def _check_radius(r0: float | None) -> None:
+    """Raise unless a switching function's `r0` is None or a positive length, and warn if it looks like Angstrom."""
+    if r0 is None:
+        return
+    if not isinstance(r0, int | float) or not 0 < r0 < np.inf:
+        raise PcavarsError(f"expected a positive length in nm as r0, found {r0!r}")
+    if r0 > _LONGEST_LIKELY_RADIUS:
+        warn(f"contacts reach to {r0:g} nm, which is far. If you meant Angstrom, give --switch in nm")
+
+
+def _default_radius(pairs: Ints, topology: Topology) -> float:
+    """Give the r0 in nm for contacts of these pairs of atoms (P, 2), which is longer if all are C-alpha atoms."""
+    if (topology.table(np.unique(pairs))["name"] == "CA").all():
+        return _C_ALPHA_CONTACT_RADIUS
+    return _CONTACT_RADIUS
+
+
+def _pairs_between(groups: tuple[Any, Any], topology: Topology) -> Ints:
+    """List all pairs (P, 2) of different atoms with one from each of two selections."""
+    first, second = (np.unique(topology.select(group)) for group in groups)
+    if len(first) * len(second) > _MOST_PAIRS or len(np.union1d(first, second)) < 2:
+        raise PcavarsError(f"groups of {len(first)} and {len(second)} atoms: expected 1 to {_MOST_PAIRS:,} pairs")
+    pairs = np.column_stack([np.repeat(first, len(second)), np.tile(second, len(first))])
+    return pairs[pairs[:, 0] != pairs[:, 1]]
+
+
+def _listed_or_all_pairs(atoms: Any, system: _System) -> Ints:
+    """Return the pairs (P, 2) that a request lists as its `atoms`, or for None all pairs of the selected atoms."""
+    if atoms is not None:
+        return _atom_groups(atoms, 2, system.topology)
+    indices = system.selected()
     count = len(indices) * (len(indices) - 1) // 2
     if not 0 < count <= _MOST_PAIRS:
         raise PcavarsError(f"{len(indices)} atoms give {count:,} pairs, expected 1 to {_MOST_PAIRS:,}. Change --select")
     return indices[np.column_stack(np.triu_indices(len(indices), 1))]
+
+
+def _atom_groups(atoms: Any, width: int, topology: Topology) -> Ints:
+    """Check that `atoms` are groups of `width` different indices in the topology, and return them as rows."""
+    try:
+        groups = np.atleast_2d(atoms)
+    except ValueError:  # groups of several lengths
+        groups = np.zeros(0)
+    if groups.shape[1:] != (width,):
+        raise PcavarsError(f"expected groups of {width} atoms, found {atoms}")
+    topology.select(groups.ravel())  # raises for an index that the system lacks
+    repeats_an_atom = (np.diff(np.sort(groups), axis=1) == 0).any(axis=1)
+    if repeats_an_atom.any():
+        group = groups[repeats_an_atom.argmax()]
+        raise PcavarsError(f"expected {width} different atoms, found {listing(group + 1)} (from 1)")
+    return groups.astype(np.int64)
+
+
+# For each class of request, the function that finds its features. A new request needs only an entry here.
+_FINDERS: dict[type, Callable[[Any, _System], FeatureKind]] = {
+    Dihedrals: _find_torsions,
+    Distances: _find_distances,
+    Contacts: _find_contacts,
+}

@@ -1,29 +1,32 @@
 """Noticing, while frames stream by, that a selection is torn or jumps by a box vector.
 
-One number a frame, the sum of the squared links between consecutive atoms, points to the few frames of a chunk that
-are worth a look. Only those are examined link by link.
+A *link* is the distance between two consecutive atoms of the walk. One number a frame, the sum of the squared links,
+points to the few frames of a chunk that are worth a look. Only those are examined link by link.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.internal import Internal
-from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.geometry.periodic import image_shifts
 from pcavars.io.atoms import describe
 from pcavars.io.snapshots import Snapshots
 from pcavars.support.aliases import Floats, Ints
 
-_TEAR = 1.2  # nm: the least change of a link that a box can cause
-_BONDED = 0.5  # nm, between C-alpha atoms too
-_STIFF = 0.1  # nm: what most links of a molecule change by, at most
-_NEAR, _FAR = 1.0, 2.5  # nm: a link shorter than the first, or a change longer than the second, is no hinge motion
+_SMALLEST_TEAR = 1.2  # nm: the least change of a link that a box can cause
+_BONDED_LINK = 0.5  # nm, between C-alpha atoms too
+_TYPICAL_CHANGE = 0.1  # nm: what most links of a molecule change by, at most
+_SHORT_LINK = 1.0  # nm: a shorter link takes part in no hinge motion
+_LONGEST_HINGE_MOTION = 2.5  # nm
 _SUDDEN = 15  # times a link's usual change from frame to frame
-_MARGIN = 1.1  # a link that would take another image if it were this much longer
-_FEWEST_FRAMES = 8
+_MARGIN = 1.1  # a link is doubtful if it would take another image when this much longer
+_FEWEST_FRAMES = 8  # from which to tell the usual change
 _DEFAULT_EDGE = 2.0  # nm: OpenMM gives this cube to a system without a box, and some reporters write it
 _LIQUID_IN_DEFAULT_BOX = range(500, 1500)  # atoms
 
@@ -42,128 +45,248 @@ _APART = (
 )
 
 
+class _Tear(NamedTuple):
+    """A link that looks wrong.
+
+    Attributes:
+        frame: The frame's place in its chunk.
+        link: The link's number. It joins that step of the walk to the next.
+        problem: What is wrong, as words that follow the names of its two atoms.
+    """
+
+    frame: int
+    link: int
+    problem: str
+
+
 @dataclass(frozen=True, eq=False)
-class TearWatch:
+class TearWatch(ABC):
+    """Looks at each chunk of frames that is read for a `space`, and says if periodic wrapping has spoilt it."""
+
     space: Coordinates | Internal
 
     def doubts_box(self, frames: Snapshots, n_atoms: int) -> str:
-        """A warning if the box may be a placeholder, and changes the values. The file has `n_atoms` in all."""
-        space = self.space
-        if frames.boxes is None or not space.periodic or n_atoms in _LIQUID_IN_DEFAULT_BOX:
+        """Return a warning if the frames' box may be OpenMM's placeholder and changes the values; else "".
+
+        `n_atoms` counts all atoms of the file, which tells whether they could fill such a box.
+        """
+        if frames.boxes is None or not self.space.periodic or n_atoms in _LIQUID_IN_DEFAULT_BOX:
             return ""
         if np.abs(frames.boxes - _DEFAULT_EDGE * np.eye(3)).max() > 1e-5:
             return ""
-        values = space.features if isinstance(space, Internal) else space.whole
-        return "" if np.allclose(values(frames), values(frames._replace(boxes=None))) else _DEFAULT_BOX
+        if np.allclose(self._what_box_affects(frames), self._what_box_affects(frames._replace(boxes=None))):
+            return ""
+        return _DEFAULT_BOX
+
+    @abstractmethod
+    def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
+        """Look for a tear in a chunk of frames, which have these `numbers` in their file.
+
+        Returns:
+            The frames, made whole if the space is of coordinates; and a warning about one of them, or "".
+        """
+
+    @abstractmethod
+    def _what_box_affects(self, frames: Snapshots) -> Floats:
+        """Compute the numbers through which the frames' box can change the values."""
+
+    def _intact_structure(self, walk: Ints) -> Floats | None:
+        """Give positions (steps, 3) of the rows `walk` that are known not to be torn, if the space has any."""
+        return None
+
+    def _tear_warning(self, positions: Floats, walk: Ints, boxes: Floats | None, numbers: Ints) -> str:
+        """Return a warning with its cure if a link is torn, jumps, or spans about half the box; else "".
+
+        Args:
+            positions: The positions (T, steps, 3) along the walk, made whole already if there is a box.
+            walk: Each step's row of the selection.
+            boxes: The boxes (T, 3, 3), or None if they do not count.
+            numbers: The frames' numbers in their file.
+        """
+        if len(walk) < 2:
+            return ""
+        strain = _summed_squared_links(positions)
+        worst = int(strain.argmax())
+        if boxes is not None:
+            tear = _doubtful_image(positions, boxes, worst)
+            if tear is not None:
+                return self._in_words(tear, walk, numbers, _APART)
+        intact = self._intact_structure(walk)
+        if intact is None:
+            intact = positions[strain.argmin()]
+        tear = _broken_bond(positions, worst, _links(intact))
+        if tear is not None:
+            return self._in_words(tear, walk, numbers, _WRAPPED if boxes is None else _WRONG_BOX)
+        tear = _sudden_change(positions, strain)
+        if tear is not None:
+            return self._in_words(tear, walk, numbers, _WRAPPED if boxes is None else _APART)
+        return ""
+
+    def _in_words(self, tear: _Tear, walk: Ints, numbers: Ints, cure: str) -> str:
+        """Write the warning about a tear along the rows `walk`, in a chunk whose frames have these `numbers`."""
+        first = self._atom_name(walk[tear.link])
+        second = self._atom_name(walk[tear.link + 1])
+        return f"in frame {numbers[tear.frame]} (from 0) {first} and {second} {tear.problem}. {cure}"
+
+    def _atom_name(self, row: int) -> str:
+        """Name the atom in this row of the selection. A helper atom has only its serial number."""
+        selection = self.space.selection
+        if row < len(selection):
+            return describe(selection.table[row])
+        return f"atom {selection.indices[row] + 1}"
+
+
+@dataclass(frozen=True, eq=False)
+class _CoordinatesWatch(TearWatch):
+    """The watch for Cartesian coordinates. It hands on the frames that it has made whole, so that is done once."""
+
+    space: Coordinates
 
     def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
-        """The frames, with coordinates made whole; and what is wrong with one of them, which have these `numbers`."""
-        space, count = self.space, len(self.space.selection)
-        has_box = frames.boxes is not None and space.periodic
-        if isinstance(space, Internal):
-            if not has_box:
-                return frames, self._torn(frames.positions[:, :count], np.arange(count), None, numbers)
-            return frames, self._torn(*space.walked(frames), frames.boxes, numbers) if self._walks_one_molecule else ""
+        space = self.space
+        boxes = frames.boxes if space.periodic else None
         walked, walk = space.walked(frames)
-        fault = self._torn(walked, walk, frames.boxes if has_box else None, numbers)
-        if space.fit == "none" and not fault:
-            fault = _moved_by_a_box(walked[:, 0], numbers)
-        return frames._replace(positions=space.from_walk(walked, walk), boxes=None), fault
+        warning = self._tear_warning(walked, walk, boxes, numbers)
+        if not space.is_fitted and not warning:
+            warning = _jump_warning(walked[:, 0], numbers)
+        return frames._replace(positions=space.from_walk(walked, walk), boxes=None), warning
+
+    def _what_box_affects(self, frames: Snapshots) -> Floats:
+        return self.space.whole(frames)
+
+    def _intact_structure(self, walk: Ints) -> Floats | None:
+        """Give the fit target along the walk, if there is one yet and the walk has no helper atoms."""
+        space = self.space
+        if space.is_fitted and space.target.any() and walk.max() < len(space.selection):
+            return space.target[walk]
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class _InternalWatch(TearWatch):
+    """The watch for internal coordinates. It leaves the frames as they are."""
+
+    space: Internal
+
+    def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
+        if frames.boxes is None or not self.space.periodic:
+            n_atoms = len(self.space.selection)
+            return frames, self._tear_warning(frames.positions[:, :n_atoms], np.arange(n_atoms), None, numbers)
+        if not self._walks_one_molecule:  # between molecules a walk may take any image: no feature depends on it
+            return frames, ""
+        walked, walk = self.space.walked(frames)
+        return frames, self._tear_warning(walked, walk, frames.boxes, numbers)
+
+    def _what_box_affects(self, frames: Snapshots) -> Floats:
+        return self.space.features(frames)
 
     @cached_property
     def _walks_one_molecule(self) -> bool:
-        """Between molecules a walk may take any image, since no distance depends on it."""
+        """Whether there are pairs of atoms that are kept whole, and these are all connected to each other."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 
-        assert isinstance(self.space, Internal)
-        distances = self.space.part(PairDistances)
-        pairs, count = distances.pairs[distances.whole_pairs], len(self.space.selection)
-        graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(count, count))
-        return len(np.unique(connected_components(graph, directed=False)[1][pairs])) == 1
-
-    def _torn(self, positions: Floats, walk: Ints, boxes: Floats | None, numbers: Ints) -> str:
-        """`positions` (T, n, 3) are those of the rows `walk` of the selection."""
-        if len(walk) < 2:
-            return ""
-        rows = positions.reshape(len(positions), -1)
-        ends = np.vecdot(rows[:, :3], rows[:, :3]) + np.vecdot(rows[:, -3:], rows[:, -3:])
-        strain = 2 * (np.vecdot(rows, rows) - np.vecdot(rows[:, 3:], rows[:, :-3])) - ends
-        worst = int(strain.argmax())
-        found = None if boxes is None else _doubtful_image(positions, boxes, worst)
-        cure = _WRAPPED if boxes is None else _APART
-        if found is None:
-            found = _broken_bond(positions, worst, self._usual_links(positions, walk, int(strain.argmin())))
-            cure = _WRONG_BOX if found and boxes is not None else cure
-        found = found or _sudden_change(positions, strain)
-        if found is None:
-            return ""
-        frame, link, what = found
-        first, second = (self._named(row) for row in walk[link : link + 2])
-        return f"in frame {numbers[frame]} (from 0) {first} and {second} {what}. {cure}"
-
-    def _usual_links(self, positions: Floats, walk: Ints, calmest: int) -> Floats:
-        space = self.space
-        has_target = isinstance(space, Coordinates) and space.fit != "none" and space.target.any()
-        has_target = has_target and walk.max() < len(space.selection)
-        return _links(space.target[walk] if isinstance(space, Coordinates) and has_target else positions[calmest])
-
-    def _named(self, row: int) -> str:
-        selection = self.space.selection
-        return describe(selection.table[row]) if row < len(selection) else f"atom {selection.indices[row] + 1}"
+        pairs = self.space.pairs_kept_whole
+        n_atoms = len(self.space.selection)
+        graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n_atoms, n_atoms))
+        _, pieces = connected_components(graph, directed=False)
+        return len(np.unique(pieces[pairs])) == 1
 
 
-_Found = tuple[int, int, str] | None  # a frame of the chunk, a link, and what is wrong with it
+def tear_watch_for(space: Space) -> TearWatch | None:
+    """Make the watch that suits a space, or return None for a space that reads no atoms."""
+    match space:
+        case Coordinates():
+            return _CoordinatesWatch(space)
+        case Internal():
+            return _InternalWatch(space)
+    return None
 
 
 def _links(positions: Floats) -> Floats:
+    """Give the distances (..., n - 1) between consecutive positions (..., n, 3)."""
     return np.linalg.norm(np.diff(positions, axis=-2), axis=-1)
 
 
-def _ranked(values: Floats, share: float = 0.5) -> float:
-    """As np.quantile, which loads the masked arrays: that takes as long as 500 frames."""
+def _summed_squared_links(positions: Floats) -> Floats:
+    """Sum the squared distances between consecutive positions (T, n, 3) in each frame (T,).
+
+    The squares are expanded into dot products, so that no array of differences is needed.
+    """
+    rows = positions.reshape(len(positions), -1)
+    of_ends = np.vecdot(rows[:, :3], rows[:, :3]) + np.vecdot(rows[:, -3:], rows[:, -3:])
+    return 2 * (np.vecdot(rows, rows) - np.vecdot(rows[:, 3:], rows[:, :-3])) - of_ends
+
+
+def _quantile(values: Floats, share: float) -> float:
+    """Do as np.quantile, which would load NumPy's masked arrays: that takes as long as 500 frames."""
     return float(np.interp(share * (len(values) - 1), np.arange(len(values)), np.sort(values)))
 
 
-def _broken_bond(positions: Floats, worst: int, usual: Floats) -> _Found:
+def _median(values: Floats) -> float:
+    """Give the median, without loading NumPy's masked arrays."""
+    return _quantile(values, 0.5)
+
+
+def _broken_bond(positions: Floats, worst: int, usual: Floats) -> _Tear | None:
+    """Find a link that is usually short, but far longer in the frame `worst` while most links keep their lengths.
+
+    `positions` (T, n, 3) lie along the walk, and `usual` (n - 1,) are the links of an intact structure. The tear is
+    reported in the first frame that has it.
+    """
     growth = _links(positions[worst]) - usual
-    is_torn = (growth > _TEAR) & (usual < max(_BONDED, min(1.5 * _ranked(usual), _NEAR)))
-    if not is_torn.any() or _ranked(np.abs(growth)) > _STIFF:
+    longest_bond = max(_BONDED_LINK, min(1.5 * _median(usual), _SHORT_LINK))
+    is_torn = (growth > _SMALLEST_TEAR) & (usual < longest_bond)
+    if not is_torn.any() or _median(np.abs(growth)) > _TYPICAL_CHANGE:
         return None
     link = int(is_torn.argmax())
     lengths = _links(positions[:, link : link + 2])[:, 0]
-    frame = int(np.argmax(lengths > usual[link] + _TEAR))
-    return frame, link, f"are torn apart: {lengths[frame]:.1f} nm, against {usual[link]:.2f} nm otherwise"
+    frame = int(np.argmax(lengths > usual[link] + _SMALLEST_TEAR))
+    return _Tear(frame, link, f"are torn apart: {lengths[frame]:.1f} nm, against {usual[link]:.2f} nm otherwise")
 
 
-def _doubtful_image(positions: Floats, boxes: Floats, worst: int) -> _Found:
-    shifts = image_shifts(_MARGIN * np.diff(positions[worst], axis=0)[None], boxes[[worst]])
+def _doubtful_image(positions: Floats, boxes: Floats, worst: int) -> _Tear | None:
+    """Find a link that spans about half the box in the frame `worst`, among whole positions (T, n, 3) along a walk."""
+    stretched = _MARGIN * np.diff(positions[worst], axis=0)
+    shifts = image_shifts(stretched[None], boxes[[worst]])
     if shifts is None or not shifts.any():
         return None
     link = int(shifts[0].any(axis=1).argmax())
     length = _links(positions[worst, link : link + 2])[0]
-    return worst, link, f"are {length:.1f} nm apart, about half the box, so the selection can jump by a box vector"
+    problem = f"are {length:.1f} nm apart, about half the box, so the selection can jump by a box vector"
+    return _Tear(worst, link, problem)
 
 
-def _sudden_change(positions: Floats, strain: Floats) -> _Found:
+def _sudden_change(positions: Floats, strain: Floats) -> _Tear | None:
+    """Find a link that changes from one frame to the next by far more than it usually does, while most links stay.
+
+    `positions` (T, n, 3) lie along the walk. Only the step is examined at which `strain` (T,), the sum of the squared
+    links, changes most.
+    """
     if len(positions) < _FEWEST_FRAMES:
         return None
     frame = int(np.abs(np.diff(strain)).argmax()) + 1
     before, after = _links(positions[frame - 1 : frame + 1])
-    link = int(np.abs(after - before).argmax())
-    change = abs(after[link] - before[link])
-    if change < (_TEAR if min(before[link], after[link]) < _NEAR else _FAR):
+    changes = np.abs(after - before)
+    link = int(changes.argmax())
+    is_short = min(before[link], after[link]) < _SHORT_LINK
+    smallest_jump = _SMALLEST_TEAR if is_short else _LONGEST_HINGE_MOTION
+    if changes[link] < smallest_jump:
         return None
-    usual = _ranked(np.abs(np.diff(_links(positions[:, link : link + 2])[:, 0])), 0.25)
-    if change < _SUDDEN * usual or _ranked(np.abs(after - before)) > _STIFF:
+    lengths = _links(positions[:, link : link + 2])[:, 0]
+    usual_change = _quantile(np.abs(np.diff(lengths)), 0.25)
+    if changes[link] < _SUDDEN * usual_change or _median(changes) > _TYPICAL_CHANGE:
         return None
-    return frame, link, f"jump from {before[link]:.1f} to {after[link]:.1f} nm apart, as if by a box vector"
+    return _Tear(frame, link, f"jump from {before[link]:.1f} to {after[link]:.1f} nm apart, as if by a box vector")
 
 
-def _moved_by_a_box(first_atom: Floats, numbers: Ints) -> str:
-    """Without a fit the whole selection jumps when its first atom is wrapped."""
+def _jump_warning(first_atom: Floats, numbers: Ints) -> str:
+    """Return a warning if the positions (T, 3) of a selection's first atom jump as if wrapped; else "".
+
+    Without a fit, the whole selection jumps with that atom. `numbers` are the frames' numbers in their file.
+    """
     steps = _links(first_atom)
-    if len(steps) < _FEWEST_FRAMES or steps.max() < max(2 * _NEAR, _SUDDEN * _ranked(steps, 0.75)):
+    if len(steps) < _FEWEST_FRAMES or steps.max() < max(2 * _SHORT_LINK, _SUDDEN * _quantile(steps, 0.75)):
         return ""
     return (
         f"in frame {numbers[steps.argmax() + 1]} (from 0) the selection jumps by {steps.max():.1f} nm, as if wrapped "

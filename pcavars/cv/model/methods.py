@@ -6,16 +6,20 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Method:
-    """A row of `METHODS`.
+    """What one method of making a model gives and takes: a row of `METHODS`.
 
-    component: what one of its vectors is called. label: the stem of its scores' names.
-    is_unitless: its scores are pure numbers, and its eigenvalues no variances.
-    has_timescales: its eigenvalues are autocorrelations at a lag, and its scores have variance 1.
-    has_covariance: its vectors and eigenvalues are those of a covariance, which gives entropies and overlaps.
-    spans_frames: its vectors are sums of fitted frames, so they show how those were fitted.
-    first_format: the first version of model.npz that holds it.
-    estimator: the class that `pcavars build` runs for it, if any, with these `fixed_settings`.
-    flags: those of `build` that not every method takes. needed_flags: those that it must have, with their metavars.
+    Attributes:
+        component: What one of its vectors is called.
+        label: The stem of its scores' names.
+        is_unitless: Its scores are pure numbers, and its eigenvalues are no variances.
+        has_timescales: Its eigenvalues are autocorrelations at a lag, and its scores have variance 1.
+        has_covariance: Its vectors and eigenvalues are those of a covariance, which gives entropies and overlaps.
+        spans_frames: Its vectors are sums of fitted frames, so they show how those were fitted.
+        first_format: The first version of model.npz that holds it. A new method takes the next version.
+        estimator: The name of the class that `pcavars build` runs for it, if any.
+        fixed_settings: The keywords that this class always gets.
+        flags: Those of its flags of `build` that not every method takes.
+        needed_flags: The flags that it must have, with their metavars.
     """
 
     component: str
@@ -32,6 +36,7 @@ class Method:
 
 
 def _discriminant(component: str, *, harmonic: bool) -> Method:
+    """Make the row for linear discriminants, plain or `harmonic`, whose vectors are each called a `component`."""
     return Method(
         component,
         label="ld",

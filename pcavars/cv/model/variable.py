@@ -21,7 +21,8 @@ class LinearCV(ABC):
 
     @property
     @abstractmethod
-    def _projector(self) -> Projector: ...
+    def _projector(self) -> Projector:
+        """The calculation behind `project` and `derivatives`."""
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -30,8 +31,9 @@ class LinearCV(ABC):
 
     @property
     def atoms(self) -> Any:
-        """The atoms that it analyses or fits, as a structured array with index (from 0), name, resname, resid and
-        chain.
+        """The atoms that it analyses or fits.
+
+        They are a structured array with the fields index (from 0), name, resname, resid and chain.
         """
         return self._projector.selection.table
 
@@ -49,7 +51,7 @@ class LinearCV(ABC):
         keep_repeats: bool = False,
         client: Any = None,
     ) -> Floats:
-        """The values that PLUMED would print for these frames, after making molecules whole and fitting.
+        """Compute the values that PLUMED would print for these frames, after making molecules whole and fitting.
 
         Args:
             data: A Universe, an AtomGroup, a path, an array, or a list of these with one entry for each run. An array
@@ -87,7 +89,7 @@ class LinearCV(ABC):
         keep_repeats: bool = False,
         numerical: bool = False,
     ) -> Derivatives:
-        """The values of `project` for the same arguments, with their derivatives.
+        """Compute the values that `project` gives for the same arguments, with their derivatives.
 
         They are analytic, or central differences if `numerical` is set.
         """
@@ -95,25 +97,29 @@ class LinearCV(ABC):
         options = ReadOptions(
             frames, box, length_units, match, topology=topology, format=format, keep_repeats=keep_repeats
         )
-        parts = self._evaluate(function, data, arguments, options, None)
-        return Derivatives(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        chunks = self._evaluate(function, data, arguments, options, None)
+        return Derivatives(*(np.concatenate(arrays) for arrays in zip(*chunks, strict=True)))
 
     def _evaluate(
         self, function: Callable[[Snapshots], Result], data: Data, arguments: Data, options: ReadOptions, client: Any
     ) -> list[Result]:
+        """Read the user's `data` in chunks of frames, and list what `function` gives for each chunk, in order.
+
+        `arguments` are the tables for a CV that has both atoms and arguments. `client` is a dask Client, or None.
+        """
         engine = choose_engine(client)
         runs = open_runs_for(self._projector, data, options, engine, arguments)
         return list(engine.stream(runs, function))
 
 
-# What the rest of the package needs from a Variable. These are functions, so that its members stay the public ones.
+# What the rest of the package needs from a LinearCV. These are functions, so that its members stay the public ones.
 
 
 def projector_of(variable: LinearCV) -> Projector:
-    """The calculation behind `project` and `derivatives`."""
+    """Return the calculation behind a Model's or a Reference's `project` and `derivatives`."""
     return variable._projector  # noqa: SLF001
 
 
 def scalar_names(variable: LinearCV) -> tuple[str, ...]:
-    """What an input calls the projections: a model's own labels, and pc1, pc2, ... for a reference's eig-1, ..."""
+    """Name the projections as a PLUMED input does: by a model's own labels, and pc1, ... for a reference's eig-1."""
     return tuple(label.replace("eig-", "pc") for label in projector_of(variable).labels)

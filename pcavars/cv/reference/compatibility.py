@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcavars.cv.reference.meaning import Meaning, gromacs_structures
-from pcavars.cv.reference.versions import NEW, OLD
-from pcavars.io.formats.structures.reference_pdb import Quirk
+from pcavars.cv.reference.versions import MISREAD, NEW, OLD, REFUSED, on_both
+from pcavars.cv.reference.versions import NAN_RESIDUAL as NAN_RESIDUAL
+from pcavars.io.formats.structures.reference_pdb import Frame, Quirk
 from pcavars.support.errors import excerpt
 
-REFUSED, MISREAD, WRONG_FORCES, NAN_RESIDUAL = "refused", "misread", "wrong forces", "NaN residual"
-CONVERT = "'pcavars convert FILE -o new.pdb' mends this"
+_CONVERT = "'pcavars convert FILE -o new.pdb' mends this"
 
 
 @dataclass(frozen=True)
@@ -34,67 +34,77 @@ class Finding:
     effects: Mapping[str, str] = field(default_factory=dict)
 
 
-def on_both(effect: str) -> dict[str, str]:
-    return {OLD: effect, NEW: effect}
-
-
 def compatibility(meaning: Meaning) -> list[Finding]:
-    """Findings for a file that has a meaning, in the order of their lines."""
-    found = [finding for quirk in meaning.quirks if (finding := _of_quirk(quirk, meaning))]
-    return sorted([*found, *_of_frames(meaning), *_of_arguments(meaning)], key=lambda finding: finding.line)
+    """List, in the order of their lines, the faults for which a PLUMED version refuses or misreads a valid file."""
+    findings = [*_quirk_findings(meaning), *_frame_findings(meaning), *_argument_findings(meaning)]
+    return sorted(findings, key=lambda finding: finding.line)
 
 
-def _of_quirk(quirk: Quirk, meaning: Meaning) -> Finding | None:
-    def finding(message: str, cure: str, effects: Mapping[str, str]) -> Finding:
-        return Finding(quirk.line, quirk.kind, message, f"{cure}; {CONVERT}", effects)
+def _quirk_findings(meaning: Meaning) -> Iterator[Finding]:
+    """Yield a finding for each oddity of a reference file's form that matters to PLUMED."""
+    for quirk in meaning.quirks:
+        if quirk.kind == "vector" and quirk.text in meaning.argument_keys:
+            cure = "For PLUMED 2.8 and 2.9, give each element a label of its own"
+            yield Finding(quirk.line, quirk.kind, f"the argument {quirk.text} is a vector", cure, {OLD: REFUSED})
+            continue
+        explanation = _explain_quirk(quirk, meaning)
+        if explanation is not None:
+            message, cure, effects = explanation
+            yield Finding(quirk.line, quirk.kind, message, f"{cure}; {_CONVERT}", effects)
 
-    refused = on_both(REFUSED)
+
+def _explain_quirk(quirk: Quirk, meaning: Meaning) -> tuple[str, str, dict[str, str]] | None:
+    """Give the message, the cure and the effects on PLUMED of an oddity of a file's form; None if it is harmless."""
     match quirk.kind:
         case "encoding":
-            return finding(f"the file {quirk.text}", "Save it as plain ASCII text", refused)
+            return f"the file {quirk.text}", "Save it as plain ASCII text", on_both(REFUSED)
         case "byte-order-mark":
-            # PLUMED does not recognise the first line, which matters if that line holds an atom or an argument.
-            effects = refused if quirk.line in meaning.first.place.atoms else {}
-            if any(f"{key}=" in quirk.text for key in meaning.argument_keys):
-                effects = refused
-            elif "ARG=" in quirk.text:
-                effects = {OLD: REFUSED}
-            return finding("a byte-order mark hides the first line from PLUMED", "Save the file without it", effects)
+            effects = _effects_of_hiding(quirk, meaning)
+            return "a byte-order mark hides the first line from PLUMED", "Save the file without it", effects
         case "columns":
-            return finding("this record is not in the PDB format's fixed columns", "Restore the columns", refused)
+            return "this record is not in the PDB format's fixed columns", "Restore the columns", on_both(REFUSED)
         case "no-weights":
-            return finding("this record ends before its occupancy and beta", "Write 1.00 in both", refused)
+            return "this record ends before its occupancy and beta", "Write 1.00 in both", on_both(REFUSED)
         case "empty-frame":
-            return finding("this END closes an empty frame", "Delete the line", refused)
+            return "this END closes an empty frame", "Delete the line", on_both(REFUSED)
         case "no-last-end":
-            effects = on_both(MISREAD) if len(meaning.frames) > 2 else refused
+            effect = MISREAD if len(meaning.frames) > 2 else REFUSED  # of two frames, no vector is left
             lacking = "no newline after its END" if quirk.text else "no END"
-            return finding(f"the last frame has {lacking}, so PLUMED drops it", "Add it", effects)
+            return f"the last frame has {lacking}, so PLUMED drops it", "Add it", on_both(effect)
         case "no-name":
-            return finding("this atom has no name", "Give it one", refused)
+            return "this atom has no name", "Give it one", on_both(REFUSED)
         case "spelling":
             matters = "ARG" in quirk.text or quirk.line >= meaning.frames[1].place.start
-            message = f"PLUMED does not recognise {excerpt(quirk.text)}"
-            return finding(message, "Use capitals, and no spaces around '='", {OLD: REFUSED} if matters else {})
+            effects = {OLD: REFUSED} if matters else {}
+            return f"PLUMED does not recognise {excerpt(quirk.text)}", "Use capitals, and no spaces around '='", effects
         case "ter":
-            return finding("a TER record parts the atoms into blocks", "Delete it", {OLD: REFUSED})
+            return "a TER record parts the atoms into blocks", "Delete it", {OLD: REFUSED}
         case "text-remark":
             message = f"PLUMED cannot parse {excerpt(quirk.text)}: in a REMARK it expects a number after each '='"
-            return finding(message, "Write the remark without '='", refused)
+            return message, "Write the remark without '='", on_both(REFUSED)
         case "empty-value":
-            return finding(f"{excerpt(quirk.text)} has no value", "Write the remark without '='", {OLD: REFUSED})
-        case "vector" if quirk.text in meaning.argument_keys:
-            cure = "For PLUMED 2.8 and 2.9, give each element a label of its own"
-            return Finding(quirk.line, quirk.kind, f"the argument {quirk.text} is a vector", cure, {OLD: REFUSED})
+            return f"{excerpt(quirk.text)} has no value", "Write the remark without '='", {OLD: REFUSED}
         case "vector":
-            return finding(f"{quirk.text}= is followed by a list", "Write the remark without '='", {OLD: REFUSED})
+            return f"{quirk.text}= is followed by a list", "Write the remark without '='", {OLD: REFUSED}
     return None
 
 
-def _of_frames(meaning: Meaning) -> Iterator[Finding]:
+def _effects_of_hiding(mark: Quirk, meaning: Meaning) -> dict[str, str]:
+    """Give the effects on PLUMED of a byte-order `mark`, which hides the first line. `mark.text` is that line."""
+    if any(f"{key}=" in mark.text for key in meaning.argument_keys):
+        return on_both(REFUSED)
+    if "ARG=" in mark.text:
+        return {OLD: REFUSED}
+    if mark.line in meaning.first.place.atoms:
+        return on_both(REFUSED)
+    return {}
+
+
+def _frame_findings(meaning: Meaning) -> Iterator[Finding]:
+    """Yield the findings about what a reference file's frames hold: their weights, types and order of atoms."""
     first = meaning.first
     if meaning.has_atoms and not first.beta.any():
-        cure = f"Set beta to 1.00; {CONVERT}"
+        cure = f"Set beta to 1.00; {_CONVERT}"
         yield Finding(first.line(0), "zero-beta", "beta is zero for all atoms of the first frame", cure, {NEW: REFUSED})
     if gromacs_structures(meaning.frames):
         message = (
@@ -105,50 +115,46 @@ def _of_frames(meaning: Meaning) -> Iterator[Finding]:
         yield Finding(first.place.start, "gromacs-structures", message, cure, on_both(MISREAD))
     for frame in meaning.frames[1:]:
         if meaning.is_end_point(frame):
-            message = "this frame is an end point. PLUMED 2.10 and later take its raw numbers as the direction"
-            if frame.type:
-                message += "; 2.8 and 2.9 take reference minus end point, in the end point's orientation"
-            cure = f"Replace it by a DIRECTION frame; {CONVERT}"
-            type_fits_content = bool(frame.type) and (frame.type == "EUCLIDEAN") != meaning.has_atoms
-            effects = {OLD: MISREAD if type_fits_content else REFUSED, NEW: MISREAD}
-            yield Finding(frame.place.type, "end-point", message, cure, effects)
+            yield _end_point_finding(frame, meaning.has_atoms)
         elif not frame.type:
-            cure = f"Add 'REMARK TYPE=DIRECTION'; {CONVERT}"
-            yield Finding(
-                frame.place.start,
-                "no-type",
-                "this frame has no TYPE, and is taken as a direction",
-                cure,
-                {OLD: REFUSED},
-            )
+            message = "this frame has no TYPE, and is taken as a direction"
+            cure = f"Add 'REMARK TYPE=DIRECTION'; {_CONVERT}"
+            yield Finding(frame.place.start, "no-type", message, cure, {OLD: REFUSED})
         moved = np.flatnonzero(frame.atoms["index"] != first.atoms["index"])
         if len(moved):
             message = "the atoms are in another order than in the first frame"
-            cure = f"Use one order in all frames; {CONVERT}"
+            cure = f"Use one order in all frames; {_CONVERT}"
             yield Finding(frame.line(moved[0]), "atom-order", message, cure, {OLD: REFUSED, NEW: MISREAD})
 
 
-def _of_arguments(meaning: Meaning) -> Iterator[Finding]:
-    keys, line = meaning.argument_keys, meaning.first.place.start
+def _end_point_finding(frame: Frame, has_atoms: bool) -> Finding:
+    """Report a frame that is an end point in place of a direction, which no PLUMED version reads as it was meant."""
+    message = "this frame is an end point. PLUMED 2.10 and later take its raw numbers as the direction"
+    effects = {OLD: REFUSED, NEW: MISREAD}
+    if frame.type:
+        message += "; 2.8 and 2.9 take reference minus end point, in the end point's orientation"
+        type_suits_content = (frame.type == "EUCLIDEAN") != has_atoms
+        if type_suits_content:
+            effects[OLD] = MISREAD
+    return Finding(frame.place.type, "end-point", message, f"Replace it by a DIRECTION frame; {_CONVERT}", effects)
+
+
+def _argument_findings(meaning: Meaning) -> Iterator[Finding]:
+    """Yield the findings about a reference file's arguments: vectors, a mix with atoms, and frames without ARG=."""
+    keys = meaning.argument_keys
     if not keys:
         return
-    if len(meaning.argument_names) > len(keys) > 1:
+    line = meaning.first.place.start
+    if meaning.has_vector_argument and len(keys) > 1:
         cure = "Give each element a label of its own"
         yield Finding(line, "vector-among-arguments", "a vector can only be the one argument", cure, on_both(REFUSED))
     if meaning.has_atoms:
+        message = "the file has both atoms and arguments: 2.8 and 2.9 leave the arguments out, and 2.11-dev stops"
         cure = "Use one file for the atoms and one for the arguments, or 'pcavars plumed FILE --action python'"
-        yield Finding(
-            line,
-            "atoms-and-arguments",
-            "the file has both atoms and arguments: 2.8 and 2.9 leave the arguments out, and 2.11-dev stops",
-            cure,
-            {OLD: MISREAD},
-        )
+        yield Finding(line, "atoms-and-arguments", message, cure, {OLD: MISREAD})
         return
-    for frame in meaning.frames:
-        if frame.listed != keys:
-            message = "this frame has no 'REMARK ARG=' line with the first frame's arguments in their order"
-            yield Finding(
-                frame.place.start, "no-arg-remark", message, f"Add it to every frame; {CONVERT}", {OLD: REFUSED}
-            )
-            return
+    unlisted = [frame for frame in meaning.frames if frame.listed != keys]
+    if unlisted:
+        message = "this frame has no 'REMARK ARG=' line with the first frame's arguments in their order"
+        cure = f"Add it to every frame; {_CONVERT}"
+        yield Finding(unlisted[0].place.start, "no-arg-remark", message, cure, {OLD: REFUSED})

@@ -7,20 +7,22 @@ from pathlib import Path
 from typing import Any, Literal
 
 from pcavars.cv.model.variable import LinearCV
-from pcavars.cv.reference.compatibility import MISREAD, REFUSED, compatibility
+from pcavars.cv.reference.compatibility import compatibility
 from pcavars.cv.reference.meaning import Meaning
 from pcavars.cv.reference.repair import repair
-from pcavars.cv.reference.versions import VERSION_NAMES, version_family
+from pcavars.cv.reference.validation import validate
+from pcavars.cv.reference.versions import MISREAD, REFUSED, VERSION_NAMES, version_family
 from pcavars.cv.spaces.projector import Projector
 from pcavars.io.formats.structures.biopandas_frames import frame_from_pandas, frame_to_pandas
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk, format_frames, read_frames
 from pcavars.support.aliases import PathLike
-from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.display import Displayed, TextTable
+from pcavars.support.errors import PcavarsError, listing, number_of, warn
 from pcavars.support.output import write_files
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Reference(LinearCV):
+class Reference(LinearCV, Displayed):
     """A reference file of PLUMED's PCAVARS, with the options of its action line. Get one from `read`.
 
     `project` gives eig-1, eig-2, ... and the residual, in PLUMED's own scaling.
@@ -32,6 +34,7 @@ class Reference(LinearCV):
         pbc: False stands for NOPBC.
         plumed_version: "2.9" or "2.10" gives the numbers of that version, and None what the file's author meant.
         arguments: As ARG= on the action line. It is needed only where a file with atoms does not list its arguments.
+        name: What messages call it, which is its file's name.
     """
 
     frames: tuple[Frame, ...]
@@ -56,7 +59,7 @@ class Reference(LinearCV):
         frames, quirks = read_frames(path)
         version = None if plumed_version is None else version_family(plumed_version)
         reference = cls(tuple(frames), type, pbc, version, tuple(arguments), str(path), tuple(quirks))
-        meaning_of(reference).validate()
+        validate(meaning_of(reference))
         return reference
 
     def write(self, path: PathLike, *, force: bool = False) -> None:
@@ -64,34 +67,44 @@ class Reference(LinearCV):
         write_files({Path(path): format_frames(self.frames)}, force)
 
     def repaired(self) -> tuple["Reference", list[str]]:
-        """The same CV in the form that every PLUMED version reads alike, and a list of what was changed."""
-
+        """Return the same CV in the form that every PLUMED version reads alike, and a list of what was changed."""
         frames, changes = repair(self._usable_meaning)
         return replace(self, frames=frames, plumed_version=None, _quirks=()), changes
 
     def to_pandas(self) -> list[Any]:
-        """A biopandas PandasPdb for each frame, in Angstrom, with all its atoms in ``df["ATOM"]``."""
-
+        """Give a biopandas PandasPdb for each frame, in Angstrom, with all its atoms in ``df["ATOM"]``."""
         return [frame_to_pandas(frame) for frame in self.frames]
 
     @classmethod
     def from_pandas(cls, frames: Sequence[Any]) -> "Reference":
-        """From one PandasPdb a frame. `atom_number` is the serial, and REMARK lines come from ``df["OTHERS"]``."""
+        """Make a reference from a biopandas PandasPdb for each frame.
 
+        `atom_number` is the serial, and REMARK lines come from ``df["OTHERS"]``.
+        """
         reference = cls(tuple(frame_from_pandas(frame, number) for number, frame in enumerate(frames, 1)))
-        meaning_of(reference).validate()
+        validate(meaning_of(reference))
         return reference
 
     def __repr__(self) -> str:
         return f"<Reference {self.name}: {len(self.frames)} frames>"
 
+    def _headline(self) -> str:
+        return f"{self.name}, {number_of(len(self.frames), 'frame')}"
+
+    def _table(self) -> TextTable:
+        table = [["frame", "TYPE", "atoms", "values"]]
+        for number, frame in enumerate(self.frames, 1):
+            table.append([str(number), frame.type, str(len(frame.atoms)), listing(frame.values)])
+        return table
+
     @cached_property
     def _meaning(self) -> Meaning:
+        """What the frames mean with these options, to their author or to the chosen PLUMED version."""
         return Meaning(self.frames, self._quirks, self.name, self.type, self.pbc, self.arguments, self.plumed_version)
 
     @cached_property
     def _usable_meaning(self) -> Meaning:
-        """The meaning, unless the chosen version would refuse the file."""
+        """What the frames mean. It raises if the chosen PLUMED version would refuse the file."""
         if self.plumed_version is None:
             return self._meaning
         for finding in compatibility(self._meaning):
@@ -104,16 +117,11 @@ class Reference(LinearCV):
 
     @cached_property
     def _projector(self) -> Projector:
+        """The calculation behind `project`. Building it warns wherever PLUMED may give other numbers."""
         meaning = self._usable_meaning
         projector = meaning.projector()
-        findings = compatibility(meaning) if self.plumed_version is None else []
-        if disputed := [finding for finding in findings if {REFUSED, MISREAD} & set(finding.effects.values())]:
-            first = disputed[0]
-            effects = "; ".join(f"{effect} by {VERSION_NAMES[version]}" for version, effect in first.effects.items())
-            warn(
-                f"{self.name}, line {first.line}: {first.message} ({effects}). These are the numbers that the author "
-                "meant; --plumed-version gives a version's own. See 'pcavars check' and 'pcavars convert'"
-            )
+        if self.plumed_version is None:
+            _warn_if_versions_differ(meaning)
         if meaning.unlisted_values:
             warn(
                 f"{self.name} gives values for {', '.join(meaning.unlisted_values)} in every frame without "
@@ -127,6 +135,18 @@ class Reference(LinearCV):
         return projector
 
 
+def _warn_if_versions_differ(meaning: Meaning) -> None:
+    """Warn about the first fault for which a PLUMED version refuses the file, or does not read it as it was meant."""
+    for finding in compatibility(meaning):
+        if {REFUSED, MISREAD} & set(finding.effects.values()):
+            effects = "; ".join(f"{effect} by {VERSION_NAMES[version]}" for version, effect in finding.effects.items())
+            warn(
+                f"{meaning.name}, line {finding.line}: {finding.message} ({effects}). These are the numbers that the "
+                "author meant; --plumed-version gives a version's own. See 'pcavars check' and 'pcavars convert'"
+            )
+            return
+
+
 def meaning_of(reference: Reference) -> Meaning:
-    """What the file says, for the rest of the package. It is a function, so that the members stay the public ones."""
+    """Return what a reference's frames mean. It is a function so that the class has only its public members."""
     return reference._meaning  # noqa: SLF001

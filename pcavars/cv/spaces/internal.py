@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.kind import FeatureKind
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
-from pcavars.cv.spaces.stored import Stored, StoredArray, require, selection_entries
+from pcavars.cv.spaces.stored import WALK_FORMAT, Stored, StoredArray, require, selection_entries
 from pcavars.cv.spaces.walked import AtomSpace
 from pcavars.io.atoms import Selection
 from pcavars.io.formats.language.script import Script
@@ -27,9 +27,13 @@ KINDS: tuple[type[FeatureKind], ...] = (PairDistances, TorsionAngles, ContactSum
 
 @dataclass(frozen=True, eq=False)
 class Internal(AtomSpace, ScalarSpace):
-    """The features of its `parts`, of which there is one for each of the `KINDS`, with or without members.
+    """The space of internal coordinates, such as distances and torsions, which need no fit.
 
-    periodic: whether the box counts. walk: through the molecules that must be whole for a distance inside them.
+    Attributes:
+        selection: The N atoms that the features depend on.
+        parts: The features of each of the `KINDS`, in that order. A part may have no members.
+        periodic: Whether the periodic box counts.
+        walk: The walk through those molecules that must be whole, because a feature is measured inside them.
     """
 
     selection: Selection
@@ -40,10 +44,8 @@ class Internal(AtomSpace, ScalarSpace):
     name: ClassVar[str] = "internal"
 
     def part(self, kind: type[Kind]) -> Kind:
+        """Return the part that holds the features of this kind."""
         return next(part for part in self.parts if isinstance(part, kind))
-
-    def with_part(self, new: FeatureKind) -> "Internal":
-        return replace(self, parts=tuple(new if type(part) is type(new) else part for part in self.parts))
 
     @property
     def size(self) -> int:
@@ -51,82 +53,105 @@ class Internal(AtomSpace, ScalarSpace):
 
     @cached_property
     def sources(self) -> Ints:
-        """(D,) the member behind each feature, numbered through all parts."""
+        """The member behind each feature (D,), numbered through all parts."""
         widths = [part.width for part in self.parts for _ in range(len(part))]
         return np.repeat(np.arange(len(widths)), widths)
 
     @cached_property
     def are_lengths(self) -> Mask:
-        """(D,) which features are in nm. The others have no unit."""
         return np.repeat([part.is_length for part in self.parts], [part.size for part in self.parts])
 
     @property
     def descriptions(self) -> list[str]:
         return [text for part in self.parts for text in part.descriptions(self.selection.table)]
 
-    def subset(self, sources: Ints) -> "Internal":
-        """Keep only these rising `sources`. The atoms stay, since the walk may need them."""
-        parts, first = [], 0
-        for part in self.parts:
-            parts.append(part.subset(sources[(sources >= first) & (sources < first + len(part))] - first))
-            first += len(part)
-        kept = replace(self, parts=tuple(parts))
-        return kept if len(kept.part(PairDistances).whole_pairs) else replace(kept, walk=self.walk[:0])
+    @property
+    def spanning_pairs(self) -> Ints:
+        """The pairs of atoms (P, 2) that any part measures inside a whole molecule, if both atoms lie in one."""
+        return np.concatenate([part.spanning_pairs for part in self.parts])
 
-    def without_box(self) -> "Internal":
+    def with_whole_pairs(self, is_whole: Mask) -> Self:
+        """Return the space with each part told which of the `spanning_pairs` (P,) lie in one molecule."""
+        part_ends = np.cumsum([len(part.spanning_pairs) for part in self.parts])
+        masks = np.split(is_whole, part_ends[:-1])
+        parts = tuple(part.with_whole_pairs(mask) for part, mask in zip(self.parts, masks, strict=True))
+        return replace(self, parts=parts)
+
+    @property
+    def pairs_kept_whole(self) -> Ints:
+        """Those `spanning_pairs` that lie in one molecule, which the walk makes whole."""
+        return np.concatenate([part.pairs_kept_whole for part in self.parts])
+
+    def subset(self, sources: Ints) -> Self:
+        """Return the space with only these rising `sources`. All atoms stay selected, since the walk may need them."""
+        parts = []
+        first = 0
+        for part in self.parts:
+            in_part = (sources >= first) & (sources < first + len(part))
+            parts.append(part.subset(sources[in_part] - first))
+            first += len(part)
+        smaller = replace(self, parts=tuple(parts))
+        if len(smaller.pairs_kept_whole):
+            return smaller
+        return replace(smaller, walk=self.walk[:0])
+
+    def without_box(self) -> Self:
         return replace(self, periodic=False)
 
     def features(self, frames: Snapshots) -> Floats:
         positions, boxes = self._positions_and_boxes(frames)
-        return np.concatenate([part.values(positions, boxes) for part, _ in self._in_use()], axis=1)
+        return np.concatenate([part.values(positions, boxes) for part, _ in self._parts_in_use()], axis=1)
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
-        """Turn gradients by the features (T, K, D) into gradients (T, K, N, 3) and box derivatives (T, K, 3, 3)."""
         positions, boxes = self._positions_and_boxes(frames)
         gradients = np.zeros((*slopes.shape[:2], len(self.selection), 3))
         by_box = np.zeros((*slopes.shape[:2], 3, 3))
-        for part, columns in self._in_use():
+        atoms_first = np.moveaxis(gradients, 2, 0)  # a view, since ufunc.at indexes the first axis
+        for part, columns in self._parts_in_use():
             vectors, by_vector = part.pull_back(positions, boxes, slopes[..., columns])
+            vectors_first = np.moveaxis(by_vector, 2, 0)
             tails, heads = part.ends.T
-            np.subtract.at(np.moveaxis(gradients, 2, 0), tails, np.moveaxis(by_vector, 2, 0))
-            np.add.at(np.moveaxis(gradients, 2, 0), heads, np.moveaxis(by_vector, 2, 0))
+            np.subtract.at(atoms_first, tails, vectors_first)
+            np.add.at(atoms_first, heads, vectors_first)
             by_box -= vectors.swapaxes(1, 2)[:, None] @ by_vector
         return gradients, by_box
 
     def add_lines(self, script: Script, scores: Sequence[str] = ()) -> tuple[str, ...]:
-        """Add the lines with which PLUMED computes the features, and return the label of each."""
         if self.periodic and len(self.walk):
             self.add_whole_molecules(script)
         script.comment("The features.")
-        return tuple(
-            label for part in self.parts for label in part.add_lines(script, self.selection.table, self.periodic)
-        )
+        labels = []
+        for part in self.parts:
+            labels += part.add_lines(script, self.selection.table, self.periodic)
+        return tuple(labels)
 
     @property
     def first_format(self) -> int:
-        """The first version of the model file that can hold it."""
-        return max(2 if len(self.walk) else 1, *(part.first_format for part, _ in self._in_use()))
+        version = max(part.first_format for part, _ in self._parts_in_use())
+        if len(self.walk):
+            return max(version, WALK_FORMAT)
+        return version
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
-        """Give its part of a model file's header, and its arrays."""
+        header = {"system_size": self.selection.system_size, "space": self.name, "periodic": self.periodic}
         entries = selection_entries(self.selection)
         for part in self.parts:
             entries |= part.to_store()
-        entries["walk"] = StoredArray(self.walk, version=2)
-        return {"system_size": self.selection.system_size, "space": self.name, "periodic": self.periodic}, entries
+        entries["walk"] = StoredArray(self.walk, WALK_FORMAT)
+        return header, entries
 
     @classmethod
-    def from_stored(cls, stored: Stored) -> "Internal":
+    def from_stored(cls, stored: Stored) -> Self:
         selection = stored.selection()
-        parts = tuple(kind.from_stored(stored, len(selection)) for kind in KINDS)
+        parts = tuple(_stored_part(kind, stored, len(selection)) for kind in KINDS)
         space = cls(selection, parts, bool(stored.header["periodic"]))
-        if stored.version == 1:
+        if stored.version < WALK_FORMAT:
             return space
-        walk, distances = stored.take("walk", "i", -1, below=len(selection.indices)), space.part(PairDistances)
-        require(np.isin(distances.pairs[distances.whole_pairs], walk).all(), "walk")
+        walk = stored.take("walk", "i", -1, below=len(selection.indices))
+        require(np.isin(space.pairs_kept_whole, walk).all(), "walk")
         return replace(space, walk=walk)
 
-    def _in_use(self) -> Iterator[tuple[FeatureKind, slice]]:
+    def _parts_in_use(self) -> Iterator[tuple[FeatureKind, slice]]:
         """Yield each part that has members, with the place of its features among all."""
         first = 0
         for part in self.parts:
@@ -135,11 +160,19 @@ class Internal(AtomSpace, ScalarSpace):
             first += part.size
 
     def _positions_and_boxes(self, frames: Snapshots) -> tuple[Floats, Floats | None]:
-        """Give the positions (T, N, 3) with the walked molecules whole, and the boxes if they count."""
+        """Give the frames' positions (T, N, 3) with the walked molecules whole, and their boxes if those count."""
         if not self.periodic or frames.boxes is None:
             return frames.positions, None
         if not len(self.walk):
             return frames.positions, frames.boxes
-        is_walked = np.isin(np.arange(len(self.selection)), self.walk)
-        positions = np.where(is_walked[:, None], self.whole(frames), frames.positions[:, : len(self.selection)])
+        n_atoms = len(self.selection)
+        is_walked = np.isin(np.arange(n_atoms), self.walk)
+        positions = np.where(is_walked[:, None], self.whole(frames), frames.positions[:, :n_atoms])
         return positions, frames.boxes
+
+
+def _stored_part(kind: type[Kind], stored: Stored, n_atoms: int) -> Kind:
+    """Read one kind's features from a model file of `n_atoms` atoms. A file older than the kind has none of them."""
+    if stored.version < kind.first_format:
+        return kind()
+    return kind.from_stored(stored, n_atoms)

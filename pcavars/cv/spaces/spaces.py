@@ -1,4 +1,4 @@
-"""The spaces that a model lives in. Each turns frames into D features, and takes gradients back to the atoms."""
+"""The three spaces as one type, for code that tells them apart by exclusion."""
 
 from typing import TypeAlias
 
@@ -7,4 +7,3 @@ from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.internal import Internal
 
 Space: TypeAlias = Coordinates | Internal | Arguments
-SPACES: dict[str, type[Space]] = {space.name: space for space in (Coordinates, Internal, Arguments)}

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-_NUCLEIC_CHAIN = ("-O3'", "P", "O5'", "C5'", "C4'", "C3'", "O3'", "+P", "+O5'")
-
 # For each name, the ways in which a residue may have it; the first that it has counts.
 TORSIONS: dict[str, Sequence[tuple[str, ...]]] = {
     "phi": [("-C", "N", "CA", "C")],
@@ -15,14 +13,20 @@ TORSIONS: dict[str, Sequence[tuple[str, ...]]] = {
     "chi3": [("CB", "CG", "CD", last) for last in ("NE", "OE1", "CE")] + [("CB", "CG", s, "CE") for s in ("SD", "SE")],
     "chi4": [("CG", "CD", "NE", "CZ"), ("CG", "CD", "CE", "NZ")],
     "chi5": [("CD", "NE", "CZ", "NH1")],
-    **{
-        name: [_NUCLEIC_CHAIN[n : n + 4]]
-        for n, name in enumerate(("alpha", "beta", "gamma", "delta", "epsilon", "zeta"))
-    },
+    "alpha": [("-O3'", "P", "O5'", "C5'")],
+    "beta": [("P", "O5'", "C5'", "C4'")],
+    "gamma": [("O5'", "C5'", "C4'", "C3'")],
+    "delta": [("C5'", "C4'", "C3'", "O3'")],
+    "epsilon": [("C4'", "C3'", "O3'", "+P")],
+    "zeta": [("C3'", "O3'", "+P", "+O5'")],
     "chi": [("O4'", "C1'", "N9", "C4"), ("O4'", "C1'", "N1", "C2")],
 }
 
-# From the four atoms' names, joined by hyphens.
-TORSION_OF_ATOMS = {
-    "-".join(atom.lstrip("+-") for atom in atoms): name for name, ways in TORSIONS.items() for atoms in ways
-}
+
+def _hyphenated(atoms: Sequence[str]) -> str:
+    """Join the names of a torsion's atoms without their marks for other residues, as in "C-N-CA-C"."""
+    return "-".join(atom.lstrip("+-") for atom in atoms)
+
+
+# A torsion's name, from the names of its four atoms joined by hyphens.
+TORSION_OF_ATOMS = {_hyphenated(atoms): name for name, ways in TORSIONS.items() for atoms in ways}

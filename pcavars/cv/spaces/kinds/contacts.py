@@ -1,6 +1,6 @@
 """Contacts: sums of PLUMED's rational switching function over pairs of atoms, at their nearest images."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -14,14 +14,20 @@ from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script, number, serials
 from pcavars.support.aliases import Floats, Ints, Table
 
-_PAIRS_AT_ONCE = 1 << 17  # times frames
+_VECTORS_AT_ONCE = 1 << 17  # pairs times frames, which bounds the memory
+_TINY = 1e-300  # nm: what a length of zero is replaced by, to divide by it
+_STORED_POWER_LIMIT = 100
 
 
 @dataclass(frozen=True, eq=False)
 class ContactSums(FeatureKind):
-    """G features. Each sums ``(1 - x^n) / (1 - x^m)``, with x = r / r0, over the `pairs` that it owns.
+    """G features, each the sum of ``(1 - x^n) / (1 - x^m)``, with x = r / r0, over some pairs of atoms.
 
-    pairs: (C, 2) rows of a selection. owners: (C,) rising from 0. radii: (G,) r0 in nm. powers: (G, 2) n and m.
+    Attributes:
+        pairs: The atoms (C, 2) of the pairs of all features.
+        owners: The feature that each pair (C,) counts toward, rising from 0.
+        radii: Each feature's r0 (G,) in nm.
+        powers: Each feature's n and m (G, 2).
     """
 
     pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
@@ -39,52 +45,65 @@ class ContactSums(FeatureKind):
         return self.pairs
 
     def groups(self) -> Iterator[tuple[Ints, Ints]]:
-        """Yield for each feature the two groups between which all pairs count."""
-        for pairs in np.split(self.pairs, self._starts[1:]) if len(self) else ():
+        """Yield for each feature the two groups of atoms between which all pairs count."""
+        if not len(self):
+            return
+        for pairs in np.split(self.pairs, self._first_pairs[1:]):
             yield np.unique(pairs[:, 0]), np.unique(pairs[:, 1])
 
-    def joined(self, more: "ContactSums") -> "ContactSums":
-        pairs, owners = np.vstack([self.pairs, more.pairs]), np.append(self.owners, more.owners + len(self))
-        return ContactSums(pairs, owners, np.append(self.radii, more.radii), np.vstack([self.powers, more.powers]))
+    def extended(self, more: Self) -> Self:
+        return replace(
+            self,
+            pairs=np.vstack([self.pairs, more.pairs]),
+            owners=np.append(self.owners, more.owners + len(self)),
+            radii=np.append(self.radii, more.radii),
+            powers=np.vstack([self.powers, more.powers]),
+        )
 
     def subset(self, kept: Ints) -> Self:
-        rows = np.isin(self.owners, kept)
-        return type(self)(
-            self.pairs[rows], np.searchsorted(kept, self.owners[rows]), self.radii[kept], self.powers[kept]
-        )
+        is_kept = np.isin(self.owners, kept)
+        owners = np.searchsorted(kept, self.owners[is_kept])
+        return replace(self, pairs=self.pairs[is_kept], owners=owners, radii=self.radii[kept], powers=self.powers[kept])
 
     def with_rows(self, indices: Ints) -> Self:
         return replace(self, pairs=np.searchsorted(indices, self.pairs))
 
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
-        values, count = np.zeros((len(positions), len(self))), max(_PAIRS_AT_ONCE // max(len(self.pairs), 1), 1)
-        for start in range(0, len(positions) if len(self) else 0, count):
-            rows = slice(start, start + count)
-            lengths = np.linalg.norm(self._vectors(positions[rows], None if boxes is None else boxes[rows]), axis=-1)
-            values[rows] = np.add.reduceat(self._switched(lengths, as_slopes=False), self._starts, axis=1)
+        values = np.zeros((len(positions), len(self)))
+        if not len(self):
+            return values
+        frames_at_once = max(_VECTORS_AT_ONCE // len(self.pairs), 1)
+        for start in range(0, len(positions), frames_at_once):
+            rows = slice(start, start + frames_at_once)
+            vectors = self._vectors(positions[rows], None if boxes is None else boxes[rows])
+            contacts = self._of_each_pair(_switch, np.linalg.norm(vectors, axis=-1))
+            values[rows] = np.add.reduceat(contacts, self._first_pairs, axis=1)
         return values
 
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
         vectors = self._vectors(positions, boxes)
         lengths = np.linalg.norm(vectors, axis=-1)
-        by_vector = vectors * (self._switched(lengths, as_slopes=True) / np.maximum(lengths, 1e-300))[..., None]
+        by_length = self._of_each_pair(_switch_slope, lengths)
+        by_vector = vectors * (by_length / np.maximum(lengths, _TINY))[..., None]
         return vectors, slopes[..., self.owners, None] * by_vector[:, None]
 
     def descriptions(self, atoms: Table) -> list[str]:
-        def in_words(group: Ints) -> str:
-            first = describe(atoms[group[0]])
-            return first if len(group) == 1 else f"{first} and {len(group) - 1} more"
-
-        return [f"contact of {in_words(first)} with {in_words(second)}" for first, second in self.groups()]
+        return [
+            f"contact of {_describe_group(atoms, first)} with {_describe_group(atoms, second)}"
+            for first, second in self.groups()
+        ]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
-        labels, notes, flag = [], self.descriptions(atoms), "" if is_periodic else " NOPBC"
+        notes = self.descriptions(atoms)
+        labels = []
         for n, groups in enumerate(self.groups()):
             first, second = (serials(atoms["index"][group]) for group in groups)
+            radius = number(self.radii[n] / script.units.length)
+            nn, mm = self.powers[n]
             # Given as a SWITCH, it has no cutoff; R_0 alone would add one.
-            radius, (above, below) = number(self.radii[n] / script.units.length), self.powers[n]
-            switch = f"RATIONAL R_0={radius} NN={above} MM={below}"
-            line = f"COORDINATION GROUPA={first} GROUPB={second} SWITCH={{{switch}}}{flag}"
+            line = f"COORDINATION GROUPA={first} GROUPB={second} SWITCH={{RATIONAL R_0={radius} NN={nn} MM={mm}}}"
+            if not is_periodic:
+                line += " NOPBC"
             labels.append(script.action(f"contact{n + 1}", line, notes[n]))
         return labels
 
@@ -94,31 +113,61 @@ class ContactSums(FeatureKind):
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
-        if stored.version < cls.first_format:
-            return cls()
-        radii, pairs = stored.take("contact_radii", "f", -1), stored.take("contact_pairs", "i", -1, 2, below=n_atoms)
+        radii = stored.take("contact_radii", "f", -1)
+        pairs = stored.take("contact_pairs", "i", -1, 2, below=n_atoms)
         owners = stored.take("contact_owners", "i", len(pairs))
-        powers = stored.take("contact_powers", "i", len(radii), 2, below=100)
-        is_ordered = (np.diff(owners) >= 0).all() and np.array_equal(np.unique(owners), np.arange(len(radii)))
-        require(is_ordered and (radii > 0).all() and (powers > 0).all(), "contacts")
+        powers = stored.take("contact_powers", "i", len(radii), 2, below=_STORED_POWER_LIMIT)
+        require((np.diff(owners) >= 0).all(), "contacts")
+        require(np.array_equal(np.unique(owners), np.arange(len(radii))), "contacts")
+        require((radii > 0).all() and (powers > 0).all(), "contacts")
         return cls(pairs, owners, radii, powers)
 
     @cached_property
-    def _starts(self) -> Ints:
+    def _first_pairs(self) -> Ints:
+        """The row of `pairs` at which each feature (G,) starts."""
         return np.searchsorted(self.owners, np.arange(len(self)))
 
     def _vectors(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Give the vectors (T, C, 3) from each pair's first atom to the nearest image of its second."""
         return minimum_image(positions[:, self.pairs[:, 1]] - positions[:, self.pairs[:, 0]], boxes)
 
-    def _switched(self, lengths: Floats, as_slopes: bool) -> Floats:
-        found, radii = np.empty(lengths.shape), self.radii[self.owners]
+    def _of_each_pair(self, function: Callable[[Floats, Floats, int, int], Floats], lengths: Floats) -> Floats:
+        """Apply ``function(lengths, r0, n, m)`` to the pairs' `lengths` (T, C), each with its feature's parameters."""
+        results = np.empty(lengths.shape)
+        radii = self.radii[self.owners]
         for n, m in np.unique(self.powers, axis=0).tolist():
-            alike = (self.powers[self.owners] == (n, m)).all(axis=1)
-            x = lengths[:, alike] / radii[alike]
-            # As a ratio of two geometric sums, which is smooth at x = 1.
-            above, below = np.polyval(np.ones(n), x), np.polyval(np.ones(m), x)
-            if as_slopes:
-                rises = [np.polyval(np.arange(power - 1.0, 0, -1), x) for power in (n, m)]
-                above = (rises[0] - above / below * rises[1]) / radii[alike]
-            found[:, alike] = above / below
-        return found
+            has_powers = (self.powers[self.owners] == (n, m)).all(axis=1)
+            results[:, has_powers] = function(lengths[:, has_powers], radii[has_powers], n, m)
+        return results
+
+
+def _switch(lengths: Floats, radii: Floats, n: int, m: int) -> Floats:
+    """Evaluate ``(1 - x^n) / (1 - x^m)`` at x = lengths / radii, as a ratio of sums that is smooth at x = 1."""
+    x = lengths / radii
+    return _geometric_sum(x, n) / _geometric_sum(x, m)
+
+
+def _switch_slope(lengths: Floats, radii: Floats, n: int, m: int) -> Floats:
+    """Give the derivative of ``(1 - x^n) / (1 - x^m)``, with x = lengths / radii, by the lengths."""
+    x = lengths / radii
+    denominator = _geometric_sum(x, m)
+    switch = _geometric_sum(x, n) / denominator
+    return (_geometric_sum_slope(x, n) - switch * _geometric_sum_slope(x, m)) / radii / denominator
+
+
+def _geometric_sum(x: Floats, terms: int) -> Floats:
+    """Give ``1 + x + ... + x^(terms - 1)``."""
+    return np.polyval(np.ones(terms), x)
+
+
+def _geometric_sum_slope(x: Floats, terms: int) -> Floats:
+    """Give the derivative of ``1 + x + ... + x^(terms - 1)`` by x."""
+    return np.polyval(np.arange(terms - 1.0, 0, -1), x)
+
+
+def _describe_group(atoms: Table, group: Ints) -> str:
+    """Name the rows `group` of the table `atoms` by the first of them, as in "CA of ALA 2 and 9 more"."""
+    first = describe(atoms[group[0]])
+    if len(group) == 1:
+        return first
+    return f"{first} and {len(group) - 1} more"

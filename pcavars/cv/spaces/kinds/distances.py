@@ -7,19 +7,22 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcavars.cv.spaces.kinds.kind import FeatureKind
-from pcavars.cv.spaces.stored import Stored, StoredArray
+from pcavars.cv.spaces.stored import WALK_FORMAT, Stored, StoredArray
 from pcavars.geometry.internal import distance_slopes
 from pcavars.geometry.periodic import minimum_image
 from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script
-from pcavars.support.aliases import Floats, Ints, Table
+from pcavars.support.aliases import Floats, Ints, Mask, Table
 
 
 @dataclass(frozen=True, eq=False)
 class PairDistances(FeatureKind):
-    """A distance in nm for each of the `pairs` (P, 2).
+    """The distance in nm between the two atoms of each pair.
 
-    whole_pairs: the rows of `pairs` inside one molecule, which is whole already. The others take the nearest image.
+    Attributes:
+        pairs: The atoms (P, 2).
+        whole_pairs: The rows of `pairs` that lie inside one molecule, which the space has made whole already.
+            The other pairs take the nearest image.
     """
 
     pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
@@ -41,38 +44,60 @@ class PairDistances(FeatureKind):
         vectors = self._vectors(positions, boxes)
         return vectors, slopes[..., None] * distance_slopes(vectors)[:, None]
 
+    def extended(self, more: Self) -> Self:
+        whole_pairs = np.append(self.whole_pairs, more.whole_pairs + len(self))
+        return replace(self, pairs=np.vstack([self.pairs, more.pairs]), whole_pairs=whole_pairs)
+
     def subset(self, kept: Ints) -> Self:
-        return replace(self, pairs=self.pairs[kept], whole_pairs=np.flatnonzero(np.isin(kept, self.whole_pairs)))
+        whole_pairs = np.flatnonzero(np.isin(kept, self.whole_pairs))
+        return replace(self, pairs=self.pairs[kept], whole_pairs=whole_pairs)
 
     def with_rows(self, indices: Ints) -> Self:
         return replace(self, pairs=np.searchsorted(indices, self.pairs))
+
+    @property
+    def spanning_pairs(self) -> Ints:
+        return self.pairs
+
+    def with_whole_pairs(self, is_whole: Mask) -> Self:
+        return replace(self, whole_pairs=np.flatnonzero(is_whole))
+
+    @property
+    def pairs_kept_whole(self) -> Ints:
+        return self.pairs[self.whole_pairs]
 
     def descriptions(self, atoms: Table) -> list[str]:
         return [f"{describe(first)} to {describe(second)}" for first, second in atoms[self.pairs]]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
-        labels, notes, whole_pairs = [], self.descriptions(atoms), set(self.whole_pairs.tolist())
+        notes = self.descriptions(atoms)
+        whole_pairs = set(self.whole_pairs.tolist())
+        labels = []
         for n, (first, second) in enumerate(atoms["index"][self.pairs] + 1):
-            flag = "" if is_periodic and n not in whole_pairs else " NOPBC"
-            labels.append(script.action(f"dist{n + 1}", f"DISTANCE ATOMS={first},{second}{flag}", notes[n]))
+            line = f"DISTANCE ATOMS={first},{second}"
+            if not is_periodic or n in whole_pairs:
+                line += " NOPBC"
+            labels.append(script.action(f"dist{n + 1}", line, notes[n]))
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:
-        return {"pairs": StoredArray(self.pairs), "whole_pairs": StoredArray(self.whole_pairs, version=2)}
+        return {"pairs": StoredArray(self.pairs), "whole_pairs": StoredArray(self.whole_pairs, WALK_FORMAT)}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
         pairs = stored.take("pairs", "i", -1, 2, below=n_atoms)
-        if stored.version == 1:  # every distance took the nearest image
+        if stored.version < WALK_FORMAT:  # in such a file every distance takes the nearest image
             return cls(pairs)
         return cls(pairs, stored.take("whole_pairs", "i", -1, below=len(pairs)))
 
     @cached_property
-    def _imaged(self) -> Ints:
+    def _imaged_pairs(self) -> Ints:
+        """The rows of `pairs` that take the nearest image."""
         return np.setdiff1d(np.arange(len(self)), self.whole_pairs)
 
     def _vectors(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Give the vectors (T, P, 3) from each pair's first atom to its second, imaged unless the pair is whole."""
         vectors = positions[:, self.pairs[:, 1]] - positions[:, self.pairs[:, 0]]
-        if boxes is not None and len(self._imaged):
-            vectors[:, self._imaged] = minimum_image(vectors[:, self._imaged], boxes)
+        if boxes is not None and len(self._imaged_pairs):
+            vectors[:, self._imaged_pairs] = minimum_image(vectors[:, self._imaged_pairs], boxes)
         return vectors

@@ -3,18 +3,24 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
+import numpy as np
+
 from pcavars.cv.spaces.stored import Stored, StoredArray
 from pcavars.io.formats.language.script import Script
-from pcavars.support.aliases import Floats, Ints, Table
+from pcavars.support.aliases import Floats, Ints, Mask, Table
 
 
 class FeatureKind(ABC):
-    """Some members of one kind, such as distances. They are functions of vectors between rows of a selection.
+    """Some members of one kind, such as three distances. Each is a function of vectors between selected atoms.
 
-    Made without arguments, it has no members. `width` is the number of features of each member, and `is_length` says
-    whether those are in nm. `first_format` is the first version of the model file that can hold these members.
+    Made without arguments, it has no members. Atoms are given as rows of the selection.
     In shapes, T counts frames, N atoms, D its features, V its vectors and K the values that are differentiated.
     `boxes` (T, 3, 3) are None where no nearest image is to be taken.
+
+    Attributes:
+        width: The number of features of each member.
+        is_length: Whether the features are in nm. Otherwise they are pure numbers.
+        first_format: The first version of the model file that can hold this kind. A new kind takes the next version.
     """
 
     width: ClassVar[int] = 1
@@ -27,12 +33,13 @@ class FeatureKind(ABC):
 
     @property
     def size(self) -> int:
+        """The number of its features, D."""
         return self.width * len(self)
 
     @property
     @abstractmethod
     def ends(self) -> Ints:
-        """(V, 2) the rows at the tail and at the head of each vector."""
+        """The atoms (V, 2) at the tail and at the head of each vector."""
 
     @abstractmethod
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
@@ -40,29 +47,57 @@ class FeatureKind(ABC):
 
     @abstractmethod
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
-        """Turn gradients by the features (T, K, D) into those by the vectors. Returns (T, V, 3) and (T, K, V, 3)."""
+        """Apply the chain rule to the gradients `slopes` (T, K, D) of K values by the features.
+
+        Returns:
+            The vectors (T, V, 3) between the `ends`, and the gradients (T, K, V, 3) by those vectors.
+        """
+
+    @abstractmethod
+    def extended(self, more: Self) -> Self:
+        """Return its members followed by those of `more`."""
 
     @abstractmethod
     def subset(self, kept: Ints) -> Self:
-        """Keep only the members with these rising numbers."""
+        """Return only the members with these numbers, which must rise."""
 
     @abstractmethod
     def with_rows(self, indices: Ints) -> Self:
-        """Turn atoms of the system into their rows among these rising `indices`."""
+        """Renumber its atoms, from indices in the system to rows of a selection that has these rising `indices`."""
+
+    @property
+    def spanning_pairs(self) -> Ints:
+        """The pairs of atoms (P, 2) that it measures inside a whole molecule, if both atoms turn out to lie in one.
+
+        A kind that always takes the nearest image has none, and needs neither of the next two members.
+        """
+        return np.zeros((0, 2), np.int64)
+
+    def with_whole_pairs(self, is_whole: Mask) -> Self:
+        """Return the same members, noting which of the `spanning_pairs` (P,) lie in one molecule."""
+        return self
+
+    @property
+    def pairs_kept_whole(self) -> Ints:
+        """Those `spanning_pairs` that lie in one molecule, which the space must make whole."""
+        return np.zeros((0, 2), np.int64)
 
     @abstractmethod
     def descriptions(self, atoms: Table) -> list[str]:
-        """Put each feature into words, by the selection's table of `atoms`."""
+        """Put each feature into words, with the names in the selection's table of `atoms`."""
 
     @abstractmethod
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
-        """Add the lines with which PLUMED computes the features, and return the label of each."""
+        """Add the lines with which PLUMED computes the features, and return the label of each feature.
+
+        `atoms` is the selection's table, and `is_periodic` says whether the box counts.
+        """
 
     @abstractmethod
     def to_store(self) -> dict[str, StoredArray]:
-        """Give its arrays for a model file."""
+        """Give its arrays for a model file, by names that no other kind uses."""
 
     @classmethod
     @abstractmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
-        """Take its arrays from a model file, whose selection has so many atoms."""
+        """Take its arrays from a model file of `first_format` or later, whose selection has `n_atoms` atoms."""

@@ -17,7 +17,11 @@ from pcavars.support.aliases import Floats, Ints, Table
 
 @dataclass(frozen=True, eq=False)
 class TorsionAngles(FeatureKind):
-    """The sine and then the cosine of the dihedral angle of each of the `quadruples` (Q, 4)."""
+    """Dihedral angles, each of which gives two features: its sine and then its cosine.
+
+    Attributes:
+        quadruples: The four atoms (Q, 4) of each angle.
+    """
 
     quadruples: Ints = field(default_factory=lambda: np.zeros((0, 4), np.int64))
 
@@ -28,6 +32,7 @@ class TorsionAngles(FeatureKind):
 
     @property
     def ends(self) -> Ints:
+        """The two atoms (3 Q, 2) of each of the three bonds of each torsion."""
         return np.column_stack([self.quadruples[:, :3].ravel(), self.quadruples[:, 1:].ravel()])
 
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
@@ -37,9 +42,15 @@ class TorsionAngles(FeatureKind):
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
         bonds = self._bonds(positions, boxes)
         angles = dihedrals(bonds)[:, None]
-        by_angle = slopes[..., 0::2] * np.cos(angles) - slopes[..., 1::2] * np.sin(angles)
+        by_sine = slopes[..., 0::2]
+        by_cosine = slopes[..., 1::2]
+        by_angle = by_sine * np.cos(angles) - by_cosine * np.sin(angles)
         by_bond = by_angle[..., None, None] * dihedral_slopes(bonds)[:, None]
-        return bonds.reshape(len(bonds), 3 * len(self), 3), by_bond.reshape(*slopes.shape[:2], 3 * len(self), 3)
+        n_bonds = 3 * len(self)
+        return bonds.reshape(len(bonds), n_bonds, 3), by_bond.reshape(*slopes.shape[:2], n_bonds, 3)
+
+    def extended(self, more: Self) -> Self:
+        return replace(self, quadruples=np.vstack([self.quadruples, more.quadruples]))
 
     def subset(self, kept: Ints) -> Self:
         return replace(self, quadruples=self.quadruples[kept])
@@ -51,9 +62,13 @@ class TorsionAngles(FeatureKind):
         return [f"{function} {name}" for name in self._names(atoms) for function in ("sin", "cos")]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
-        labels, notes, flag = [], self._names(atoms), "" if is_periodic else " NOPBC"
+        notes = self._names(atoms)
+        labels = []
         for n, four in enumerate(atoms["index"][self.quadruples] + 1):
-            angle = script.action(f"angle{n + 1}", f"TORSION ATOMS={','.join(map(str, four))}{flag}", notes[n])
+            line = f"TORSION ATOMS={','.join(map(str, four))}"
+            if not is_periodic:
+                line += " NOPBC"
+            angle = script.action(f"angle{n + 1}", line, notes[n])
             labels += [script.custom(f"{function}{n + 1}", [angle], f"{function}(x)") for function in ("sin", "cos")]
         return labels
 
@@ -65,7 +80,7 @@ class TorsionAngles(FeatureKind):
         return cls(stored.take("quadruples", "i", -1, 4, below=n_atoms))
 
     def _names(self, atoms: Table) -> list[str]:
-        """Name each angle, as in "phi of ALA 2"."""
+        """Name each angle from the table of `atoms`, as in "phi of ALA 2", or by its four atoms if it has no name."""
         names = []
         for four in atoms[self.quadruples]:
             path = "-".join(four["name"])
@@ -73,6 +88,6 @@ class TorsionAngles(FeatureKind):
         return names
 
     def _bonds(self, positions: Floats, boxes: Floats | None) -> Floats:
-        """(T, Q, 3, 3) the three bonds of each torsion, at their nearest images."""
+        """Give the three bond vectors (T, Q, 3, 3) of each torsion, at their nearest images."""
         tails, heads = self.ends.T
         return minimum_image(positions[:, heads] - positions[:, tails], boxes).reshape(len(positions), len(self), 3, 3)

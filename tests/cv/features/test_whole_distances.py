@@ -40,12 +40,18 @@ def features_of(model, *data, **options):
 
 def test_a_protein_longer_than_half_its_box():
     choice = "name CA and resid 5 35 55 125 135 155 205"
-    universe, rows = MDAnalysis.Universe(TPR, XTC), []
-    for _ in universe.trajectory:
-        universe.select_atoms("protein").unwrap(compound="fragments")
-        rows.append(0.1 * pdist(universe.select_atoms(choice).positions))
+    universe = MDAnalysis.Universe(TPR, XTC)
+    protein = MDAnalysis.Merge(universe.select_atoms("protein"))  # far quicker to unwrap without the water's bonds
+    chosen = protein.select_atoms(choice)
+    rows = []
+    for frame in universe.trajectory:
+        protein.atoms.positions = frame.positions[: len(protein.atoms)]
+        protein.dimensions = frame.dimensions
+        protein.atoms.unwrap(compound="fragments")
+        rows.append(0.1 * pdist(chosen.positions))
     model = quietly_built(TPR, XTC, "--select", choice, "--distances")
-    assert model.eigenvalues == pytest.approx(np.linalg.eigvalsh(np.cov(np.transpose(rows)))[:-3:-1], rel=1e-4)
+    variances = np.linalg.eigvalsh(np.cov(np.transpose(rows)))[::-1]
+    assert model.eigenvalues == pytest.approx(variances[:2], rel=1e-4)
 
 
 def test_between_molecules_the_nearest_image_counts(rod):
@@ -64,7 +70,10 @@ def test_plumed_measures_the_same(rod, action):
 
 
 def test_a_model_of_format_1_keeps_its_nearest_image(ala2_frames):
-    old, new = (pcavars.load(ROOT / f"tests/stored/format-{version}/internal") for version in (1, 2))
-    tight = [0.6] * 3
-    assert not np.allclose(old.project(ala2_frames, box=tight), old.project(ala2_frames))
-    assert np.allclose(new.project(ala2_frames, box=[1.2] * 3), new.project(ala2_frames))
+    model = pcavars.load(ROOT / "tests/stored/format-1/internal")
+    assert not np.allclose(model.project(ala2_frames, box=[0.6] * 3), model.project(ala2_frames))
+
+
+def test_a_model_of_format_2_measures_inside_the_whole_molecule(ala2_frames):
+    model = pcavars.load(ROOT / "tests/stored/format-2/internal")
+    assert np.allclose(model.project(ala2_frames, box=[1.2] * 3), model.project(ala2_frames))

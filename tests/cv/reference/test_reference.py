@@ -28,17 +28,32 @@ from helpers import (
 from pcavars import Reference
 from pcavars.plumed.verification.kernel import run_kernel
 
-PUBLIC, RECORDED = EXTERNAL / "public/plumed", EXTERNAL / "recorded"
+PUBLIC = EXTERNAL / "public/plumed"
+RECORDED = EXTERNAL / "recorded"
 CASES = json.loads((RECORDED / "expected.json").read_text()) if EXTERNAL.is_dir() else {}
+RECORDED_VERSIONS = {"2.9.5": "2.9", "2.10.1": "2.10", "2.11-dev": "2.10"}  # with the family of each
 
 
 def distances(path, pairs):
+    """The distances (T, P) between these pairs of atoms in an XYZ file, in its own unit."""
     lines = Path(path).read_text().splitlines()
-    size = int(lines[0]) + 2
-    frames = np.array([line.split()[1:4] for n, line in enumerate(lines) if n % size > 1], dtype=float).reshape(
-        -1, size - 2, 3
-    )
+    n_atoms = int(lines[0])
+    rows = [line.split()[1:4] for n, line in enumerate(lines) if n % (n_atoms + 2) > 1]
+    frames = np.array(rows, dtype=float).reshape(-1, n_atoms, 3)
     return np.column_stack([np.linalg.norm(frames[:, a] - frames[:, b], axis=1) for a, b in pairs])
+
+
+def recorded_data(case):
+    """The trajectory that a recorded case was run on, or a COLVAR file of its arguments."""
+    trajectory = RECORDED / "frames.xyz"
+    if case.startswith("arguments"):
+        return write_colvar("COLVAR", ["d1", "d2"], distances(trajectory, [(0, 1), (2, 3)]) / 10)
+    return trajectory
+
+
+def printed_values(record):
+    """The first projection and the residual (T, 2) that PLUMED printed in a recorded case."""
+    return np.array([record["eig-1"], record["residual"]], dtype=float).T
 
 
 @needs_external
@@ -66,21 +81,17 @@ def test_plumeds_regression_values_for_arguments(file, names):
 
 
 @needs_external
-@pytest.mark.parametrize("version", ["2.9.5", "2.10.1", "2.11-dev"])
+@pytest.mark.parametrize("version", RECORDED_VERSIONS)
 @pytest.mark.parametrize("case", CASES)
-def test_recorded_cases(case, version):
-    trajectory = RECORDED / "frames.xyz"
-    if case.startswith("arguments"):
-        trajectory = write_colvar("COLVAR", ["d1", "d2"], distances(trajectory, [(0, 1), (2, 3)]) / 10)
-    words = (RECORDED / f"{case}.pdb", trajectory, "--nopbc", "--plumed-version", version)
-    expected = CASES[case][version]
-    if expected == "refused":
+def test_each_version_gives_its_recorded_values_or_its_refusal(case, version):
+    words = (RECORDED / f"{case}.pdb", recorded_data(case), "--nopbc", "--plumed-version", version)
+    record = CASES[case][version]
+    if record == "refused":
         assert "refused by PLUMED" in refused("project", *words)
     else:
-        wanted = np.array([expected["eig-1"], expected["residual"]], dtype=float).T
-        assert np.allclose(
-            projected(*words)[:, [0, -1]], wanted, rtol=0, atol=2e-8 if version == "2.9.5" else 3e-6, equal_nan=True
-        )
+        tolerance = 2e-8 if version == "2.9.5" else 3e-6
+        found = projected(*words)[:, [0, -1]]
+        assert np.allclose(found, printed_values(record), rtol=0, atol=tolerance, equal_nan=True)
 
 
 @needs_external
@@ -89,23 +100,17 @@ def test_checks_verdict_is_what_each_version_did(case):
     outcome = attempt("check", RECORDED / f"{case}.pdb", "--json")
     verdicts = json.loads(outcome.out)["verdicts"]
     meant = Reference.read(RECORDED / f"{case}.pdb", pbc=False)
-    data = (
-        distances(RECORDED / "frames.xyz", [(0, 1), (2, 3)]) / 10
-        if case.startswith("arguments")
-        else RECORDED / "frames.xyz"
-    )
-    sound = True
-    for version in ("2.9.5", "2.10.1", "2.11-dev"):
-        did, verdict = CASES[case][version], verdicts["2.9" if version == "2.9.5" else "2.10"]
-        assert ("refused" in verdict) == (did == "refused")
-        if did != "refused":
-            printed = np.array([did["eig-1"], did["residual"]], dtype=float).T
-            assert ("misread" in verdict) != np.allclose(
-                meant.project(data)[:, [0, -1]], printed, atol=3e-6, equal_nan=True
-            )
-            assert "NaN residual" in verdict or None not in did["residual"]
-        sound &= not {"refused", "misread"} & set(verdict)
-    assert outcome.status == (0 if sound else 1)
+    for version, family in RECORDED_VERSIONS.items():
+        record = CASES[case][version]
+        verdict = verdicts[family]
+        assert ("refused" in verdict) == (record == "refused")
+        if record != "refused":
+            meant_values = meant.project(recorded_data(case))[:, [0, -1]]
+            is_as_meant = np.allclose(meant_values, printed_values(record), atol=3e-6, equal_nan=True)
+            assert ("misread" in verdict) != is_as_meant
+            assert "NaN residual" in verdict or None not in record["residual"]
+    is_faulty = {"refused", "misread"} & {*verdicts["2.9"], *verdicts["2.10"]}
+    assert outcome.status == (1 if is_faulty else 0)
 
 
 @pytest.fixture
@@ -128,32 +133,42 @@ def test_any_weights_give_the_kernels_values(frames, vectors, rng, kind, later):
 
 
 @needs_kernel
-@pytest.mark.parametrize("vector", [False, True])
-def test_vector_and_periodic_arguments_alone_and_beside_atoms_give_the_kernels_values(frames, vectors, vector):
-    keys, columns = ("d", ["d.1", "d.2"]) if vector else ("s,t", ["s", "t"])
-    values = ("d=0.5,0.4", "d=-3,4") if vector else ("s=3.0 t=0.5", "s=3 t=-4")
-    first, second = (
-        f"REMARK TYPE={kind} ARG={keys} {text}\n" for kind, text in zip(("OPTIMAL", "DIRECTION"), values, strict=True)
-    )
+@pytest.mark.parametrize(
+    ("lines", "keys", "columns", "origin", "direction"),
+    [
+        ("d: DISTANCE ATOMS1=1,2 ATOMS2=3,7", "d", ["d.1", "d.2"], "d=0.5,0.4", "d=-3,4"),
+        ("s: TORSION ATOMS=1,3,8,12\nt: TORSION ATOMS=1,2,3,4", "s,t", ["s", "t"], "s=3.0 t=0.5", "s=3 t=-4"),
+    ],
+    ids=["vector", "periodic"],
+)
+def test_arguments_alone_and_beside_atoms_give_the_kernels_values(
+    frames, vectors, lines, keys, columns, origin, direction
+):
+    first = f"REMARK TYPE=OPTIMAL ARG={keys} {origin}\n"
+    second = f"REMARK TYPE=DIRECTION ARG={keys} {direction}\n"
     saved("atoms.pdb", reference_text(helix(12), vectors[:1]))
     saved("arguments.pdb", f"{first}END\n{second}END\n")
     saved("both.pdb", f"{first}{atom_lines(helix(12))}END\n{second}{atom_lines(vectors[0])}END\n")
-    text = "d: DISTANCE ATOMS1=1,2 ATOMS2=3,7" if vector else "s: TORSION ATOMS=1,3,8,12\nt: TORSION ATOMS=1,2,3,4"
-    text += f"\na: PCAVARS REFERENCE=atoms.pdb TYPE=OPTIMAL\nb: PCAVARS REFERENCE=arguments.pdb ARG={keys}"
+    text = f"{lines}\na: PCAVARS REFERENCE=atoms.pdb TYPE=OPTIMAL\nb: PCAVARS REFERENCE=arguments.pdb ARG={keys}"
     found = run_kernel(text, Path(), frames, None, [keys, "a.eig-1", "b.eig-1", "a.residual", "b.residual"]).values
     periods = "".join(f"\n#! SET min_{name} -pi\n#! SET max_{name} pi" for name in "st")
     write_colvar("COLVAR", columns, found[:, :2], periods)
-    assert vector or found[:, 0].min() < -0.2  # so that some differences are wrapped
+    if "TORSION" in lines:
+        assert found[:, 0].min() < -0.2  # so that some differences are wrapped
     assert np.allclose(projected("arguments.pdb", "COLVAR"), found[:, [3, 5]], atol=1e-5)
 
     # 2.11-dev cannot run a file with both, so its value is put together from PLUMED's values for the two parts.
     lengths = np.array([np.linalg.norm(vectors[0].round(4)), 5])
-    eig = found[:, 2:4] @ lengths / np.linalg.norm(lengths)
-    expected = np.column_stack([eig, np.sqrt((found[:, 2:] ** 2).sum(axis=1) - eig**2)])
-    assert np.allclose(
-        projected("both.pdb", write_xyz("run.xyz", 10 * frames), "--colvar", "COLVAR"), expected, atol=1e-5
-    )
-    assert "--colvar" in refused("project", "both.pdb", "run.xyz")
+    projection = found[:, 2:4] @ lengths / np.linalg.norm(lengths)
+    residual = np.sqrt((found[:, 2:] ** 2).sum(axis=1) - projection**2)
+    offline = projected("both.pdb", write_xyz("run.xyz", 10 * frames), "--colvar", "COLVAR")
+    assert np.allclose(offline, np.column_stack([projection, residual]), atol=1e-5)
+
+
+def test_a_file_of_atoms_and_arguments_asks_for_a_colvar(frames, vectors):
+    first = f"REMARK TYPE=OPTIMAL ARG=s s=3\n{atom_lines(helix(12))}END\n"
+    second = f"REMARK TYPE=DIRECTION ARG=s s=1\n{atom_lines(vectors[0])}END\n"
+    assert "--colvar" in refused("project", saved("both.pdb", first + second), write_xyz("run.xyz", 10 * frames))
 
 
 def test_an_end_point_means_end_minus_reference_after_the_fit_and_warns(frames, rng):
@@ -187,13 +202,10 @@ def test_derivatives_equal_central_differences_for_any_weights(frames, vectors, 
     )
     box = np.array([[3, 0, 0], [1, 3, 0], [0.5, -1, 3]])
     frame = frames[np.isfinite(reference.project(frames)[:, -1])][0] + rng.integers(-1, 2, (12, 3)) @ box
-    analytic, numerical = (reference.derivatives(frame, box=box, numerical=flag) for flag in (False, True))
-    assert (
-        relative_error(
-            analytic.atoms[0], central_differences(lambda x: reference.project(x, box=box), frame, range(12))
-        )
-        < 1e-7
-    )
+    analytic = reference.derivatives(frame, box=box)
+    numerical = reference.derivatives(frame, box=box, numerical=True)
+    expected = central_differences(lambda moved: reference.project(moved, box=box), frame, range(12))
+    assert relative_error(analytic.atoms[0], expected) < 1e-7
     assert relative_error(analytic.atoms, numerical.atoms) < 1e-7
     assert relative_error(analytic.box, numerical.box) < 1e-7
 
@@ -201,7 +213,8 @@ def test_derivatives_equal_central_differences_for_any_weights(frames, vectors, 
 def test_argument_derivatives_are_the_direction_and_the_unit_remainder():
     reference = Reference.read(saved("ref.pdb", "REMARK a=1 b=1\nEND\nREMARK a=3 b=4\nEND\n"))
     found = reference.derivatives([[5.0, -2.0]])
-    assert np.allclose(found.values, [[0, 5]]) and np.allclose(found.arguments, [[[0.6, 0.8], [0.8, -0.6]]])
+    assert np.allclose(found.values, [[0, 5]])
+    assert np.allclose(found.arguments, [[[0.6, 0.8], [0.8, -0.6]]])
 
 
 @pytest.mark.parametrize(
@@ -216,33 +229,60 @@ def test_argument_derivatives_are_the_direction_and_the_unit_remainder():
 )
 def test_other_types_are_refused_with_a_way_out(vectors, kind, cure):
     message = refused("project", saved("ref.pdb", reference_text(helix(12), vectors, kind)), "run.xtc")
-    assert "line 1" in message and kind in message and cure in message
+    assert "line 1" in message
+    assert kind in message
+    assert cure in message
 
 
 def test_a_vector_one_atom_too_long_gives_both_counts(rng):
     message = refused("project", saved("ref.pdb", reference_text(helix(12), rng.normal(size=(1, 13, 3)))), "run.xtc")
-    assert "line 15" in message and "13 atoms" in message and "has 12" in message
+    assert "line 15" in message
+    assert "13 atoms" in message
+    assert "has 12" in message
 
 
-def test_frames_go_to_pandas_and_back(vectors, frames):
-    reference = Reference.read(
-        saved(
-            "ref.pdb",
-            "REMARK made by hand\n"
-            + reference_text(helix(12), vectors, serials=range(99_990, 100_002))
-            .replace("100000", "A0000")
-            .replace("100001", "A0001"),
-        )
-    )
-    tables = reference.to_pandas()
-    reference.write("before.pdb")
-    Reference.from_pandas(tables).write("after.pdb")
-    assert Path("after.pdb").read_text() == Path("before.pdb").read_text()
+@pytest.fixture
+def large_system_reference(vectors):
+    """A reference with a remark, whose last two serials need hybrid-36."""
+    text = reference_text(helix(12), vectors, serials=range(99_990, 100_002))
+    text = text.replace("100000", "A0000").replace("100001", "A0001")
+    return Reference.read(saved("ref.pdb", "REMARK made by hand\n" + text))
+
+
+@pytest.fixture
+def edited_tables(large_system_reference):
+    """Its frames in biopandas, cut to the first 8 atoms and numbered from 1."""
+    tables = large_system_reference.to_pandas()
     for table in tables:
         atoms = table.df["ATOM"]
         table.df["ATOM"] = atoms[atoms.residue_number <= 8].assign(occupancy=2.5, atom_number=range(1, 9))
-    edited = Reference.from_pandas(tables)
+    return tables
+
+
+def test_frames_go_to_pandas_and_back_unchanged(large_system_reference):
+    large_system_reference.write("before.pdb")
+    Reference.from_pandas(large_system_reference.to_pandas()).write("after.pdb")
+    assert Path("after.pdb").read_text() == Path("before.pdb").read_text()
+
+
+def test_frames_that_were_edited_in_pandas_give_the_edited_variable(edited_tables, vectors, frames):
     expected = Reference.read(saved("cut.pdb", reference_text(helix(12)[:8], vectors[:, :8])))
-    assert np.allclose(edited.project(frames), expected.project(frames))
-    tables[0].to_pdb("by-biopandas.pdb")
+    assert np.allclose(Reference.from_pandas(edited_tables).project(frames), expected.project(frames))
+
+
+def test_biopandas_can_write_the_frames(edited_tables):
+    edited_tables[0].to_pdb("by-biopandas.pdb")
     assert Path("by-biopandas.pdb").read_text().count("ATOM") == 8
+
+
+def test_a_reference_has_a_repr_of_one_line(large_system_reference):
+    assert repr(large_system_reference) == "<Reference ref.pdb: 3 frames>"
+
+
+def test_a_notebook_shows_a_row_for_each_frame(large_system_reference):
+    assert "<tr><td>3</td><td>DIRECTION</td><td>12</td><td></td></tr>" in large_system_reference._repr_html_()
+
+
+def test_derivatives_have_a_repr_of_one_line(vectors, frames):
+    reference = Reference.read(saved("ref.pdb", reference_text(helix(12), vectors)))
+    assert repr(reference.derivatives(frames)) == "<Derivatives: 3 values in 60 frames, by 12 atoms and 0 arguments>"

@@ -12,18 +12,18 @@ _FACTORS = np.array(
 
 
 def cofactors(entries: Floats) -> Floats:
-    """Of matrices that are given entry by entry (9, ...), in the same layout."""
+    """Return the cofactors (9, ...) of 3 x 3 matrices whose nine entries, row by row, lie along the first axis."""
     a, b, c, d = entries[_FACTORS]
     return a * b - c * d
 
 
 def determinants(matrices: Floats) -> Floats:
-    """(T,) of matrices (T, 3, 3)."""
+    """Return the determinants (T,) of matrices (T, 3, 3)."""
     a, b, c, d, e, f, g, h, i = matrices.reshape(-1, 9).T
     return a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)
 
 
 def inverses(matrices: Floats) -> Floats:
-    """Of regular matrices (..., 3, 3)."""
-    scaled = cofactors(matrices.reshape(-1, 9).T) / determinants(matrices)
-    return np.ascontiguousarray(scaled.reshape(3, 3, -1).T).reshape(matrices.shape)
+    """Return the inverses of invertible matrices (..., 3, 3), by Cramer's rule."""
+    scaled_cofactors = cofactors(matrices.reshape(-1, 9).T) / determinants(matrices)
+    return np.ascontiguousarray(scaled_cofactors.reshape(3, 3, -1).T).reshape(matrices.shape)

@@ -19,10 +19,21 @@ from pcavars.io.timeline import elapsed, spacing
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
+_HILLS_IN_FINGERPRINT = 20
+_LEAST_BIAS = 1e-6  # a grid point with no more than this holds none
+_MOST_PROBES = 200  # points at which a grid is compared with a sum of hills
+_LOWEST_PROBE = 0.2  # of the grid's highest bias
+
 
 @dataclass(frozen=True, eq=False)
 class Deposit:
-    """Energies are those that the run felt, in its own unit. The `start` already holds the first `absorbed` hills."""
+    """The bias of one metadynamics. Its energies are those that the run felt, in the run's own unit.
+
+    Attributes:
+        hills: the H hills of all walkers, on n variables.
+        start: the grid of bias from which the run started, if any.
+        absorbed: how many of the first hills that grid already holds.
+    """
 
     hills: Hills
     start: GridFile | None = None
@@ -33,71 +44,92 @@ class Deposit:
 
     @property
     def files(self) -> list[str]:
-        return [*([self.start.file] if self.start else []), *self.hills.files]
+        """The names of the files that hold this bias: that of the starting grid, if any, and those of the hills."""
+        if self.start is None:
+            return list(self.hills.files)
+        return [self.start.file, *self.hills.files]
 
     @property
     def bias_factor(self) -> float:
+        """The well-tempered bias factor of the last hill; at most 1 if it is not tempered."""
         return float(self.hills.bias_factors[-1])
 
     @cached_property
     def is_shared(self) -> bool:
-        """Whether walkers wrote it who read each other's files."""
+        """Whether the hills are of walkers that read each other's files. Only those write wall-clock times."""
         return bool(self.hills.clocks.any())
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """The same for all walkers, also where each has a copy of the hills."""
-        return np.sort(self.hills.centres[:, 0][self.hills.times <= self.hills.times[min(len(self), 20) - 1]]).tobytes()
+        """A key made of the first hills' centres, which is the same for all walkers, even if each has its own copy."""
+        times = self.hills.times
+        last_time = times[min(len(self), _HILLS_IN_FINGERPRINT) - 1]
+        return np.sort(self.hills.centres[:, 0][times <= last_time]).tobytes()
 
     @property
     def support(self) -> Floats:
-        """(P, n) the points at which the start holds any bias."""
-        return self.hills.centres[:0] if self.start is None else mesh(self.start.axes)[self.start.values.ravel() > 1e-6]
+        """The points (P, n) at which the starting grid holds any bias; none without such a grid."""
+        if self.start is None:
+            return self.hills.centres[:0]
+        return mesh(self.start.axes)[self.start.values.ravel() > _LEAST_BIAS]
 
     @cached_property
     def by_wall_clock(self) -> "Deposit":
-        """In the order in which walkers who did not start together wrote their hills."""
-        return replace(self, hills=self.hills.take(np.argsort(self.hills.clocks, kind="stable")))
+        """The same bias with its hills in the order of writing, which matters if walkers did not start together."""
+        order = np.argsort(self.hills.clocks, kind="stable")
+        return replace(self, hills=self.hills.take(order))
 
     @cached_property
     def elapsed_times(self) -> Floats:
-        """(H,) on one clock that never goes back."""
+        """The hills' times (H,) on one clock that never goes back."""
         return elapsed(self.hills.times)
 
     def as_parallel(self) -> "Deposit":
-        """As PBMETAD feels it: that never stretches its Gaussians, although its files say so."""
+        """Return this bias as PBMETAD feels it, which never stretches its Gaussians although its files say so."""
         return replace(self, hills=self.hills._replace(stretched=False))
 
     def at(self, points: Floats, counts: Ints | None = None) -> Floats:
-        """(P,) at points (P, n): of all hills, or for each point after its first `counts`."""
+        """Return the bias (P,) at points (P, n): after all hills, or for each point after the first `counts` (P,)."""
         hills = self.hills
         total = hill_sums.at_points(hills, hills.deposited, points, counts)
         if self.start is None:
             return total
-        held = hill_sums.at_points(hills, hills.deposited, points, np.full(len(points), self.absorbed))
-        return total - held + self.start.at(points)
+        already_in_start = hill_sums.at_points(hills, hills.deposited, points, np.full(len(points), self.absorbed))
+        return total - already_in_start + self.start.at(points)
 
     def beneath(self, chosen: Ints) -> Floats:
-        """The bias on which these hills were laid. Walkers' hills of one time do not feel each other."""
-        firsts = np.flatnonzero(np.diff(self.hills.times, prepend=np.nan))
-        return self.at(self.hills.centres[chosen], firsts[np.searchsorted(firsts, chosen, side="right") - 1])
+        """Return the bias at the centre of each of the hills with the `chosen` numbers, just before it was laid.
+
+        Walkers' hills of one time do not feel each other.
+        """
+        first_of_each_time = np.flatnonzero(np.diff(self.hills.times, prepend=np.nan))
+        n_earlier_hills = first_of_each_time[np.searchsorted(first_of_each_time, chosen, side="right") - 1]
+        return self.at(self.hills.centres[chosen], n_earlier_hills)
 
     def axes(self, per_reach: float = 10.0, most: int = 1 << 30) -> list[Axis]:
-        """Axes that hold all of it."""
+        """Return the axes of a grid that covers all hills, and the bias of the starting grid.
+
+        Each has `per_reach` points from the narrowest hill's centre to its cutoff, within a budget of `most` an axis.
+        """
         return hill_sums.covering_axes(self.hills, per_reach, most, self.support)
 
     def on_grid(self, axes: Sequence[Axis], counts: Sequence[int], as_free_energy: bool = False) -> Iterator[Floats]:
-        """After each of these rising counts of hills. `as_free_energy` adds the factor of well-tempering."""
+        """Yield the bias on a grid with these axes, after each of the rising `counts` of hills.
+
+        `as_free_energy` includes the factor of well-tempering, so that the grids estimate minus the free energy.
+        """
         hills = self.hills
-        heights, base = hills.heights if as_free_energy else hills.deposited, np.zeros(1)
+        heights = hills.heights if as_free_energy else hills.deposited
+        base = np.zeros(1)
         if self.start is not None:
-            base = self.start.at(mesh(axes)).reshape([axis.size for axis in axes]) * heights[0] / hills.deposited[0]
+            shape = [axis.size for axis in axes]
+            base = self.start.at(mesh(axes)).reshape(shape) * heights[0] / hills.deposited[0]
             base -= next(hill_sums.on_grid(hills, heights, axes, [self.absorbed]))
         return (grid + base for grid in hill_sums.on_grid(hills, heights, axes, counts))
 
 
 def parallel_bias(biases: Floats, thermal_energy: float) -> Floats:
-    """(T,) what PBMETAD makes of the biases (n, T) of its variables. Of one it is that bias."""
+    """Combine the biases (n, T) of n variables into the bias (T,) of PBMETAD, which is -kT ln mean(exp(-V / kT))."""
     least = biases.min(axis=0)
     if len(biases) == 1:
         return least
@@ -105,39 +137,57 @@ def parallel_bias(biases: Floats, thermal_energy: float) -> Floats:
 
 
 def read_deposit(paths: Sequence[Path], files: Files) -> Deposit:
-    """Of walkers' files. One that is only a copy of another counts once."""
+    """Read and merge the HILLS files of walkers, through the cache `files`. A copy of another file counts once."""
 
     def read() -> Deposit:
-        return Deposit(merged(without_copies([as_hills(files.table(path)) for path in paths])))
+        """Read the files, and merge their hills."""
+        parts = [as_hills(files.table(path)) for path in paths]
+        return Deposit(merged(without_copies(parts)))
 
     return files.once(("deposit", *paths), read)
 
 
 def without_copies(parts: Sequence[Hills]) -> list[Hills]:
-    """A copy that was taken before the run ended is the start of its original."""
-    kept: dict[bytes, list[Hills]] = {}  # by their first hill
+    """Return these sets of hills in their order, without any that is a copy of another or of its beginning.
+
+    A copy that was taken before the run ended is the beginning of its original.
+    """
+    originals_by_first_centre: dict[bytes, list[Hills]] = {}
+    kept = set()
     for part in sorted(parts, key=lambda hills: -len(hills.times)):
-        alike = kept.setdefault(part.centres[:1].tobytes(), [])
-        starts = (other.take(slice(len(part.times))) for other in alike)
-        if not any(
-            np.array_equal(part.centres, start.centres) and np.array_equal(part.factors, start.factors)
-            for start in starts
-        ):
-            alike.append(part)
-    return [part for part in parts if any(part is other for other in kept[part.centres[:1].tobytes()])]
+        originals = originals_by_first_centre.setdefault(part.centres[:1].tobytes(), [])
+        if not any(_begins_with(original, part) for original in originals):
+            originals.append(part)
+            kept.add(id(part))
+    return [part for part in parts if id(part) in kept]
+
+
+def _begins_with(hills: Hills, beginning: Hills) -> bool:
+    """Return whether the first of `hills` have the centres and widths of all hills in `beginning`."""
+    first = hills.take(slice(len(beginning.times)))
+    return np.array_equal(beginning.centres, first.centres) and np.array_equal(beginning.factors, first.factors)
 
 
 def as_run(deposit: Deposit, action: Action, description: Description, slot: int, files: Files) -> Deposit:
-    """With what only the input tells: its INTERVAL, and the grid that it started from. `slot` is as in PBMETAD."""
+    """Return the deposit with what only the PLUMED input tells: its INTERVAL, and the grid that it started from.
+
+    Args:
+        deposit: the hills as their files give them.
+        action: the metadynamics action that wrote them.
+        description: the input or log in which that action stands.
+        slot: which of the action's grid files is of these hills. PBMETAD has one for each variable.
+        files: the cache through which the grid is read.
+    """
     if action.has("INTERVAL"):
         low, high = action.numbers("INTERVAL", count=2).tolist()
         deposit = Deposit(deposit.hills._replace(interval=(low, high)))
     state = action.facts.state
     assert state is not None
-    read, written = ("".join(action.words(keyword)[slot : slot + 1]) for keyword in (state.read, state.write))
-    if not read:
+    grid_read = _file_in_slot(action, state.read, slot)
+    grid_written = _file_in_slot(action, state.write, slot)
+    if not grid_read:
         return deposit
-    path = next(description.places(read, Path(deposit.hills.files[0]).parent), None)
+    path = next(description.places(grid_read, Path(deposit.hills.files[0]).parent), None)
     if path is None:
         return deposit  # the hills may go back to the start, and their heights will tell
     grid = as_grid(files.table(path))
@@ -145,28 +195,42 @@ def as_run(deposit: Deposit, action: Action, description: Description, slot: int
         raise PcavarsError(f"{path}, the GRID_RFILE of {action.title}, is not on the CVs of {deposit.files[0]}")
     if holds(deposit, grid):
         return deposit
-    return Deposit(deposit.hills, grid, _before_last_saving(deposit.hills, action) if read == written else 0)
+    if grid_read == grid_written:
+        return Deposit(deposit.hills, grid, absorbed=_hills_before_last_saving(deposit.hills, action))
+    return Deposit(deposit.hills, grid)
+
+
+def _file_in_slot(action: Action, keyword: str, slot: int) -> str:
+    """Return the file name at the place `slot` in the list that a keyword of the action gives, or "" if none."""
+    names = action.words(keyword)
+    if slot < len(names):
+        return names[slot]
+    return ""
 
 
 def holds(deposit: Deposit, grid: GridFile) -> bool:
-    """Whether the grid is just the sum of the first hills, as where a restart appended to their file."""
-    points, values = mesh(grid.axes), grid.values.ravel()
-    probes = np.flatnonzero(values >= 0.2 * values.max())
-    probes = probes[:: len(probes) // 200 + 1]
+    """Return whether a grid of bias is just the sum of the deposit's first hills, as where a restart appended more."""
+    points = mesh(grid.axes)
+    values = grid.values.ravel()
+    probes = np.flatnonzero(values >= _LOWEST_PROBE * values.max())
+    probes = probes[:: len(probes) // _MOST_PROBES + 1]
 
-    def sums(count: int) -> Floats:
+    def bias_after(count: int) -> Floats:
+        """Return the bias at the probed grid points after the first `count` hills."""
         return deposit.at(points[probes], np.full(len(probes), count))
 
-    count = bisect_left(range(len(deposit)), 0.9999 * values[probes].sum(), key=lambda count: sums(count).sum())
-    slack = 0.002 * values.max() + 0.1 * deposit.hills.deposited[count - 1]
-    return bool(np.abs(sums(count) - values[probes]).max() <= slack)
+    # The bias only grows, so bisection finds the number of hills at which it reaches the grid's.
+    nearly_all = 0.9999 * values[probes].sum()
+    count = bisect_left(range(len(deposit)), nearly_all, key=lambda count: bias_after(count).sum())
+    tolerance = 0.002 * values.max() + 0.1 * deposit.hills.deposited[count - 1]
+    return bool(np.abs(bias_after(count) - values[probes]).max() <= tolerance)
 
 
-def _before_last_saving(hills: Hills, action: Action) -> int:
-    """How many hills a run had laid when it last wrote over the grid that it started from."""
-    interval = spacing(hills.times) * action.number("GRID_WSTRIDE") / action.number("PACE")
-    if not interval > 0:
+def _hills_before_last_saving(hills: Hills, action: Action) -> int:
+    """Return how many hills the action had laid when it last wrote its grid, by its GRID_WSTRIDE and PACE."""
+    saving_interval = spacing(hills.times) * action.number("GRID_WSTRIDE") / action.number("PACE")
+    if not saving_interval > 0:
         return len(hills.times)
     # The run ended before its next hill, so it may have saved once more after its last.
-    saved = np.floor(hills.times[-1] / interval + 1e-6) * interval
-    return int(np.count_nonzero(hills.times <= saved + 1e-6 * interval))
+    last_saving = np.floor(hills.times[-1] / saving_interval + 1e-6) * saving_interval
+    return int(np.count_nonzero(hills.times <= last_saving + 1e-6 * saving_interval))

@@ -26,34 +26,43 @@ UNNAMED = "X"
 
 
 def atom_table(indices: Any, **columns: Any) -> Table:
-    """A table for these indices. Without names, each atom is an X in a residue of its own."""
+    """Make a table of the atoms with these indices, filled with the given columns, such as ``name=`` and ``resid=``.
+
+    Without columns, each atom is an X in a residue of its own.
+    """
     table = np.zeros(len(indices), ATOM)
     table["index"] = indices
-    table["name"], table["resname"], table["resid"] = UNNAMED, "UNK", table["index"] + 1
+    table["name"] = UNNAMED
+    table["resname"] = "UNK"
+    table["resid"] = table["index"] + 1
     for name, column in columns.items():
         table[name] = column
     return table
 
 
 def describe(atom: np.void) -> str:
-    """For example ``CA of ALA 12 in chain B``."""
+    """Name one row of an atom table for a message, as in ``CA of ALA 12 in chain B``."""
     return f"{atom['name']} of {describe_residue(atom)}"
 
 
 def describe_residue(atom: np.void) -> str:
-    chain = f" in chain {atom['chain']}" if atom["chain"] else ""
-    return f"{atom['resname']} {atom['resid']}{atom['icode']}{chain}"
+    """Name the residue of one row of an atom table for a message, as in ``ALA 12 in chain B``."""
+    residue = f"{atom['resname']} {atom['resid']}{atom['icode']}"
+    if atom["chain"]:
+        return f"{residue} in chain {atom['chain']}"
+    return residue
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Atoms to read from a trajectory.
+    """The atoms to read from a trajectory.
 
-    table: the N atoms of the variable.
-    helpers: indices of further atoms that only serve to make molecules whole.
-    system_size: the number of atoms in the system, 0 where it is unknown.
-    stripped: one row for each known way to strip the system: the number of atoms left, then the positions of
-        `indices` among them.
+    Attributes:
+        table: the N atoms of the variable.
+        helpers: indices of further atoms that only serve to make molecules whole.
+        system_size: the number of atoms in the system, 0 where it is unknown.
+        stripped: one row for each known way to strip the system of solvent: the number of atoms left, then the
+            positions of `indices` among them.
     """
 
     table: Table
@@ -63,7 +72,7 @@ class Selection:
 
     @property
     def indices(self) -> Ints:
-        """The variable's atoms, then the helpers."""
+        """The indices in the system of the variable's atoms, followed by those of the helper atoms."""
         return np.concatenate([self.table["index"], self.helpers])
 
     def __len__(self) -> int:

@@ -1,6 +1,5 @@
 """Which atoms a source gives: the one place that decides between their positions and their names."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,79 +13,126 @@ from pcavars.support.errors import PcavarsError, warn
 
 
 def in_system(selection: Selection, system: Table | Topology, name: str, match: str) -> Ints:
-    """Where the selection's atoms, and then its helpers, stand among the named atoms of a system.
+    """Return the indices of the selection's atoms, and then of its helpers, in a system called `name`.
 
-    By position if the names there agree. Else by chain, residue and name; and failing that by position again, if
-    only their spelling differs.
+    `match` is "position", "name" or "auto". With "auto" the atoms are taken by position if the names there agree;
+    else by chain, residue and name; and failing that by position again, if only their spelling differs.
     """
-
-    def table(rows: Ints) -> Table:
-        return system.table(rows) if isinstance(system, Topology) else system[rows]
-
-    is_named = not isinstance(system, Topology) or system.has_names
-    if match == "position" or (match == "auto" and not is_named):
+    has_names = not isinstance(system, Topology) or system.has_names
+    if match == "position" or (match == "auto" and not has_names):
         return by_position(selection, len(system), name, trusted=match == "position")
-    placed = None
-    with suppress(PcavarsError):
-        placed = by_position(selection, len(system), name) if match == "auto" else None
-    there = None if placed is None else table(placed[: len(selection)])
-    if placed is not None and there is not None and agreeing_names(selection.table, there).all():
-        return placed
+
+    positional = None
+    if match == "auto":
+        with suppress(PcavarsError):
+            positional = by_position(selection, len(system), name)
+    if positional is None:
+        return _by_name_in_system(selection, system, name)
+
+    atoms_there = _atom_table(system, positional[: len(selection)])
+    agrees = agreeing_names(selection.table, atoms_there)
+    if agrees.all():
+        return positional
+    try:
+        return _by_name_in_system(selection, system, name)
+    except PcavarsError:
+        if not agreeing_elements(selection.table, atoms_there):
+            raise
+    if agrees.mean() < 0.5:
+        warn(f"{name} has other names for most of the atoms, and they are taken by their positions")
+    return positional
+
+
+def _by_name_in_system(selection: Selection, system: Table | Topology, name: str) -> Ints:
+    """Return the indices of the selection's atoms and helpers in a system called `name`, by chain, residue and name.
+
+    A selection without any names can only be taken by position.
+    """
     if (selection.table["name"] == UNNAMED).all():
         return by_position(selection, len(system), name)
-    try:
-        rows: Ints = np.arange(len(system))
-        rows = system.one_location_each(rows) if isinstance(system, Topology) else rows
-        return with_helpers(selection, rows[by_name(selection.table, table(rows), name)], len(system))
-    except PcavarsError:
-        if placed is None or there is None or not agreeing_elements(selection.table, there):
-            raise
-    if not agreeing_names(selection.table, there).mean() >= 0.5:
-        warn(f"{name} has other names for most of the atoms, and they are taken by their positions")
-    return placed
+    indices: Ints = np.arange(len(system))
+    if isinstance(system, Topology):
+        indices = system.one_location_each(indices)
+    matched = indices[by_name(selection.table, _atom_table(system, indices), name)]
+    return with_helpers(selection, matched, len(system))
+
+
+def _atom_table(system: Table | Topology, indices: Ints) -> Table:
+    """Return the table of the atoms at these indices of a system."""
+    if isinstance(system, Topology):
+        return system.table(indices)
+    return system[indices]
 
 
 def in_group(selection: Selection, group: Any, first_group: Any, match: str) -> Ints:
-    """The same for an AtomGroup, as indices of its Universe. `first_group` is where the selection was made."""
+    """Find the selection's atoms in an AtomGroup. Return their indices in its Universe, and then those of the helpers.
+
+    `first_group` is the AtomGroup in which the selection was made, or None. `match` is "position", "name" or "auto",
+    which takes the atoms by position if their names agree, and else by name.
+    """
     topology = Topology(group)
-    indices = selection.table["index"]
-    guesses = list(_guesses(selection, group, first_group, len(topology)))
-    for rows in guesses if match != "name" else ():
-        if match == "position" or agreeing_names(selection.table, topology.table(rows), residues=False).all():
-            is_at_home = np.array_equal(rows, indices) and len(topology) == selection.system_size
-            return selection.indices if is_at_home else with_helpers(selection, rows, len(topology))
+    guesses = _guesses_by_position(selection, group, first_group, len(topology))
+    if match != "name":
+        for indices in guesses:
+            if match == "position" or agreeing_names(selection.table, topology.table(indices), residues=False).all():
+                if np.array_equal(indices, selection.table["index"]) and len(topology) == selection.system_size:
+                    return selection.indices
+                return with_helpers(selection, indices, len(topology))
     try:
-        rows = group.indices[by_name(selection.table, topology.table(group.indices), "the AtomGroup")]
+        indices = group.indices[by_name(selection.table, topology.table(group.indices), "the AtomGroup")]
     except PcavarsError:
         if not guesses or not agreeing_elements(selection.table, topology.table(guesses[0])):
             raise
-        rows = guesses[0]
-    return with_helpers(selection, rows, len(topology))
+        indices = guesses[0]
+    return with_helpers(selection, indices, len(topology))
 
 
-def with_helpers(selection: Selection, rows: Ints, n_atoms: int) -> Ints:
-    """Add the helpers, each moved like the nearest atom. They are only stepping stones, so a neighbour does as well."""
-    order = np.argsort(selection.table["index"])
-    ordered = selection.table["index"][order]
-    nearest = order[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, selection.helpers)]
-    moved = selection.helpers + (rows - selection.table["index"])[nearest]
-    return np.concatenate([rows, moved]) if ((moved >= 0) & (moved < n_atoms)).all() else rows
+def with_helpers(selection: Selection, indices: Ints, n_atoms: int) -> Ints:
+    """Append the helpers to the `indices` that the selection's atoms have in another system of `n_atoms` atoms.
+
+    Each helper moves as far as the selected atom with the nearest index did. They are only stepping stones, so a
+    neighbour does as well. If any would fall outside the system, all are left out.
+    """
+    own_indices = selection.table["index"]
+    order = np.argsort(own_indices)
+    ascending = own_indices[order]
+    midpoints = (ascending[1:] + ascending[:-1]) / 2
+    nearest = order[np.searchsorted(midpoints, selection.helpers)]
+    helpers = selection.helpers + (indices - own_indices)[nearest]
+    if ((helpers < 0) | (helpers >= n_atoms)).any():
+        return indices
+    return np.concatenate([indices, helpers])
 
 
-def _guesses(selection: Selection, group: Any, first_group: Any, n_atoms: int) -> Iterator[Ints]:
-    """Readings of the group that do not rest on names, the likeliest first."""
-    selected, given = selection.table["index"], group.indices
+def _guesses_by_position(selection: Selection, group: Any, first_group: Any, n_atoms: int) -> list[Ints]:
+    """List the indices that the selection's atoms may have in the Universe of an AtomGroup, the likeliest first.
+
+    No names are used. The Universe has `n_atoms` atoms, and `first_group` is where the selection was made, or None.
+    """
+    selected = selection.table["index"]
+    given = group.indices
+    guesses = []
     if first_group is not None and len(first_group) == len(given):
-        order = np.argsort(first_group.indices)
-        places = order[np.minimum(np.searchsorted(first_group.indices, selected, sorter=order), len(order) - 1)]
-        shifts = given - first_group.indices
-        rows = selected + shifts[places]
-        # Atoms outside the group, as those of a separate fit, follow only a group that is shifted as a whole.
-        if (
-            (first_group.indices[places] == selected).all() or not np.ptp(shifts)
-        ) and 0 <= rows.min() <= rows.max() < n_atoms:
-            yield rows
+        corresponding = _corresponding_atoms(selected, first_group.indices, given)
+        if corresponding is not None and corresponding.min() >= 0 and corresponding.max() < n_atoms:
+            guesses.append(corresponding)
     if len(given) == len(selected) and not np.array_equal(np.sort(given), np.sort(selected)):
-        yield from (given, np.sort(given))
+        guesses += [given, np.sort(given)]
     elif selected.max() < n_atoms and (np.isin(selected, given).all() or np.isin(given, selected).all()):
-        yield selected
+        guesses.append(selected)
+    return guesses
+
+
+def _corresponding_atoms(selected: Ints, first_group: Ints, group: Ints) -> Ints | None:
+    """Carry the atom indices `selected` over from one group of indices to another of the same length, atom by atom.
+
+    Atoms outside the first group, as those of a separate fit, follow only a group that is shifted as a whole. Else
+    they have no counterpart, and the result is None.
+    """
+    order = np.argsort(first_group)
+    places = order[np.minimum(np.searchsorted(first_group, selected, sorter=order), len(order) - 1)]
+    shifts = group - first_group
+    are_all_inside = (first_group[places] == selected).all()
+    if are_all_inside or np.ptp(shifts) == 0:
+        return selected + shifts[places]
+    return None

@@ -1,12 +1,17 @@
 """Finding a variable's atoms in a trajectory or a structure."""
 
 from collections import Counter
+from typing import TypeAlias
 
 import numpy as np
 
 from pcavars.io.atoms import UNNAMED, Selection, describe
 from pcavars.support.aliases import Ints, Mask, Table
 from pcavars.support.errors import PcavarsError, listing, warn
+
+_Names: TypeAlias = np.ndarray[tuple[int], np.dtype[np.str_]]
+_AtomKey: TypeAlias = tuple[int, str, str]  # residue number, insertion code and name
+_Candidates: TypeAlias = list[list[int]]  # for each wanted atom, the rows of a structure that could be it
 
 # Names that force fields give to protonation states and the like.
 _RESIDUE_ALIASES = {
@@ -21,28 +26,32 @@ _RESIDUE_ALIASES = {
     }.items()
     for alias in aliases.split()
 }
-_NO_RESIDUE = ("", "UNK", "RES")
-_SAME_EVERYWHERE = ("N", "CA", "CB", "CG")
-_Key = tuple[int, str, str]  # residue number, insertion code and name
 _ATOM_ALIASES = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC2": "OXT", "O2": "OXT"}
+_NO_RESIDUE = ("", "UNK", "RES")
+_SAME_IN_ALL_FORCE_FIELDS = ("N", "CA", "CB", "CG")
 
 
 def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = False) -> Ints:
-    """Where the selection's atoms and helpers stand among `n_atoms`, if that can be known; else an error."""
-    indices, size = selection.indices, selection.system_size
+    """Return the indices of the selection's atoms and helpers in a file of `n_atoms` atoms, without using names.
+
+    The file must hold the selection's system, or a known stripped form of it; else this raises, and calls the file
+    `name`. With `trusted` (--match position), the atoms are taken to have kept their places, or to be all that it has.
+    """
+    indices = selection.indices
+    system_size = selection.system_size
     if trusted and is_selection_alone(selection, n_atoms):
         return np.arange(n_atoms)
-    if n_atoms != size and not trusted:
-        for row in selection.stripped:
-            if row[0] == n_atoms:
-                return row[1:]
-    if size and n_atoms != size and not trusted:
-        raise PcavarsError(
-            f"{name} has {n_atoms} atoms, but the system has {size}, and stripping its solvent does not explain that. "
-            "If it is of another system, give that one's topology: as the first file of 'pcavars build', or as in "
-            "'pcavars project --topology'. Pass --match position if the atoms in use kept their places, or are all "
-            "that it has"
-        )
+    if n_atoms != system_size and not trusted:
+        for stripped_form in selection.stripped:
+            if stripped_form[0] == n_atoms:
+                return stripped_form[1:]
+        if system_size:
+            raise PcavarsError(
+                f"{name} has {n_atoms} atoms, but the system has {system_size}, and stripping its solvent does not "
+                "explain that. If it is of another system, give that one's topology: as the first file of "
+                "'pcavars build', or as in 'pcavars project --topology'. Pass --match position if the atoms in use "
+                "kept their places, or are all that it has"
+            )
     if indices.max() >= n_atoms:
         raise PcavarsError(
             f"{name} has {n_atoms} atoms, but atom {indices.max() + 1} is needed. A serial is a position in the "
@@ -52,138 +61,218 @@ def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = F
 
 
 def is_selection_alone(selection: Selection, n_atoms: int) -> bool:
-    """Whether this many atoms are as many as the selection, and too few to have it in its places."""
-    return bool(n_atoms == len(selection) <= selection.indices.max())
+    """Return whether `n_atoms` atoms are just as many as the selection, and too few to have it at its own indices."""
+    return bool(n_atoms == len(selection) and n_atoms <= selection.indices.max())
 
 
 def agreeing_names(ours: Table, theirs: Table, residues: bool = True) -> Mask:
-    """For each pair of rows, whether they could be one atom. Placeholder names agree with all."""
-    no_residue = np.isin(ours["resname"], _NO_RESIDUE) | np.isin(theirs["resname"], _NO_RESIDUE) | (not residues)
-    same_residue = no_residue | (_residue_names(ours) == _residue_names(theirs))
-    return _unnamed(ours, theirs) | (
-        same_residue & (_atom_names(ours).astype("U4") == _atom_names(theirs).astype("U4"))
-    )
+    """Return for each pair of rows of two atom tables whether their names could be those of one atom.
+
+    Residue names are compared too, unless `residues` is false. Placeholder names agree with all.
+    """
+    agrees = _standard_atom_names(ours).astype("U4") == _standard_atom_names(theirs).astype("U4")
+    if residues:
+        has_no_residue = np.isin(ours["resname"], _NO_RESIDUE) | np.isin(theirs["resname"], _NO_RESIDUE)
+        agrees &= has_no_residue | (_standard_residue_names(ours) == _standard_residue_names(theirs))
+    return agrees | _either_unnamed(ours, theirs)
 
 
 def agreeing_elements(ours: Table, theirs: Table) -> bool:
-    """Whether the names could be the same atoms' in another force field's spelling, such as 1HB for HB2."""
-    first, second = (np.strings.lstrip(table["name"], "0123456789").astype("U1") for table in (ours, theirs))
-    heavy = (first != "H") & np.isin(ours["name"], _SAME_EVERYWHERE) & np.isin(theirs["name"], _SAME_EVERYWHERE)
-    return bool((_unnamed(ours, theirs) | ((first == second) & (~heavy | (ours["name"] == theirs["name"])))).all())
+    """Return whether two atom tables could be the same atoms in two force fields' spellings, such as 1HB for HB2."""
+    our_initials = np.strings.lstrip(ours["name"], "0123456789").astype("U1")
+    their_initials = np.strings.lstrip(theirs["name"], "0123456789").astype("U1")
+    has_one_spelling = np.isin(ours["name"], _SAME_IN_ALL_FORCE_FIELDS)
+    has_one_spelling &= np.isin(theirs["name"], _SAME_IN_ALL_FORCE_FIELDS)
+    is_another_atom = has_one_spelling & (ours["name"] != theirs["name"])
+    agrees = (our_initials == their_initials) & ~is_another_atom
+    return bool((agrees | _either_unnamed(ours, theirs)).all())
 
 
-def _unnamed(ours: Table, theirs: Table) -> Mask:
+def _either_unnamed(ours: Table, theirs: Table) -> Mask:
+    """Return for each pair of rows of two atom tables whether either has the placeholder for a name."""
     return (ours["name"] == UNNAMED) | (theirs["name"] == UNNAMED)
 
 
 def by_name(wanted: Table, table: Table, name: str) -> Ints:
-    """The rows of a structure's `table` that have the chain, residue number, insertion code and name of `wanted`.
+    """Return the row of each `wanted` atom in a structure's `table`, by chain, residue number, insertion code and name.
 
-    Of alternate locations the first listed counts, so take out the less occupied ones before.
+    Raise, calling the structure `name`, if an atom is missing or ambiguous. Of alternate locations the first listed
+    counts, so take out the less occupied ones before.
     """
-    rows: dict[_Key, list[int]] = {}
-    for row, key in zip(*_near(wanted, table), strict=True):
-        rows.setdefault(key, []).append(row)
-    found = [rows.get(key, []) for key in _keys(wanted)]
-    for slot, candidates in enumerate(found):
-        if len(candidates) > 1 and all(table["altloc"][candidates]):
-            found[slot] = [row for row in candidates if table["altloc"][row] == table["altloc"][candidates[0]]]
-    found = _in_own_chains(wanted, table, found, name)
-    for slot, candidates in enumerate(found):
-        if len(candidates) > 1:  # a ligand or an ion may share a number with a residue
-            found[slot] = [row for row in candidates if table["resname"][row] == wanted["resname"][slot]] or candidates
-    found = _in_their_order(found)
-    missing = [describe(atom) for atom, candidates in zip(wanted, found, strict=True) if not candidates]
-    if missing and (in_order := _by_sequence(wanted, table)) is not None:  # a .tpr numbers its chains on
-        return in_order
+    candidates = _with_same_number_and_name(wanted, table)
+    candidates = [_first_location(rows, table) for rows in candidates]
+    candidates = _in_own_chains(wanted, table, candidates, name)
+    candidates = _in_own_residues(wanted, table, candidates)
+    candidates = _paired_in_order(candidates)
+
+    missing = [describe(atom) for atom, rows in zip(wanted, candidates, strict=True) if not rows]
     if missing:
+        in_sequence = _by_sequence(wanted, table)  # a .tpr numbers its chains on
+        if in_sequence is not None:
+            return in_sequence
         raise PcavarsError(
             f"{name} lacks {len(missing)} of the {len(wanted)} atoms: {listing(missing)}. Model the missing atoms, "
             "build the CV without them, or pass --match position if only the names differ"
         )
-    matched = np.array([candidates[0] for candidates in found])
-    shared = np.bincount(matched)[matched] > 1
-    doubtful = [
-        describe(atom) for atom, hits, twice in zip(wanted, found, shared, strict=True) if len(hits) > 1 or twice
-    ]
-    if doubtful:
+    matched = np.array([rows[0] for rows in candidates])
+    is_taken_twice = np.bincount(matched)[matched] > 1
+    has_several = np.array([len(rows) > 1 for rows in candidates])
+    ambiguous = wanted[has_several | is_taken_twice]
+    if len(ambiguous):
         raise PcavarsError(
-            f"{name}: chain, residue and name do not single out {listing(doubtful)}. Give each chain its own identifier"
+            f"{name}: chain, residue and name do not single out {listing(map(describe, ambiguous))}. Give each chain "
+            "its own identifier"
         )
-    differs = _residue_names(table[matched]) != _residue_names(wanted)
-    if differs.any():
-        pairs = zip(wanted[differs], table[matched[differs]], strict=True)
-        changes = listing(
-            dict.fromkeys(f"{atom['resname']} {atom['resid']} is {other['resname']}" for atom, other in pairs)
-        )
-        if differs.mean() > 0.5 and (wanted["resname"] != "UNK").all():
-            raise PcavarsError(
-                f"{name} is numbered differently, or is another molecule: {changes}. Renumber its residues"
-            )
-        warn(f"{name}: some residues differ from the CV's: {changes}")
+    _check_residue_names(wanted, table[matched], name)
     return matched
 
 
-def _by_sequence(wanted: Table, table: Table) -> Ints | None:
-    """The rows that have the names of `wanted`, if they are just these, in this order, whatever their numbers."""
-    ours, theirs = (np.strings.add(np.strings.add(_residue_names(t), " "), _atom_names(t)) for t in (wanted, table))
-    rows = np.flatnonzero(np.isin(theirs, ours))
-    return rows if np.array_equal(theirs[rows], ours) and not np.isin(wanted["resname"], _NO_RESIDUE).any() else None
+def _with_same_number_and_name(wanted: Table, table: Table) -> _Candidates:
+    """Return for each `wanted` atom the rows of `table` that have its residue number, insertion code and atom name."""
+    rows_in_wanted_residues = np.flatnonzero(np.isin(table["resid"], wanted["resid"]))
+    rows_by_key: dict[_AtomKey, list[int]] = {}
+    for row, key in zip(rows_in_wanted_residues.tolist(), _atom_keys(table[rows_in_wanted_residues]), strict=True):
+        rows_by_key.setdefault(key, []).append(row)
+    return [rows_by_key.get(key, []) for key in _atom_keys(wanted)]
 
 
-def _keys(table: Table) -> list[_Key]:
-    return list(zip(table["resid"].tolist(), table["icode"].tolist(), _atom_names(table).tolist(), strict=True))
+def _first_location(rows: list[int], table: Table) -> list[int]:
+    """Return those of these rows of an atom table that have the first's alternate location, if all have one."""
+    if len(rows) < 2 or not all(table["altloc"][rows]):
+        return rows
+    locations = table["altloc"]
+    return [row for row in rows if locations[row] == locations[rows[0]]]
 
 
-def _near(wanted: Table, table: Table) -> tuple[list[int], list[_Key]]:
-    """The rows with one of the wanted residue numbers, and their keys."""
-    rows = np.flatnonzero(np.isin(table["resid"], wanted["resid"]))
-    return rows.tolist(), _keys(table[rows])
+def _in_own_chains(wanted: Table, table: Table, candidates: _Candidates, name: str) -> _Candidates:
+    """Of each wanted atom's candidate rows of `table`, keep those in the chain that stands for the atom's own.
 
-
-def _in_own_chains(wanted: Table, table: Table, found: list[list[int]], name: str) -> list[list[int]]:
-    """Keep the candidates in the chain that stands for each atom's own.
-
-    That is the chain of the same name, if it has any of the atoms. A variable's only chain may go by another name,
-    and is then the first with the most of them. Where either side has no names for its several chains, order decides.
+    If the wanted atoms are of several chains, that is the chain of the same name; and where either side has no names
+    for them, all candidates stay, so that order decides. `name` is the structure's, for messages.
     """
-    ours, labels = wanted["chain"].tolist(), table["chain"]
-    hits = Counter(chain for rows in found for chain in dict.fromkeys(labels[rows].tolist()))
-    is_several = len(set(_keys(wanted))) < len(wanted)
-    if len(set(ours)) > 1 or is_several:
-        if set(ours) == {""} or set(hits) <= {""}:
-            return found
-        if not set(ours) <= set(hits):
-            raise PcavarsError(
-                f"{name} has these atoms in the chains {listing(map(repr, hits))}, but "
-                f"{listing(map(repr, dict.fromkeys(ours)))} are needed. Rename them"
-            )
-        return [[row for row in rows if labels[row] == chain] for rows, chain in zip(found, ours, strict=True)]
-    fullest = [chain for chain in dict.fromkeys(labels.tolist()) if hits[chain] == max(hits.values(), default=-1)]
-    if not fullest:
-        return found
-    if ours[0] == "" and hits[fullest[0]] < len(wanted) and all(len(rows) == 1 for rows in found):
-        return found  # chains that are numbered through, in a variable that did not name them
-    is_own = ours[0] in fullest or (ours[0] != "" and hits[ours[0]] > len(wanted) / 2)
-    if not is_own and len(fullest) > 1:
-        warn(f"{name} has the chains {listing(fullest)}; using {fullest[0]}. Choose another with --chain, or select it")
-    return [[row for row in rows if labels[row] == (ours[0] if is_own else fullest[0])] for rows in found]
+    our_chains = wanted["chain"].tolist()
+    their_chains = table["chain"]
+    atoms_per_chain = Counter[str]()
+    for rows in candidates:
+        atoms_per_chain.update(dict.fromkeys(their_chains[rows].tolist(), 1))
+
+    has_repeated_atoms = len(set(_atom_keys(wanted))) < len(wanted)
+    if len(set(our_chains)) <= 1 and not has_repeated_atoms:
+        return _in_one_chain(wanted, table, candidates, atoms_per_chain, name)
+    if set(our_chains) == {""} or set(atoms_per_chain) <= {""}:
+        return candidates
+    if not set(our_chains) <= set(atoms_per_chain):
+        raise PcavarsError(
+            f"{name} has these atoms in the chains {listing(map(repr, atoms_per_chain))}, but "
+            f"{listing(map(repr, dict.fromkeys(our_chains)))} are needed. Rename them"
+        )
+    return [_in_chain(rows, their_chains, chain) for rows, chain in zip(candidates, our_chains, strict=True)]
 
 
-def _in_their_order(found: list[list[int]]) -> list[list[int]]:
-    """Where n atoms have the same n candidates, as in copies of a chain without a name, pair them in order."""
-    sharing, taken = Counter(map(tuple, found)), Counter[tuple[int, ...]]()
+def _in_one_chain(
+    wanted: Table, table: Table, candidates: _Candidates, atoms_per_chain: Counter[str], name: str
+) -> _Candidates:
+    """For wanted atoms that are all of one chain, keep the candidate rows of `table` in the chain that stands for it.
+
+    That is the chain of the same name if it has most of the atoms, and else the first with the most of them.
+    `atoms_per_chain` counts the wanted atoms that each chain of `table` has. `name` is the structure's, for a warning.
+    """
+    if not atoms_per_chain:
+        return candidates
+    our_chain = str(wanted["chain"][0])
+    their_chains = table["chain"]
+    most_atoms = max(atoms_per_chain.values())
+    fullest = [chain for chain in dict.fromkeys(their_chains.tolist()) if atoms_per_chain[chain] == most_atoms]
+    if our_chain == "" and most_atoms < len(wanted) and all(len(rows) == 1 for rows in candidates):
+        return candidates  # chains that are numbered through, in a variable that did not name them
+
+    if our_chain in fullest or (our_chain != "" and atoms_per_chain[our_chain] > len(wanted) / 2):
+        chosen = our_chain
+    else:
+        chosen = fullest[0]
+        if len(fullest) > 1:
+            warn(f"{name} has the chains {listing(fullest)}; using {chosen}. Choose another with --chain, or select it")
+    return [_in_chain(rows, their_chains, chosen) for rows in candidates]
+
+
+def _in_chain(rows: list[int], chains: _Names, chain: str) -> list[int]:
+    """Return those of the rows at which the column `chains` has this `chain`."""
+    return [row for row in rows if chains[row] == chain]
+
+
+def _in_own_residues(wanted: Table, table: Table, candidates: _Candidates) -> _Candidates:
+    """Where a wanted atom has several candidate rows of `table`, keep those with its residue name, if any has it.
+
+    A ligand or an ion may share its number with a residue.
+    """
+    narrowed = []
+    for resname, rows in zip(wanted["resname"], candidates, strict=True):
+        if len(rows) > 1:
+            rows = [row for row in rows if table["resname"][row] == resname] or rows
+        narrowed.append(rows)
+    return narrowed
+
+
+def _paired_in_order(candidates: _Candidates) -> _Candidates:
+    """Where n wanted atoms have the same n candidate rows, as in copies of a chain without a name, give each one."""
+    n_sharing = Counter(map(tuple, candidates))
+    n_taken = Counter[tuple[int, ...]]()
     paired = []
-    for rows in map(tuple, found):
-        paired.append([rows[taken[rows]]] if sharing[rows] == len(rows) > 1 else list(rows))
-        taken[rows] += 1
+    for rows in map(tuple, candidates):
+        if len(rows) > 1 and n_sharing[rows] == len(rows):
+            paired.append([rows[n_taken[rows]]])
+            n_taken[rows] += 1
+        else:
+            paired.append(list(rows))
     return paired
 
 
-def _atom_names(table: Table) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
+def _by_sequence(wanted: Table, table: Table) -> Ints | None:
+    """Return the rows of `table` with the residue and atom names of `wanted`, whatever their residue numbers.
+
+    Return None unless those rows are just the wanted atoms, in their order.
+    """
+    if np.isin(wanted["resname"], _NO_RESIDUE).any():
+        return None
+    ours = _residue_and_atom_names(wanted)
+    theirs = _residue_and_atom_names(table)
+    rows = np.flatnonzero(np.isin(theirs, ours))
+    if not np.array_equal(theirs[rows], ours):
+        return None
+    return rows
+
+
+def _check_residue_names(wanted: Table, matched: Table, name: str) -> None:
+    """Warn if atoms `matched` in the structure `name` have other residue names than the `wanted`; raise if most do."""
+    differs = _standard_residue_names(matched) != _standard_residue_names(wanted)
+    if not differs.any():
+        return
+    pairs = zip(wanted[differs], matched[differs], strict=True)
+    changes = listing(
+        dict.fromkeys(f"{ours['resname']} {ours['resid']} is {theirs['resname']}" for ours, theirs in pairs)
+    )
+    if differs.mean() > 0.5 and (wanted["resname"] != "UNK").all():
+        raise PcavarsError(f"{name} is numbered differently, or is another molecule: {changes}. Renumber its residues")
+    warn(f"{name}: some residues differ from the CV's: {changes}")
+
+
+def _atom_keys(table: Table) -> list[_AtomKey]:
+    """Return the residue number, insertion code and standard name of each atom in a table."""
+    names = _standard_atom_names(table).tolist()
+    return list(zip(table["resid"].tolist(), table["icode"].tolist(), names, strict=True))
+
+
+def _residue_and_atom_names(table: Table) -> _Names:
+    """Return the standard residue name and atom name of each atom in a table, joined as in "ALA CA"."""
+    return np.strings.add(np.strings.add(_standard_residue_names(table), " "), _standard_atom_names(table))
+
+
+def _standard_atom_names(table: Table) -> _Names:
+    """Return the atom names of a table, with force fields' own spellings (HN, OT1, CD of ILE) replaced by the PDB's."""
     names = np.array([_ATOM_ALIASES.get(name, name) for name in table["name"].tolist()], dtype="U8")
     return np.where((table["resname"] == "ILE") & (names == "CD"), "CD1", names)
 
 
-def _residue_names(table: Table) -> np.ndarray[tuple[int], np.dtype[np.str_]]:
+def _standard_residue_names(table: Table) -> _Names:
+    """Return the residue names of a table in three letters, with protonation states (HSD, CYX) as the plain residue."""
     return np.array([_RESIDUE_ALIASES.get(name, name[:3]) for name in table["resname"].tolist()], dtype="U8")

@@ -16,73 +16,114 @@ from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.runs import Run, Runner
 from pcavars.support.aliases import Floats, Ints, Mask
 
-_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BYTES = 12, 300, 16 << 20
-_MOST_MOTIONS, _FEWEST_TO_DOUBT = 40, 100
-PROOF, HINT = 1.0, 0.5  # in margins; half of one is 3.5 standard deviations of what chance gives one column
-_CERTAIN = 5.0  # standard deviations of the difference that chance gives between two wrong ways
+# Levels of `ValueJudge.evidence`, in margins. Half of one is 3.5 standard deviations of what chance gives one column.
+PROOF = 1.0
+HINT = 0.5
+
+_FEWEST_FRAMES = 12
+_FEWEST_FRAMES_TO_DOUBT = 100
+_MOST_FRAMES = 300
+_MOST_BYTES = 16 << 20
+_MOST_MOTIONS = 40
+_CERTAIN = 5.0  # standard deviations of the difference that chance gives between two wrong alignments
 _NEIGHBOURS = 1.5  # successive changes share a frame, which widens that chance by about this factor in variance
 
 
 @dataclass(frozen=True)
 class ValueJudge:
-    """`describe` turns frames into features (T, D)."""
+    """Judges which rows of a table belong to a run's frames, by whether the table's values follow their motions.
+
+    Attributes:
+        describe: turns frames into features (T, D).
+        engine: reads the frames where their files are.
+    """
 
     describe: Callable[[Snapshots], Floats]
     engine: Runner
 
-    def best_way(self, run: Run, table: Colvar, ways: list[Ints]) -> int | None:
-        """Of several ways to give the run's frames rows of the table, the one that their values prove, if any."""
-        usable, motions = self._motions(run, np.min(ways, axis=0) >= 0)
+    def best_alignment(self, run: Run, table: Colvar, alignments: list[Ints]) -> int | None:
+        """Return the index of the one alignment that the table's values prove right, or None if they prove none.
+
+        Each of the two or more `alignments` gives a row of the table, or -1, for every frame of the run.
+        """
+        usable, motions = self._first_motions(run, has_row=np.min(alignments, axis=0) >= 0)
         if motions is None:
             return None
-        misses = np.array([_unexplained(motions, table, rows[usable]) for rows in ways])
-        best, second = np.log(np.sort(misses, axis=0)[:2])
-        winners = set(misses.argmin(axis=0)[second - best > _margin(motions)].tolist())
-        return winners.pop() if len(winners) == 1 else None
+        # One row for each alignment, and one column for each of the table's.
+        unexplained = np.array([_unexplained_shares(motions, table, rows[usable]) for rows in alignments])
+        best, second_best = np.log(np.sort(unexplained, axis=0)[:2])
+        is_decisive = second_best - best > _margin(motions)
+        winners = set(unexplained.argmin(axis=0)[is_decisive].tolist())
+        if len(winners) != 1:
+            return None
+        return winners.pop()
 
     def evidence(self, run: Run, tables: Sequence[Colvar], rows: Ints) -> Iterator[float]:
-        """For each table in turn, how well a column follows the frames on these rows; nothing if too few tell.
+        """Yield for each table how well its best column follows the run's frames; nothing if too few frames can tell.
 
-        0 is chance, and over `PROOF` is certain. Only under `HINT` do the values speak against the table.
+        `rows` gives the tables' row for each frame, or -1. A value of 0 is chance, and over `PROOF` is certain. Only
+        under `HINT` do the values speak against the table.
         """
-        usable, motions = self._motions(run, rows >= 0)
-        if motions is None or len(usable) < _FEWEST_TO_DOUBT:
+        usable, motions = self._first_motions(run, has_row=rows >= 0)
+        if motions is None or len(usable) < _FEWEST_FRAMES_TO_DOUBT:
             return
-        chance = 1 - motions.shape[1] / len(motions)
+        n_changes, n_motions = motions.shape
+        unexplained_by_chance = 1 - n_motions / n_changes
         for table in tables:
-            misses = _unexplained(motions, table, rows[usable]) if rows[usable].max() < len(table.values) else 1
-            yield float(np.log(chance / np.min(misses)) / _margin(motions))
+            if rows[usable].max() < len(table.values):
+                unexplained = _unexplained_shares(motions, table, rows[usable]).min()
+            else:
+                unexplained = 1.0
+            yield float(np.log(unexplained_by_chance / unexplained) / _margin(motions))
 
-    def _motions(self, run: Run, has_row: Mask) -> tuple[Ints, Floats | None]:
-        """The first frames that have a row, and their `_main_changes` if they can be read ahead."""
+    def _first_motions(self, run: Run, has_row: Mask) -> tuple[Ints, Floats | None]:
+        """Return the places of the run's first T frames that have a row, and how their m main motions change.
+
+        The changes are an orthonormal basis (T - 1, m), or None if the frames are too few or cannot be read ahead.
+        """
         most = int(np.clip(_MOST_BYTES // run.frame_bytes, 4 * _FEWEST_FRAMES, _MOST_FRAMES))
         usable = np.flatnonzero(has_row)[:most]
-        if len(usable) < _FEWEST_FRAMES or (run.reader is not None and not run.reader.rereadable):
+        can_read_ahead = run.reader is None or run.reader.rereadable
+        if len(usable) < _FEWEST_FRAMES or not can_read_ahead:
             return usable, None
-        return usable, self.engine.each(partial(_main_changes, self.describe), [run.subset(usable)])[0]
+        (motions,) = self.engine.each(partial(_changes_of_main_motions, self.describe), [run.subset(usable)])
+        return usable, motions
 
 
 def _margin(motions: Floats) -> float:
-    """By how much the logarithms of two unexplained shares must differ."""
-    count, rank = motions.shape
-    return float(_CERTAIN * np.sqrt(4 * _NEIGHBOURS * max(rank, 4)) / (count - rank))
+    """Return by how much the logarithms of two unexplained shares must differ for that to be no chance.
+
+    The shares are those that a least-squares fit to `motions` (changes, motions) leaves.
+    """
+    n_changes, n_motions = motions.shape
+    return float(_CERTAIN * np.sqrt(4 * _NEIGHBOURS * max(n_motions, 4)) / (n_changes - n_motions))
 
 
-def _main_changes(describe: Callable[[Snapshots], Floats], run: Run) -> Floats:
-    """An orthonormal basis (T - 1, m) of how the largest motions change from frame to frame."""
+def _changes_of_main_motions(describe: Callable[[Snapshots], Floats], run: Run) -> Floats:
+    """Return an orthonormal basis (T - 1, m) of how a run's m leading principal components change between frames.
+
+    The components are those of the features (T, D) that `describe` makes of the run's T frames.
+    """
     features = describe(run.first(len(run)))
     features = features - features.mean(axis=0)
-    sizes, scores = np.linalg.eigh(features @ features.T)
-    count = min(len(features) // 4, _MOST_MOTIONS, int((sizes > 1e-10 * sizes[-1]).sum()))
-    return np.linalg.qr(np.diff(scores[:, len(sizes) - count :], axis=0))[0]
+    variances, scores = np.linalg.eigh(features @ features.T)  # the largest come last
+    rank = int((variances > 1e-10 * variances[-1]).sum())
+    n_motions = min(len(features) // 4, _MOST_MOTIONS, rank)
+    changes = np.diff(scores[:, len(variances) - n_motions :], axis=0)
+    return np.linalg.qr(changes).Q
 
 
-def _unexplained(motions: Floats, table: Colvar, rows: Ints) -> Floats:
-    """For each column, the share of its squared changes that the motions leave; 1 for one that tells nothing."""
+def _unexplained_shares(motions: Floats, table: Colvar, rows: Ints) -> Floats:
+    """Return for each column of a table the share of its squared changes that a linear fit to `motions` leaves.
+
+    The changes are those between the T `rows`, and `motions` (T - 1, m) is orthonormal. A column that can tell nothing
+    gets 1.
+    """
     changes = nearest(np.nan_to_num(np.diff(table.values[rows], axis=0)), table.periods)
     changes -= changes.mean(axis=0)
     totals = (changes**2).sum(axis=0)
     # A wall changes in a few frames only, and any motions explain a few.
-    tells = ((changes**2).max(axis=0) < 0.5 * totals) & (np.array(table.names) != "time")
-    explained = ((motions.T @ changes) ** 2).sum(axis=0) / np.where(tells, totals, np.inf)
+    changes_often = (changes**2).max(axis=0) < 0.5 * totals
+    can_tell = changes_often & (np.array(table.names) != "time")
+    explained = ((motions.T @ changes) ** 2).sum(axis=0) / np.where(can_tell, totals, np.inf)
     return np.maximum(1 - explained, 1e-12)

@@ -14,118 +14,199 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, number_of, warn
 
 _MEETING = 0.25  # of the distance between unrelated frames
-_KEEP = "--keep-repeats keeps them"
+_MANY_VALUES = 9  # in a frame: one number can agree by chance, and so many cannot
+_HOW_TO_KEEP = "--keep-repeats keeps them"
 
 
 def continuous_runs(source: Run, file_breaks: Sequence[int], options: ReadOptions) -> list[Run]:
-    """From a Run of all that a source stores: the runs in it, each with all its frames."""
-    table, stamps = source.table, source.clock.stamps
-    if source.reader is None and table is not None and len(walkers := table.walkers()) > 1:
-        # Only tICA needs them apart. For all else the rows keep their order.
-        apart = [rows[run] for rows in walkers for run in _by_clock(stamps, rows)]
-        is_in_order = bool((np.diff(np.concatenate(apart)) > 0).all())
-        parts = apart if options.by_walker or is_in_order else [source.frames]
-    elif stamps is None:
-        parts = [source.frames]
+    """Split a Run of all frames that one source stores into its continuous runs, each with all its frames.
+
+    A run ends where the clock starts again, where another walker's rows begin, and at the frames `file_breaks`.
+    Frames that a restart computed again are dropped, if the `options` allow that.
+    """
+    walkers = []
+    if source.reader is None and source.table is not None:
+        walkers = source.table.walkers()
+    if len(walkers) > 1:
+        parts = _parts_by_walker(source, walkers, options.by_walker)
     else:
-        may_drop = source.reader is not None and source.reader.rereadable and not options.keep_repeats
-        is_listed = not isinstance(options.frames, slice | None)
-        parts = stretches(stamps, (lambda frames: _values(source, frames)) if may_drop and not is_listed else None)
-        if dropped := len(stamps) - sum(map(len, parts)):
-            warn(f"{source.name}: dropped {number_of(dropped, 'frame')} whose times a restart repeats; {_KEEP}")
-    parts = [piece for part in parts for piece in np.split(part, np.searchsorted(part, file_breaks)) if len(piece)]
-    return [replace(source, frames=part) for part in parts]
+        parts = _parts_by_clock(source, options)
+    runs = []
+    for part in parts:
+        pieces = np.split(part, np.searchsorted(part, file_breaks))
+        runs += [replace(source, frames=piece) for piece in pieces if len(piece)]
+    return runs
+
+
+def _parts_by_walker(source: Run, walkers: list[Ints], must_separate: bool) -> list[Ints]:
+    """Return the rows of each continuous run in the source's table, given the rows of each of its `walkers`.
+
+    Walkers whose rows are interleaved stay together as one part, unless `must_separate`: only tICA needs them apart,
+    and for all else the rows keep their order.
+    """
+    stamps = source.clock.stamps
+    parts = []
+    for rows in walkers:
+        if stamps is None:
+            parts.append(rows)
+        else:
+            parts += [rows[stretch] for stretch in stretches(stamps[rows])]
+    keeps_order = (np.diff(np.concatenate(parts)) > 0).all()
+    if must_separate or keeps_order:
+        return parts
+    return [source.frames]
+
+
+def _parts_by_clock(source: Run, options: ReadOptions) -> list[Ints]:
+    """Return the frames of each continuous run in a source, by its times. Warn of repeated frames that are dropped.
+
+    They are dropped only from a trajectory that can be read ahead, and not if the user has asked to keep them or has
+    listed frames by number.
+    """
+    stamps = source.clock.stamps
+    if stamps is None:
+        return [source.frames]
+    can_read_ahead = source.reader is not None and source.reader.rereadable
+    has_listed_frames = not isinstance(options.frames, slice | None)
+    if not can_read_ahead or options.keep_repeats or has_listed_frames:
+        return stretches(stamps)
+    parts = stretches(stamps, lambda frames: _stored_values(source, frames))
+    n_dropped = len(stamps) - sum(map(len, parts))
+    if n_dropped:
+        warn(f"{source.name}: dropped {number_of(n_dropped, 'frame')} whose times a restart repeats; {_HOW_TO_KEEP}")
+    return parts
 
 
 def without_repeats_between(runs: list[Run]) -> list[Run]:
-    """Where the next file goes on from a checkpoint inside this one, drop this one's frames from there on."""
-    trimmed = []
-    for run, following in pairwise(runs):
-        ours, theirs = run.clock.stamps, following.clock.stamps
-        is_comparable = run.entry != following.entry and run.clock.in_ps == following.clock.in_ps
-        if ours is not None and theirs is not None and is_comparable and _may_look(run) and _may_look(following):
-            kept = run.frames[ours[run.frames] < theirs[following.frames[0]]]
-            # A run that only starts at a later time is no restart: the two must also meet in their values.
-            if RECENT <= len(kept) < len(run) and _meets(run, kept, following):
-                count = len(run) - len(kept)
-                warn(
-                    f"{run.name}: dropped its last {number_of(count, 'frame')}, whose times {following.name} repeats; "
-                    f"{_KEEP}"
-                )
-                run = replace(run, frames=kept)
-        trimmed.append(run)
+    """Return the runs, each cut off where the next file goes on from a checkpoint inside it."""
+    trimmed = [_cut_at_restart(run, following) for run, following in pairwise(runs)]
     return [*trimmed, runs[-1]]
 
 
+def _cut_at_restart(run: Run, following: Run) -> Run:
+    """Return the run without its last frames, with a warning, if the `following` file's run computed them again."""
+    stamps = run.clock.stamps
+    following_stamps = following.clock.stamps
+    if stamps is None or following_stamps is None:
+        return run
+    is_comparable = run.entry != following.entry and run.clock.in_ps == following.clock.in_ps
+    if not (is_comparable and _can_compare_values(run) and _can_compare_values(following)):
+        return run
+    restart_time = following_stamps[following.frames[0]]
+    kept = run.frames[stamps[run.frames] < restart_time]
+    # A run that only starts at a later time is no restart: the two must also meet in their values.
+    if not (RECENT <= len(kept) < len(run) and _meet_in_values(run, kept, following)):
+        return run
+    dropped = number_of(len(run) - len(kept), "frame")
+    warn(f"{run.name}: dropped its last {dropped}, whose times {following.name} repeats; {_HOW_TO_KEEP}")
+    return replace(run, frames=kept)
+
+
 def with_chosen_frames(runs: list[Run], options: ReadOptions) -> list[Run]:
-    """The runs of one entry, with the frames that the user chose and their times. Some runs may be left with none."""
-    if options.by_walker and runs[0].table is not None and len(runs[0].table.walkers()) > 1 and len(runs) > 1:
+    """Return the runs of one entry with only the frames that `options.frames` chooses, and with their times.
+
+    Frames are counted through all the runs, but for each walker anew if walkers are kept apart. A run of which no
+    frame is chosen is left out.
+    """
+    first = runs[0]
+    if options.by_walker and len(runs) > 1 and first.table is not None and len(first.table.walkers()) > 1:
         return [chosen for run in runs for chosen in with_chosen_frames([run], options)]
-    counted = np.concatenate([run.frames for run in runs])
-    name = runs[0].name + ", without repeats," * (len(counted) < runs[0].length)
-    places = _chosen(options.frames, len(counted), name)
-    owners = np.repeat(np.arange(len(runs)), [len(run) for run in runs])[places]
-    chosen, whole = [], tuple(run.frames for run in runs)
-    for part in np.split(np.arange(len(places)), np.flatnonzero(np.diff(owners)) + 1):
-        run, frames = runs[owners[part[0]]], counted[places[part]]
+    all_stretches = tuple(run.frames for run in runs)
+    all_frames = np.concatenate(all_stretches)
+    name = first.name
+    if len(all_frames) < first.length:
+        name += ", without repeats,"
+    places = _chosen_places(options.frames, len(all_frames), name)
+    run_of_place = np.repeat(np.arange(len(runs)), [len(run) for run in runs])[places]
+
+    chosen = []
+    changes_of_run = np.flatnonzero(np.diff(run_of_place)) + 1
+    for start, stop in pairwise([0, *changes_of_run.tolist(), len(places)]):
+        run = runs[run_of_place[start]]
+        frames = all_frames[places[start:stop]]
+        times = _times(run, frames, places[start:stop], options.timestep)
         timed = options.timestep is not None or run.clock.in_ps
-        times = _times(run, frames, places[part], options.timestep)
-        chosen.append(replace(run, frames=frames, times=times, timed=timed, stretches=whole))
+        chosen.append(replace(run, frames=frames, times=times, timed=timed, stretches=all_stretches))
     return chosen
 
 
 def in_one_time_unit(runs: list[Run]) -> list[Run]:
-    """For times that will be compared or pooled: unless all runs have ps, all count frames."""
+    """Return the runs with times that can be compared or pooled: in ps if all have ps, and else in frames."""
     if all(run.timed for run in runs):
         return runs
-    return [replace(run, times=run.places.astype(float), timed=False) if run.timed else run for run in runs]
-
-
-def _by_clock(stamps: Floats | None, rows: Ints) -> list[Ints]:
-    return [np.arange(len(rows))] if stamps is None else stretches(stamps[rows])
+    in_frames = []
+    for run in runs:
+        if run.timed:
+            run = replace(run, times=run.places.astype(float), timed=False)
+        in_frames.append(run)
+    return in_frames
 
 
 def _times(run: Run, frames: Ints, places: Ints, timestep: float | None) -> Floats | None:
+    """Return the times of some `frames` of a run, or None if its reader will give them in ps as it reads.
+
+    `places` counts these frames within their entry. With the user's `timestep` in ps, they are that far apart. A run
+    whose clock is not in ps gets the places themselves.
+    """
     clock = run.clock
-    if timestep is not None or not clock.in_ps:
-        return (timestep or 1.0) * places.astype(float)
+    if timestep is not None:
+        return timestep * places.astype(float)
+    if not clock.in_ps:
+        return places.astype(float)
     if clock.stamps is None:
         return None
-    return clock.stamps[frames] if run.reader is None else decimal_times(clock.stamps[frames])
+    if run.reader is None:
+        return clock.stamps[frames]
+    return decimal_times(clock.stamps[frames])
 
 
-def _chosen(choice: slice | Sequence[int] | None, count: int, name: str) -> Ints:
+def _chosen_places(choice: slice | Sequence[int] | None, count: int, name: str) -> Ints:
+    """Return the numbers that a slice or a list chooses among `count` frames; all of them for None.
+
+    Raise, calling the trajectory `name`, if it chooses none, or one that does not exist.
+    """
+    if choice is None:
+        choice = slice(None)
     if isinstance(choice, slice) and choice.step == 0:
         raise PcavarsError("the step between frames cannot be 0")
     try:
-        rows = slice(None) if choice is None else choice
-        frames = np.arange(count)[rows if isinstance(rows, slice) else list(rows)]  # a tuple would index axes
+        if isinstance(choice, slice):
+            places = np.arange(count)[choice]
+        else:
+            places = np.arange(count)[list(choice)]  # a tuple would index axes
     except (IndexError, TypeError):
         raise PcavarsError(f"{name} has the frames 0 to {count - 1}; others were asked for") from None
-    if frames.ndim != 1 or not len(frames):
+    if places.ndim != 1 or not len(places):
         raise PcavarsError(f"{name} has {count} frames, and none is left to use. Check start, stop and step")
-    return frames
+    return places
 
 
-def _may_look(run: Run) -> bool:
+def _can_compare_values(run: Run) -> bool:
+    """Return whether a run's values can show a restart: its reader can read ahead, or its table has one walker."""
     if run.reader is not None:
         return run.reader.rereadable
     return run.table is not None and len(run.table.walkers()) == 1
 
 
-def _meets(run: Run, kept: Ints, following: Run) -> bool:
-    """Whether the following run's first frame is much nearer to this run's at that time than to its other frames."""
-    first, others = _values(following, following.frames[:1])[0], _values(run, kept[:: max(len(kept) // RECENT, 1)])
-    at_that_time = _values(run, run.frames[len(kept) : len(kept) + 1])[0]
-    if len(first) != len(at_that_time):
+def _meet_in_values(run: Run, kept: Ints, following: Run) -> bool:
+    """Return whether the `following` run's first frame is much nearer to `run`'s frame of that time than others are.
+
+    `kept` are the frames of `run` before that time. A sample of them gives the distance between unrelated frames.
+    """
+    restart = _stored_values(following, following.frames[:1])[0]
+    sample = _stored_values(run, kept[:: max(len(kept) // RECENT, 1)])
+    at_that_time = _stored_values(run, run.frames[len(kept) : len(kept) + 1])[0]
+    if len(restart) != len(at_that_time):
         return False
-    usual = np.median(np.abs(others - at_that_time).mean(axis=1))
-    # One number can agree by chance, and many cannot.
-    return bool(np.abs(first - at_that_time).mean() <= (_MEETING if len(first) >= 9 else _MEETING**4) * usual)
+    usual_distance = np.median(np.abs(sample - at_that_time).mean(axis=1))
+    distance = np.abs(restart - at_that_time).mean()
+    if len(restart) < _MANY_VALUES:
+        return bool(distance <= _MEETING**4 * usual_distance)
+    return bool(distance <= _MEETING * usual_distance)
 
 
-def _values(run: Run, frames: Ints) -> Floats:
-    """(frames, m): the coordinates as they are stored, or else the columns."""
+def _stored_values(run: Run, frames: Ints) -> Floats:
+    """Read the values (frames, m) of a run's source in these frames: its raw coordinates, or else its columns."""
     try:
         if run.reader is not None and run.atoms is not None:
             return np.nan_to_num(run.reader.read(frames, run.atoms).positions.reshape(len(frames), -1))

@@ -1,5 +1,6 @@
 """Readers for everything that MDAnalysis reads. They leave no index files, and leave the user's Universe as it was."""
 
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -29,95 +30,123 @@ _DUMP_DOUBT = "a LAMMPS dump counts steps"
 
 
 class UniverseReader(Reader):
-    """The trajectory of the user's Universe. Its transformations see each frame once, in the order asked for."""
+    """Reads the trajectory of the user's Universe. Its transformations see each frame once, in the order asked for."""
 
     def __init__(self, trajectory: Any) -> None:
         self.trajectory = trajectory
         self.name = str(trajectory.filename or "the Universe")
-        self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
+        self.n_frames = len(trajectory)
+        self.n_atoms = trajectory.n_atoms
         self.rereadable = not trajectory.transformations
-        parts = getattr(trajectory, "readers", [trajectory])
-        clocks, damages = zip(*map(_clock_and_damage, parts), strict=True)
-        for damage in filter(None, damages):
-            raise PcavarsError(f"{damage}. Copy the frames before it to a new file")
-        self.clock = _joined(list(clocks), self.n_frames)
-        self._before: Any = None  # the user's own Timestep, while we are elsewhere
-        self._last: tuple[int, Any] = (-1, None)
+        files = getattr(trajectory, "readers", [trajectory])
+        clocks, damages = zip(*map(_clock_and_damage, files), strict=True)
+        for damage in damages:
+            if damage:
+                raise PcavarsError(f"{damage}. Copy the frames before it to a new file")
+        self.clock = _joined_clock(list(clocks), self.n_frames)
+        self._users_state: tuple[int, Any] | None = None  # their frame and its Timestep, while we are elsewhere
+        self._last_frame = -1
+        self._last_timestep: Any = None
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        if self._before is None:
-            self._before = self.trajectory.frame, self.trajectory.ts.copy()
-        return _read(self._step, frames, atoms, self.name)
+        """Read these atoms in these frames, in nm. The Universe stays at the last of them until `close`."""
+        if self._users_state is None:
+            self._users_state = (self.trajectory.frame, self.trajectory.ts.copy())
+        return _read_frames(self._timestep_at, frames, atoms, self.name)
 
     def close(self) -> None:
-        """The trajectory returns to its old frame, with any edits that the user had made to it."""
-        if self._before is None:
+        """Return the user's trajectory to its old frame, with any edits that the user had made to that frame."""
+        if self._users_state is None:
             return
-        (frame, before), self._before = self._before, None
-        read = self.trajectory.__getitem__
+        frame, saved = self._users_state
+        self._users_state = None
+        go_to = self.trajectory.__getitem__
         if not self.rereadable:
             # Past the transformations, since one that remembers the frame before, as NoJump does, would be misled.
             # MDAnalysis has no public way to do that, so the plain one serves if this one goes.
-            read = getattr(self.trajectory, "_read_frame", read)
+            go_to = getattr(self.trajectory, "_read_frame", go_to)
         with third_party("cannot return the Universe to its frame"):
-            step = read(frame)
-        if before.has_positions and not np.array_equal(step.positions, before.positions, equal_nan=True):
-            step.positions = before.positions
-        step.dimensions = before.dimensions
+            timestep = go_to(frame)
+        if saved.has_positions and not np.array_equal(timestep.positions, saved.positions, equal_nan=True):
+            timestep.positions = saved.positions
+        timestep.dimensions = saved.dimensions
 
-    def _step(self, frame: int) -> Any:
+    def _timestep_at(self, frame: int) -> Any:
+        """Return the MDAnalysis Timestep of a frame, without passing it through transformations twice in a row."""
         if self.rereadable:
             return self.trajectory[frame]
-        if frame != self._last[0]:  # the first frame is asked for twice: to plan, and to use
-            self._last = frame, self.trajectory[frame].copy()
-        return self._last[1]
+        if frame != self._last_frame:  # the first frame is asked for twice: to plan, and to use
+            self._last_timestep = self.trajectory[frame].copy()
+            self._last_frame = frame
+        return self._last_timestep
 
 
 class FileReader(Reader):
-    """Any other trajectory file, of a format that MDAnalysis names. `system_size` is 0 where it is unknown."""
+    """Reads a trajectory file through MDAnalysis, for the formats that have no reader of ours.
+
+    `form` is MDAnalysis's name for the format. `system_size` is the number of atoms in the system, or 0 if unknown.
+    """
 
     def __init__(self, path: Path, form: str, system_size: int) -> None:
-        self.name, self.path, self.form = str(path), path, form
-        self.resolution = 1e-4 if form in ("PDB", "TRJ") else 0.0
+        self.name = str(path)
+        self.path = path
+        self.form = form
+        if form in ("PDB", "TRJ"):
+            self.resolution = 1e-4  # three decimals of an Angstrom
         self.n_atoms = count_atoms(path, system_size) if form == "TRJ" else system_size
-        self._open: tuple[Any, ExitStack] | None = None
+        self._open_trajectory: Any = None
+        self._cleanup: ExitStack | None = None
         trajectory = self._trajectory()
         try:
             with third_party(f"cannot read {path}"):
-                self.n_frames, self.n_atoms = len(trajectory), trajectory.n_atoms
-            self.damage = _damage(trajectory)
-            self.clock = _joined([_file_clock(path, form, self.n_frames) or _reader_clock(trajectory)], self.n_frames)
+                self.n_frames = len(trajectory)
+                self.n_atoms = trajectory.n_atoms
+            self.damage = _dcd_damage(trajectory)
+            clock = _clock_from_file(path, form, self.n_frames) or _clock_from_mdanalysis(trajectory)
+            self.clock = _joined_clock([clock], self.n_frames)
         finally:
             self.close()
 
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
-        return _read(self._trajectory().__getitem__, frames, atoms, self.name)
+        """Read these atoms in these frames, in nm. The file stays open until `close`."""
+        return _read_frames(self._trajectory().__getitem__, frames, atoms, self.name)
 
     def close(self) -> None:
-        if self._open is not None:
-            self._open[1].close()
-            self._open = None
+        """Close the file if it is open, and delete any temporary copy of it."""
+        if self._cleanup is not None:
+            self._cleanup.close()
+            self._cleanup = None
+            self._open_trajectory = None
 
     def _trajectory(self) -> Any:
-        if self._open is None:
-            try:
-                reader = get_reader_for(str(self.path), format=self.form)
-            except ValueError:
-                raise PcavarsError(
-                    f"cannot read {self.path} as a trajectory: no format is called {self.form!r}. Name its format with "
-                    "--format, such as xtc, trr, dcd, nc, mdcrd, lammpstrj, xyz, gro or pdb"
-                ) from None
-            with third_party(f"cannot read {self.path} as a trajectory in {self.form} format"), ExitStack() as stack:
-                file = str(stack.enter_context(plain_copy(self.path, f".{self.form.lower()}")))
-                # Only these two need the count; the other readers would refuse any other than their own.
-                trajectory = reader(file, n_atoms=self.n_atoms) if self.form in ("TRJ", "TRZ") else reader(file)
-                stack.callback(trajectory.close)
-                self._open = trajectory, stack.pop_all()
-        return self._open[0]
+        """Return MDAnalysis's reader of the file, and open it first if it is closed."""
+        if self._open_trajectory is not None:
+            return self._open_trajectory
+        try:
+            reader_class = get_reader_for(str(self.path), format=self.form)
+        except ValueError:
+            raise PcavarsError(
+                f"cannot read {self.path} as a trajectory: no format is called {self.form!r}. Name its format with "
+                "--format, such as xtc, trr, dcd, nc, mdcrd, lammpstrj, xyz, gro or pdb"
+            ) from None
+        with third_party(f"cannot read {self.path} as a trajectory in {self.form} format"), ExitStack() as stack:
+            file = str(stack.enter_context(plain_copy(self.path, f".{self.form.lower()}")))
+            # Only these two need the count; the other readers would refuse any other than their own.
+            if self.form in ("TRJ", "TRZ"):
+                trajectory = reader_class(file, n_atoms=self.n_atoms)
+            else:
+                trajectory = reader_class(file)
+            stack.callback(trajectory.close)
+            self._cleanup = stack.pop_all()
+        self._open_trajectory = trajectory
+        return trajectory
 
 
-def _damage(trajectory: Any) -> str:
-    """MDAnalysis counts a DCD file's whole frames, and says nothing of a last one that is cut."""
+def _dcd_damage(trajectory: Any) -> str:
+    """Return a message if an MDAnalysis reader is of a DCD file that ends inside a frame, and else "".
+
+    MDAnalysis counts a DCD file's whole frames, and says nothing of a last one that is cut.
+    """
     with suppress(UnknownVariantError):
         if isinstance(trajectory, DCDReader) and ends_inside_frame(Path(trajectory.filename)):
             return cut_short(trajectory.filename, len(trajectory))
@@ -125,27 +154,43 @@ def _damage(trajectory: Any) -> str:
 
 
 def _clock_and_damage(trajectory: Any) -> tuple[Clock, str]:
-    """For a reader of the user's: by our own reading of its file, unless the user has set its times or atoms."""
-    found = file_behind(trajectory)
-    if found and found[1] in BINARY_FORMATS:
-        with suppress(UnknownVariantError):
-            with collected_warnings() as remarks:
-                reader = BinaryReader(*found)
-            clock, count = reader.clock, len(trajectory)
-            if reader.n_frames > count:  # our reader's remarks are of frames that the Universe does not give
-                remarks = [
-                    f"{found[0]} holds {reader.n_frames} whole frames, but the Universe has only the first {count}, "
-                    "as after a killed run, and only those are read. To read all, pass the file, not the Universe"
-                ]
-                clock = clock._replace(stamps=None if clock.stamps is None else clock.stamps[:count])
-            for remark in remarks:
-                warn(remark)
-            return clock, reader.damage
-    return (found and _file_clock(*found, len(trajectory))) or _reader_clock(trajectory), _damage(trajectory)
+    """Return the clock of one of the user's MDAnalysis readers, and a message on any damage to its file, or "".
+
+    Both come from our own reading of its file, unless the user has set its times or atoms.
+    """
+    clock = None
+    file = file_behind(trajectory)
+    if file is not None:
+        path, form = file
+        if form in BINARY_FORMATS:
+            with suppress(UnknownVariantError):
+                return _binary_clock_and_damage(path, form, len(trajectory))
+        clock = _clock_from_file(path, form, len(trajectory))
+    return clock or _clock_from_mdanalysis(trajectory), _dcd_damage(trajectory)
 
 
-def _file_clock(path: Path, form: str, n_frames: int) -> Clock | None:
-    """Of a file that no BinaryReader opens."""
+def _binary_clock_and_damage(path: Path, form: str, n_frames: int) -> tuple[Clock, str]:
+    """Return the clock of a binary trajectory of which a Universe gives `n_frames` frames, and any damage, or "".
+
+    Warn if the file holds more whole frames than that.
+    """
+    with collected_warnings() as remarks:
+        reader = BinaryReader(path, form)
+    clock = reader.clock
+    if reader.n_frames > n_frames:  # our reader's remarks are of frames that the Universe does not give
+        remarks = [
+            f"{path} holds {reader.n_frames} whole frames, but the Universe has only the first {n_frames}, "
+            "as after a killed run, and only those are read. To read all, pass the file, not the Universe"
+        ]
+        if clock.stamps is not None:
+            clock = clock._replace(stamps=clock.stamps[:n_frames])
+    for remark in remarks:
+        warn(remark)
+    return clock, reader.damage
+
+
+def _clock_from_file(path: Path, form: str, n_frames: int) -> Clock | None:
+    """Read the clock of a PDB file, a LAMMPS dump or a DCD file of `n_frames` frames; None for any other file."""
     if form == "PDB":
         return Clock.of(pdb_times(path))
     if form == "LAMMPSDUMP":
@@ -157,9 +202,13 @@ def _file_clock(path: Path, form: str, n_frames: int) -> Clock | None:
     return None
 
 
-def _reader_clock(trajectory: Any) -> Clock:
-    """MDAnalysis makes up 1 ps a frame, or a step, where it knows no better."""
-    kind, data = type(trajectory).__name__, trajectory.ts.data
+def _clock_from_mdanalysis(trajectory: Any) -> Clock:
+    """Return a clock without stamps for an MDAnalysis reader, which says whether that reader's times are real ps.
+
+    MDAnalysis makes up 1 ps a frame, or a step, where it knows no better.
+    """
+    kind = type(trajectory).__name__
+    data = trajectory.ts.data
     is_made_up = data.get("dt", 1) == 1
     if kind == "DumpReader" and is_made_up:
         return Clock(doubt=_DUMP_DOUBT)
@@ -168,28 +217,38 @@ def _reader_clock(trajectory: Any) -> Clock:
     return Clock(in_ps="time" in data or "dt" in data)
 
 
-def _joined(clocks: list[Clock], n_frames: int) -> Clock:
-    """The clock of files that follow each other, each with its own times."""
-    parts = [clock.stamps for clock in clocks if clock.stamps is not None]
-    is_complete = len(parts) == len(clocks) and sum(map(len, parts)) == n_frames
-    doubt = next((clock.doubt for clock in clocks if clock.doubt), "")
-    in_ps, skips = (all(getattr(clock, name) for clock in clocks) for name in ("in_ps", "skips_first_step"))
-    return Clock(np.concatenate(parts) if is_complete else None, in_ps, doubt, skips)
+def _joined_clock(clocks: list[Clock], n_frames: int) -> Clock:
+    """Join the clocks of files that follow each other. The result has stamps only if theirs cover all `n_frames`."""
+    stamps = [clock.stamps for clock in clocks if clock.stamps is not None]
+    is_complete = len(stamps) == len(clocks) and sum(map(len, stamps)) == n_frames
+    return Clock(
+        stamps=np.concatenate(stamps) if is_complete else None,
+        in_ps=all(clock.in_ps for clock in clocks),
+        doubt=next((clock.doubt for clock in clocks if clock.doubt), ""),
+        skips_first_step=all(clock.skips_first_step for clock in clocks),
+    )
 
 
 def _dump_steps(path: Path) -> Floats:
+    """Read the step number of each frame of a LAMMPS dump, which is on the line after "ITEM: TIMESTEP"."""
     lines = stream_lines(path)
     with third_party(f"cannot read the steps of {path}"):
         return np.array([float(next(lines, "")) for line in lines if line.startswith("ITEM: TIMESTEP")])
 
 
-def _read(step_at: Any, frames: Ints, atoms: Ints, name: str) -> Snapshots:
-    times, positions = np.empty(len(frames)), np.empty((len(frames), len(atoms), 3))
+def _read_frames(timestep_at: Callable[[int], Any], frames: Ints, atoms: Ints, name: str) -> Snapshots:
+    """Read these atoms in these frames, in nm, through a function that gives a frame's MDAnalysis Timestep.
+
+    `name` is the trajectory's, for messages.
+    """
+    times = np.empty(len(frames))
+    positions = np.empty((len(frames), len(atoms), 3))
     boxes = np.zeros((len(frames), 3, 3))
     for row, frame in enumerate(frames.tolist()):
         with third_party(f"{name}: cannot read frame {frame}"):
-            step = step_at(frame)
-            times[row], positions[row] = step.time, step.positions[atoms]
-            if step.dimensions is not None:
-                boxes[row] = triclinic_vectors(step.dimensions, dtype=np.float64)
+            timestep = timestep_at(frame)
+            times[row] = timestep.time
+            positions[row] = timestep.positions[atoms]
+            if timestep.dimensions is not None:
+                boxes[row] = triclinic_vectors(timestep.dimensions, dtype=np.float64)
     return Snapshots(times, ANGSTROM * positions, ANGSTROM * boxes)

@@ -23,27 +23,36 @@ class Runner(Protocol):
 
     remote: bool
 
-    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]: ...
+    def each(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Call a function with each item, on a machine that has the files, and return the results in order."""
 
 
 class Watch(Protocol):
     """Whatever looks at frames as they are read."""
 
     def doubts_box(self, frames: Snapshots, n_atoms: int) -> str:
-        """Give a warning if the box may be a placeholder, or else nothing. The file has `n_atoms` in all."""
+        """Return a warning if the frames' box may be a placeholder, and else "". Their file has `n_atoms` in all."""
 
     def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
-        """Give the frames to go on with, and what is wrong with one of them, which have these `numbers`."""
+        """Return the frames to go on with, and a warning about one of them or "". They have these frame `numbers`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The chosen `frames`, by their stored numbers: `atoms` from a reader, `columns` from a table, or both.
+    """The chosen frames of one continuous trajectory: atoms from a reader, columns from a table, or both.
 
-    rows: the table's row for each frame. times: of each frame, where they are not those that the reader gives.
-    entry: which entry of the user's data it comes from. stretches: the frames of each run in that entry, before any
-        were chosen.
-    timed: whether its times are in ps, and not frame numbers. watch: what looks at the frames as they are read.
+    Attributes:
+        frames: the numbers under which the source stores the chosen frames.
+        reader: gives the positions and boxes.
+        atoms: the indices of the atoms to read from it.
+        table: gives the values of named arguments.
+        columns: the indices of the columns to read from it.
+        rows: the table's row for each frame, where that is not the frame's number.
+        times: of each frame, where they are not those that the reader gives.
+        stretches: the frames of each run in the same entry, before any were chosen.
+        entry: which entry of the user's data it comes from.
+        timed: whether its times are in ps, and not frame numbers.
+        watch: what looks at the frames as they are read.
     """
 
     frames: Ints
@@ -63,46 +72,67 @@ class Run:
 
     @property
     def name(self) -> str:
-        if self.reader:
+        """What messages call the run: the name of its trajectory, or else that of its table."""
+        if self.reader is not None:
             return self.reader.name
-        return self.table.file if self.table else ""
+        if self.table is not None:
+            return self.table.file
+        return ""
 
     @property
     def length(self) -> int:
-        """The number of frames that its source stores."""
-        if self.reader:
+        """The number of frames that the run's source stores, whether they are chosen or not."""
+        if self.reader is not None:
             return self.reader.n_frames
-        return len(self.table.values) if self.table else 0
+        if self.table is not None:
+            return len(self.table.values)
+        return 0
 
     @property
     def places(self) -> Ints:
-        """Of its frames, among all those of the entry that count."""
-        return np.searchsorted(np.sort(np.concatenate(self.stretches)), self.frames)
+        """The number of each chosen frame among all frames of its entry, not counting those that a restart repeats."""
+        counted_frames = np.sort(np.concatenate(self.stretches))
+        return np.searchsorted(counted_frames, self.frames)
 
     @property
     def clock(self) -> Clock:
-        """The source's own, whatever `times` the user has set."""
-        if self.reader:
+        """The clock of the run's trajectory, or else of its table, whatever `times` the user has set."""
+        if self.reader is not None:
             return self.reader.clock
-        clock = Clock.of(self.table.times if self.table else None)
-        return clock._replace(in_ps=False) if self.table and not self.table.has_ps else clock
+        if self.table is None:
+            return Clock()
+        clock = Clock.of(self.table.times)
+        if not self.table.has_ps:
+            return clock._replace(in_ps=False)
+        return clock
 
     @property
     def concurrent(self) -> bool:
+        """Whether several threads may read the run at once."""
         return self.reader is None or self.reader.concurrent
 
     @property
     def frame_bytes(self) -> int:
-        """About what reading one frame takes: the atoms kept, and the packed ones before the last of them."""
-        atoms = 0 if self.atoms is None else 24 * len(self.atoms) + 2 * int(self.atoms.max())
-        return 8 + atoms + 8 * len(self.columns)
+        """About how many bytes of memory it takes to read one frame."""
+        time_and_columns = 8 * (1 + len(self.columns))
+        if self.atoms is None:
+            return time_and_columns
+        positions = 24 * len(self.atoms)
+        packed_atoms = 2 * int(self.atoms.max())  # all that come before the last one kept
+        return time_and_columns + positions + packed_atoms
 
     def subset(self, which: Any) -> "Run":
-        """Some of the chosen frames, by a slice, a mask or their places."""
-        arrays = {name: getattr(self, name) for name in ("frames", "rows", "times")}
-        return replace(self, **{name: array[which] for name, array in arrays.items() if array is not None})
+        """Return the run with only some of its chosen frames, given by a slice, a mask or their indices among them."""
+        rows = self.rows
+        if rows is not None:
+            rows = rows[which]
+        times = self.times
+        if times is not None:
+            times = times[which]
+        return replace(self, frames=self.frames[which], rows=rows, times=times)
 
     def read(self, start: int, stop: int) -> Snapshots:
+        """Read the chosen frames from index `start` up to `stop`. Raise if one holds a NaN or an infinity."""
         frames = self.frames[start:stop]
         chunk = Snapshots(frames.astype(float), np.zeros((len(frames), 0, 3)))
         if self.reader is not None and self.atoms is not None:
@@ -116,32 +146,47 @@ class Run:
             values = self.table.values[rows[:, None], self.columns]
             _refuse_nan(values, rows, self.table.file, "a value")
             chunk = chunk._replace(arguments=values, periods=self.table.periods[list(self.columns)])
-        return chunk if self.times is None else chunk._replace(times=self.times[start:stop])
+        if self.times is not None:
+            chunk = chunk._replace(times=self.times[start:stop])
+        return chunk
 
     def inspected(self, chunk: Snapshots, start: int) -> tuple[Snapshots, str]:
-        """A chunk that begins at this place, ready for its space; and a warning about it, or nothing."""
+        """Show the run's watch a chunk that was read from index `start` on.
+
+        Return the frames as the watch gives them back, ready for their features, and a warning about them or "".
+        """
         if self.watch is None:
             return chunk, ""
-        doubt = self.watch.doubts_box(chunk, self.reader.n_atoms) if self.reader else ""
+        box_doubt = ""
+        if self.reader is not None:
+            box_doubt = self.watch.doubts_box(chunk, self.reader.n_atoms)
         chunk, fault = self.watch.inspect(chunk, self.frames[start : start + len(chunk.times)])
-        fault = doubt or fault
-        return chunk, fault and f"{self.name}: {fault}"
+        warning = box_doubt or fault
+        if not warning:
+            return chunk, ""
+        return chunk, f"{self.name}: {warning}"
 
     def first(self, count: int = 1) -> Snapshots:
+        """Read the first `count` chosen frames, and close the file again."""
         try:
             return self.read(0, count)
         finally:
             self.close()
 
     def close(self) -> None:
+        """Let go of any file that the run's reader holds open. Reading again opens it again."""
         if self.reader is not None:
             self.reader.close()
 
 
 def _refuse_nan(values: Floats, frames: Ints, name: str, what: str) -> None:
-    broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
-    if broken.any():
+    """Raise if any of the values (T, ...) of these T frames of the file `name` is NaN or infinite.
+
+    `what` is the message's word for one value, such as "a coordinate".
+    """
+    is_broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
+    if is_broken.any():
         raise PcavarsError(
-            f"{name}: frame {frames[broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
+            f"{name}: frame {frames[is_broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
             "The run may have blown up: leave such frames out, with --stop for example"
         )

@@ -1,4 +1,4 @@
-"""A Source: one entry of the user's data, with the reader that suits it and the places of the wanted atoms in it."""
+"""One entry of the user's data, with the reader that suits it and the places of the wanted atoms in it."""
 
 import os
 from collections.abc import Sequence
@@ -29,11 +29,19 @@ from pcavars.support.units import LENGTH_UNITS
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """frames: of each entry. box: for arrays. length_units: of XYZ files. match and chain: see docs/data.md.
+    """The user's settings for reading trajectories.
 
-    topology: of the system that the data come from, where that is not the variable's own.
-    timestep: ps between stored frames, in place of the files' times. format: of the files, where it is not found.
-    keep_repeats: do not drop frames whose times a restart repeats. by_walker: part the walkers of one table.
+    Attributes:
+        frames: which frames of each entry to use; all by default.
+        box: the periodic box of an array of positions.
+        length_units: of XYZ files, "nm" or "A".
+        match: how the variable's atoms are found in a file: by "position", by "name", or "auto" (see docs/data.md).
+        chain: the chain of a structure file in which to find them.
+        topology: of the system that the data come from, where that is not the variable's own.
+        timestep: ps between stored frames, in place of the files' times.
+        format: of the files, where it is not recognised.
+        keep_repeats: do not drop frames whose times a restart repeats.
+        by_walker: part the walkers of one table.
     """
 
     frames: slice | Sequence[int] | None = None
@@ -57,10 +65,12 @@ class ReadOptions:
 
 @dataclass
 class FrameSource:
-    """A path, a Universe, an AtomGroup or an array. It opens its reader once, whatever atoms are asked of it.
+    """One entry of the user's data. It opens its reader once, whatever atoms are asked of it.
 
-    first_group: the AtomGroup in which the selection was made, if any.
-    located: the wanted atoms' places, where they have been found by names that the item itself lacks.
+    Attributes:
+        item: a path, a Universe, an AtomGroup or an array.
+        first_group: the AtomGroup in which the selection was made, if any.
+        located: the wanted atoms' places, where they have been found by names that the item itself lacks.
     """
 
     item: Any
@@ -69,19 +79,21 @@ class FrameSource:
     _readers: dict[str, Reader] = field(default_factory=dict)
 
     def open(self, selection: Selection, options: ReadOptions) -> tuple[Reader, Ints]:
-        """A reader, and the positions in it of the selection's atoms, followed by its helpers if it has them."""
-        item, is_path = self.item, isinstance(self.item, str | os.PathLike)
-        if options.box is not None and (is_path or is_mdanalysis(item)):
+        """Return a reader of the item, and the indices in it of the selection's atoms, then of any helpers it has."""
+        is_path = isinstance(self.item, str | os.PathLike)
+        if options.box is not None and (is_path or is_mdanalysis(self.item)):
             raise PcavarsError("a box can be given with an array only: trajectories bring their own")
-        form = trajectory_format(existing(item), options.format) if is_path else ""
+        form = trajectory_format(existing(self.item), options.format) if is_path else ""
+        trusted = options.match == "position"
         if self.located is not None:
             reader = self._reader(form, self.located.system_size, options)
-            return reader, by_position(self.located, reader.n_atoms, reader.name, trusted=options.match == "position")
+            return reader, by_position(self.located, reader.n_atoms, reader.name, trusted)
         if form in ("PDB", "CIF"):
             return self._open_structure(form, selection, options)
+
         reader = self._reader(form, selection.system_size, options)
-        if is_mdanalysis(item):
-            return reader, self._in_universe(selection, options.match)
+        if is_mdanalysis(self.item):
+            return reader, self._indices_in_universe(selection, options.match)
         if isinstance(reader, GroReader):
             return reader, in_system(selection, reader.atoms, reader.name, options.match)
         if options.match == "name":
@@ -91,10 +103,13 @@ class FrameSource:
             )
         if not is_path and is_selection_alone(selection, reader.n_atoms):
             return reader, np.arange(len(selection))
-        return reader, by_position(selection, reader.n_atoms, reader.name, trusted=options.match == "position")
+        return reader, by_position(selection, reader.n_atoms, reader.name, trusted)
 
     def portable(self, selection: Selection, options: ReadOptions) -> "FrameSource":
-        """The same for a process that shares only files with this one."""
+        """Return a source of the same frames for a process that shares only files with this one, as a Dask worker does.
+
+        A Universe is replaced by its file, with the indices that the selection's atoms have in it.
+        """
         if isinstance(self.item, str | os.PathLike):
             return FrameSource(Path(self.item).absolute(), located=self.located)
         if not is_mdanalysis(self.item):
@@ -102,25 +117,40 @@ class FrameSource:
         path = plain_file(self.item.universe)
         if path is None:
             raise PcavarsError("Dask workers read files. Pass the trajectories as paths, with topology=...")
-        size = len(self.item.universe.atoms)
-        located = self.located or moved(selection, self._in_universe(selection, options.match), size)
+        located = self.located
+        if not located:
+            indices = self._indices_in_universe(selection, options.match)
+            located = _at_indices(selection, indices, len(self.item.universe.atoms))
         return FrameSource(path.absolute(), located=located)
 
     def file_breaks(self) -> list[int]:
-        """The frames at which a Universe moves on to its next file."""
+        """Return the frames at which a Universe of several files moves on to the next; none for any other item."""
         if not is_mdanalysis(self.item):
             return []
         trajectory = self.item.universe.trajectory
-        ends = list(accumulate(map(len, getattr(trajectory, "readers", [trajectory]))))
-        return ends[:-1] if ends[-1] == len(trajectory) else []  # else `continuous=True` has made them one run
+        files = getattr(trajectory, "readers", [trajectory])
+        ends = list(accumulate(map(len, files)))
+        if ends[-1] != len(trajectory):  # `continuous=True` has made them one run
+            return []
+        return ends[:-1]
 
-    def _in_universe(self, selection: Selection, match: str) -> Ints:
-        atoms, universe = self.item.atoms, self.item.universe
-        if np.array_equal(atoms.indices, np.arange(len(universe.atoms))) and len(atoms) != len(selection):
+    def _indices_in_universe(self, selection: Selection, match: str) -> Ints:
+        """Return the indices of the selection's atoms and helpers in this source's Universe or AtomGroup.
+
+        `match` says how they are found: by "position", by "name", or "auto".
+        """
+        atoms = self.item.atoms
+        universe = self.item.universe
+        is_whole_system = np.array_equal(atoms.indices, np.arange(len(universe.atoms)))
+        if is_whole_system and len(atoms) != len(selection):
             return in_system(selection, Topology(universe), "the Universe", match)
         return in_group(selection, atoms, self.first_group, match)
 
     def _reader(self, form: str, system_size: int, options: ReadOptions) -> Reader:
+        """Return the item's reader, which is opened on first use.
+
+        `form` is the format of a file, and "" for any other item. `system_size` is its number of atoms, or 0.
+        """
         if form not in self._readers:
             if form:
                 self._readers[form] = open_file(Path(self.item), form, system_size, options.length_units)
@@ -131,30 +161,42 @@ class FrameSource:
         return self._readers[form]
 
     def _open_structure(self, form: str, selection: Selection, options: ReadOptions) -> tuple[Reader, Ints]:
-        """A PDB file with the system's atoms in their places is a trajectory; other structures are matched by name."""
+        """Return a reader of this source's "PDB" or "CIF" file, and the indices in it of the selection's atoms.
+
+        A PDB file with the system's atoms in their places is read as a trajectory. In other files each model is
+        matched on its own.
+        """
         path = Path(self.item)
         if form == "PDB" and options.match != "name" and options.chain is None:
             table = first_model(path)
-            if (placed := _in_their_places(selection, table, str(path), options.match)) is not None:
-                return self._reader(form, len(table), options), placed
-        return _matched_models(path, form, selection, options), np.arange(len(selection))
+            indices = _indices_if_in_place(selection, table, str(path), options.match)
+            if indices is not None:
+                return self._reader(form, len(table), options), indices
+        return _read_matched_models(path, form, selection, options), np.arange(len(selection))
 
 
-def moved(selection: Selection, rows: Ints, system_size: int) -> Selection:
-    """The selection in another system, where its atoms and any helpers are at `rows`."""
+def _at_indices(selection: Selection, indices: Ints, system_size: int) -> Selection:
+    """Return the selection in another system of `system_size` atoms, where its atoms and helpers have these indices."""
     table = selection.table.copy()
-    table["index"] = rows[: len(table)]
-    return Selection(table, rows[len(table) :], system_size)
+    table["index"] = indices[: len(table)]
+    return Selection(table, indices[len(table) :], system_size)
 
 
 def in_topology(selection: Selection, source: Any, match: str) -> Selection:
-    """The selection in the system of another topology, whose trajectories may be stripped too."""
+    """Return the same atoms as a selection in another topology `source`, whose trajectories may be stripped too.
+
+    `match` says how they are found there: by "position", by "name", or "auto".
+    """
     topology = Topology(source)
-    rows = in_system(selection, topology, topology.name, match)
-    return topology.selection(rows[: len(selection)], rows[len(selection) :])
+    indices = in_system(selection, topology, topology.name, match)
+    return topology.selection(indices[: len(selection)], helpers=indices[len(selection) :])
 
 
 def open_file(path: Path, form: str, system_size: int = 0, length_units: str | None = None) -> Reader:
+    """Open a trajectory file in the format `form`: with our own reader if there is one, and else through MDAnalysis.
+
+    `system_size` is the number of atoms, for formats that do not store it, or 0. `length_units` is for XYZ files.
+    """
     if not path.is_file():
         raise PcavarsError(f"{path} is a pipe or a device. A trajectory is read more than once, so save it as a file")
     if form in ("RST7", "RST"):
@@ -172,43 +214,59 @@ def open_file(path: Path, form: str, system_size: int = 0, length_units: str | N
 
 
 def _open_universe(universe: Any) -> Reader:
+    """Return a reader of a Universe's frames. It reads the file directly if that gives the same frames."""
     if not hasattr(universe, "trajectory"):
         raise PcavarsError("this Universe has no coordinates. Load a trajectory into it")
-    if path := plain_file(universe):
+    path = plain_file(universe)
+    if path is not None:
         return open_file(path, trajectory_format(path), len(universe.atoms))
     from pcavars.io.trajectory.mdanalysis import UniverseReader
 
     return UniverseReader(universe.trajectory)
 
 
-def _in_their_places(selection: Selection, table: Table, name: str, match: str) -> Ints | None:
-    """The atoms' positions in a structure, if its names lead there too."""
+def _indices_if_in_place(selection: Selection, table: Table, name: str, match: str) -> Ints | None:
+    """Return the indices of the selection's atoms and helpers by position in the atom `table` of the structure `name`.
+
+    Return None, without a warning, if they cannot be placed so, or if matching as `match` says leads to other atoms.
+    """
     try:
         with collected_warnings() as remarks:
-            rows = in_system(selection, table, name, match)[: len(selection)]
-        placed = by_position(selection, len(table), name, trusted=match == "position")
+            matched = in_system(selection, table, name, match)[: len(selection)]
+        positional = by_position(selection, len(table), name, trusted=match == "position")
     except PcavarsError:
         return None
-    if not np.array_equal(rows, placed[: len(selection)]):
+    if not np.array_equal(matched, positional[: len(selection)]):
         return None
     for remark in remarks:
         warn(remark)
-    return placed
+    return positional
 
 
-def _matched_models(path: Path, form: str, selection: Selection, options: ReadOptions) -> Reader:
+def _read_matched_models(path: Path, form: str, selection: Selection, options: ReadOptions) -> Reader:
+    """Read all models of a "PDB" or "CIF" file, and return a reader whose frames hold just the selection's atoms."""
     models = read_structure(path, options.chain, is_cif=form == "CIF")
+    tables = [table for table, _ in models]
     if options.match == "position":
-        rows = [by_position(selection, len(table), str(path), trusted=True)[: len(selection)] for table, _ in models]
+        rows = [by_position(selection, len(table), str(path), trusted=True)[: len(selection)] for table in tables]
     else:
-        names = [f"{path}, model {n + 1}," if len(models) > 1 else str(path) for n in range(len(models))]
         if not selection.system_size and options.match == "auto":
             warn(
                 f"{path} does not have the CV's atoms at their serials, so they are matched by chain, residue and name"
             )
-        rows = []
-        for (table, _), name in zip(models, names, strict=True):
-            is_repeat = rows and np.array_equal(table, models[0][0])
-            rows.append(rows[0] if is_repeat else by_name(selection.table, table, name))
-    positions = np.array([model[1][chosen] for model, chosen in zip(models, rows, strict=True)])
-    return ArrayReader(positions, name=str(path))
+        rows = _rows_by_name(selection.table, tables, path)
+    frames = [positions[chosen] for (_, positions), chosen in zip(models, rows, strict=True)]
+    return ArrayReader(np.array(frames), name=str(path))
+
+
+def _rows_by_name(wanted: Table, tables: list[Table], path: Path) -> list[Ints]:
+    """Return the rows of the `wanted` atoms in the atom table of each model of the file `path`, matched by name."""
+    if len(tables) == 1:
+        return [by_name(wanted, tables[0], str(path))]
+    rows: list[Ints] = []
+    for number, table in enumerate(tables, start=1):
+        if rows and np.array_equal(table, tables[0]):
+            rows.append(rows[0])
+        else:
+            rows.append(by_name(wanted, table, f"{path}, model {number},"))
+    return rows

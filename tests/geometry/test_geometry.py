@@ -1,3 +1,5 @@
+"""Superposition, periodic images, walks and dihedrals, against plain or independent computations."""
+
 from itertools import product
 
 import numpy as np
@@ -21,11 +23,11 @@ def skewed_box(rng):
     return np.diag(rng.uniform(3, 6, 3)) + np.tril(rng.uniform(-3, 3, (3, 3)), -1)
 
 
-@given(generators, st.integers(3, 30), st.booleans())
-def test_fit_equals_scipy_and_never_reflects(rng, count, mirrored):
+@given(generators, st.integers(3, 30), st.sampled_from([1, -1]))
+def test_fit_equals_scipy_and_never_reflects(rng, count, handedness):
     weights = rng.dirichlet(np.ones(count))
     target = centred(rng.normal(size=(count, 3)), weights)
-    frame = (target + 0.2 * rng.normal(size=target.shape)) * (-1 if mirrored else 1) + rng.normal(size=3)
+    frame = (target + 0.2 * rng.normal(size=target.shape)) * handedness + rng.normal(size=3)
     rotation, _ = Rotation.align_vectors(target, centred(frame, weights), weights)
     assert np.allclose(superposed(frame, target, weights), rotation.apply(centred(frame, weights)), atol=1e-8)
     assert np.linalg.det(best_rotations(frame, target, weights)) == pytest.approx(1)
@@ -34,7 +36,8 @@ def test_fit_equals_scipy_and_never_reflects(rng, count, mirrored):
 @given(generators, st.integers(4, 12))
 def test_gradient_through_the_fit_equals_central_differences(rng, count):
     weights = rng.dirichlet(np.ones(count))
-    target, slope = centred(rng.normal(size=(count, 3)), weights), rng.normal(size=(count, 3))
+    target = centred(rng.normal(size=(count, 3)), weights)
+    slope = rng.normal(size=(count, 3))
     frame = Rotation.random(random_state=rng).apply(target + 0.1 * rng.normal(size=target.shape))
     expected = central_differences(
         lambda x: (superposed(x, target, weights) * slope).sum(axis=(1, 2))[:, None], frame, range(count)
@@ -44,7 +47,8 @@ def test_gradient_through_the_fit_equals_central_differences(rng, count):
 
 @given(generators)
 def test_minimum_image_is_the_shortest_of_all_images(rng):
-    box, vectors = skewed_box(rng), rng.uniform(-4, 4, (20, 3))
+    box = skewed_box(rng)
+    vectors = rng.uniform(-4, 4, (20, 3))
     images = vectors[:, None] + np.array(list(product(range(-5, 6), repeat=3))) @ box
     sheared = (np.eye(3) + np.tril(rng.integers(-6, 7, (3, 3)), -1)) @ box  # the same lattice
     for cell in (box, sheared):
@@ -54,10 +58,8 @@ def test_minimum_image_is_the_shortest_of_all_images(rng):
 
 @given(generators)
 def test_a_wrapped_chain_comes_back_whole(rng):
-    chains, boxes = (
-        np.cumsum(rng.uniform(-0.3, 0.3, (3, 200, 3)), axis=1),
-        np.array([skewed_box(rng) for _ in range(3)]),
-    )
+    chains = np.cumsum(rng.uniform(-0.3, 0.3, (3, 200, 3)), axis=1)
+    boxes = np.array([skewed_box(rng) for _ in range(3)])
     whole = made_whole(wrapped(chains, boxes), boxes)
     assert np.allclose(whole - whole[:, :1], chains - chains[:, :1])
 
@@ -84,14 +86,17 @@ def test_dihedrals_equal_mdanalysis(rng):
 
 @given(generators, st.booleans())
 def test_standard_orientation_forgets_the_old_one(rng, is_symmetric):
-    cube = np.array(list(product((-1.0, 1.0), repeat=3)))  # all its atoms are the farthest
-    structure = cube if is_symmetric else centred(rng.normal(size=(8, 3)), np.full(8, 1 / 8))
+    if is_symmetric:
+        structure = np.array(list(product((-1.0, 1.0), repeat=3)))  # a cube, all of whose atoms are the farthest
+    else:
+        structure = centred(rng.normal(size=(8, 3)), np.full(8, 1 / 8))
     turned = Rotation.random(random_state=rng).apply(structure)
     assert np.allclose(standard_orientation(structure), standard_orientation(turned))
 
 
 def test_chains_that_touch_as_stored_are_not_joined_through_a_closer_image():
-    dimer, box = np.concatenate([helix(40), helix(40) + np.array([1.1, 0, 0])]), np.diag([2.0, 5.0, 6.1])
+    dimer = np.concatenate([helix(40), helix(40) + np.array([1.1, 0, 0])])
+    box = np.diag([2.0, 5.0, 6.1])
     walk = plan_walk(dimer, box, np.repeat([0, 1], 40), np.arange(80))
     assert np.allclose(made_whole(dimer[None, walk], box[None])[0], dimer[walk])
 
@@ -102,7 +107,9 @@ def test_many_frames_get_the_rotations_that_each_gets_alone(rng, extents, expone
     target = centred(rng.normal(size=(7, 3)) * extents, weights) * 10**exponent
     frames = target + rng.normal(size=(60, 7, 3)) * np.abs(target).max(axis=0) * rng.choice([0, 0.1, 30], (60, 1, 1))
     frames = frames @ Rotation.random(60, random_state=rng).as_matrix() * rng.choice([-1, 1], (60, 1, 1))
-    frames[0], frames[1] = 0, np.outer(np.arange(7), [1, 2, 3])  # these leave the rotation partly free
+    # A point and a line leave the rotation partly free.
+    frames[0] = 0
+    frames[1] = np.outer(np.arange(7), [1, 2, 3])
     together = best_rotations(frames, target, weights)
     alone = np.array([best_rotations(frame, target, weights) for frame in frames])
     assert np.allclose(together @ together.swapaxes(1, 2), np.eye(3), rtol=0, atol=1e-13)
@@ -113,7 +120,8 @@ def test_many_frames_get_the_rotations_that_each_gets_alone(rng, extents, expone
 @given(generators)
 def test_inverses_and_determinants_equal_lapacks(rng):
     matrices = rng.normal(size=(5, 3, 3))
-    assert np.allclose(inverses(matrices), np.linalg.inv(matrices)) and inverses(matrices[0]).shape == (3, 3)
+    assert np.allclose(inverses(matrices), np.linalg.inv(matrices))
+    assert inverses(matrices[0]).shape == (3, 3)
     assert np.allclose(determinants(matrices), np.linalg.det(matrices))
 
 

@@ -11,7 +11,8 @@ from pcavars.geometry.periodic import whole_along_bonds
 
 @given(st.integers(0, 1000))
 def test_a_branched_molecule_longer_than_a_skewed_box_gets_its_shape_back(seed):
-    rng, box = np.random.default_rng(seed), np.array([[2.0, 0, 0], [0.9, 2, 0], [-0.8, 0.7, 2]])
+    rng = np.random.default_rng(seed)
+    box = np.array([[2.0, 0, 0], [0.9, 2, 0], [-0.8, 0.7, 2]])
     parents = [max(atom - rng.integers(1, 4), 0) for atom in range(60)]
     positions = np.zeros((60, 3))
     for atom in range(1, 60):

@@ -22,7 +22,8 @@ from MDAnalysisTests.datafiles import DCD, PSF
 import pcavars
 from pcavars import PCA
 
-ALANINE, WATER = ("ALA", ["N", "CA", "C"]), ("WAT", ["O", "H1", "H2"])
+ALANINE = ("ALA", ["N", "CA", "C"])
+WATER = ("WAT", ["O", "H1", "H2"])
 
 
 @pytest.fixture
@@ -40,8 +41,11 @@ def variants(rng):
 @pytest.mark.parametrize("as_groups", [False, True])
 def test_each_universe_gives_its_own_atoms(variants, as_groups):
     universes, alphas = variants
-    data = [universe.select_atoms("name CA") if as_groups else universe for universe in universes]
-    pca, expected = PCA(data).run(), PCA(list(alphas)).run()
+    data = universes
+    if as_groups:
+        data = [universe.select_atoms("name CA") for universe in universes]
+    pca = PCA(data).run()
+    expected = PCA(list(alphas)).run()
     assert pca.eigenvalues == pytest.approx(expected.eigenvalues, rel=1e-3)
     assert np.allclose(pca.model.transform(data[1]), pca.projections[30:])
     assert (pcavars.diagnose(pca.model, data).rmsf ** 2).sum() == pytest.approx(pca.model.total_variance, rel=1e-3)
@@ -50,12 +54,13 @@ def test_each_universe_gives_its_own_atoms(variants, as_groups):
 def test_dask_workers_take_each_universes_atoms(variants):
     from distributed import Client
 
+    universes, alphas = variants
     with Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        found = PCA([universe.select_atoms("name CA") for universe in variants[0]]).run(client=client)
-    assert found.eigenvalues == pytest.approx(PCA(list(variants[1])).run().eigenvalues, rel=1e-3)
+        found = PCA([universe.select_atoms("name CA") for universe in universes]).run(client=client)
+    assert found.eigenvalues == pytest.approx(PCA(list(alphas)).run().eigenvalues, rel=1e-3)
 
 
-def test_two_chains_of_one_universe(rng):
+def test_two_chains_of_one_universe_are_two_runs(rng):
     frames = np.vstack([helix(12), helix(12) + 1]) + rng.normal(size=(50, 24, 3)) * np.repeat([[0.01], [0.05]], 12, 0)
     atoms = universe_of([("ALA", ["CA"])] * 24, frames).atoms
     expected = PCA([frames[:, :12], frames[:, 12:]]).run().eigenvalues
@@ -63,11 +68,16 @@ def test_two_chains_of_one_universe(rng):
 
 
 def test_topology_matches_another_systems_atoms(variants):
+    _, alphas = variants
     model = quietly_built("first.gro", "first.xtc")
     found = projected("out", "second.xtc", "--topology", "second.gro")
-    assert np.allclose(found, model.project(variants[1][1]), atol=1e-4)
-    cli("diagnose", "out", "second.xtc", "--topology", "second.gro")
-    cli("filter", "out", "second.xtc", "--topology", "second.gro", "-o", "filtered.xtc")
+    assert np.allclose(found, model.project(alphas[1]), atol=1e-4)
+
+
+@pytest.mark.parametrize(("command", "options"), [("diagnose", []), ("filter", ["-o", "filtered.xtc"])])
+def test_other_commands_take_another_systems_topology(variants, command, options):
+    quietly_built("first.gro", "first.xtc")
+    cli(command, "out", "second.xtc", "--topology", "second.gro", *options)
 
 
 @pytest.mark.parametrize(("count", "has_box"), [(10, False), (20, False), (12, False), (12, True), (10, True)])
@@ -76,21 +86,31 @@ def test_an_mdcrd_shows_its_own_atom_count(rng, count, has_box, is_stripped):
     solute = np.cumsum(0.2 * rng.normal(size=(count, 3)), axis=0) + 3
     frames = np.concatenate([wobbling(solute, 120, rng, 0.01), rng.uniform(0, 6, (120, 30, 3))], axis=1)
     written(universe_of([("ALA", ["CA"])] * count + [WATER] * 10, frames[0]), "top.pdb")
+    stored = frames[:, :count] if is_stripped else frames
     with open("run.mdcrd", "w") as file:
         file.write("title\n")
-        for row in 10 * frames[:, : count if is_stripped else None].reshape(120, -1):
+        for row in 10 * stored.reshape(120, -1):
             file.writelines("".join(f"{x:8.3f}" for x in row[n : n + 10]) + "\n" for n in range(0, len(row), 10))
-            file.write("  60.000  60.000  60.000\n" * has_box)
+            if has_box:
+                file.write("  60.000  60.000  60.000\n")
     expected = PCA(frames[:, :count]).run().eigenvalues
     assert quietly_built("top.pdb", "run.mdcrd").eigenvalues == pytest.approx(expected, rel=1e-2)
 
 
-def test_modified_residues_inside_a_chain_are_protein():
+@pytest.fixture(scope="module")
+def modified_protein(tmp_path_factory):
+    """A GRO file of adenylate kinase, five of whose 214 residues have names that MDAnalysis does not know."""
     universe = MDAnalysis.Universe(PSF, DCD)
     universe.residues[[29, 30, 59, 132, 149]].resnames = ["SEP", "TPO", "DAL", "PTR", "CYR1"]
-    top = written(universe, "top.gro")
-    assert len(quietly_built(top, DCD).atoms) == 214
-    assert len(quietly_built(top, DCD, "--dihedrals").origin) == 2 * 426
+    return written(universe, tmp_path_factory.mktemp("modified") / "top.gro")
+
+
+def test_modified_residues_inside_a_chain_are_protein(modified_protein):
+    assert len(quietly_built(modified_protein, DCD).atoms) == 214
+
+
+def test_modified_residues_have_backbone_dihedrals(modified_protein):
+    assert len(quietly_built(modified_protein, DCD, "--dihedrals").origin) == 2 * 426
 
 
 def test_a_calcium_ion_or_a_free_amino_acid_mimic_is_no_protein(rng):
@@ -126,7 +146,7 @@ def test_a_ligands_halogens_are_not_carbon_and_boron(frames):
     assert masses == pytest.approx([12.01, 35.45, 79.9, 14.01, 16.0, 1.008], rel=1e-2), done.err
 
 
-def test_an_element_column_that_calls_c_alpha_calcium(frames):
+def test_an_element_column_that_calls_c_alpha_calcium_is_overruled(frames):
     lines = "".join(f"{line:<76}CA\n" for line in atom_lines(frames[0]).splitlines())
     cli("build", saved("top.pdb", lines), write_xtc("run.xtc", frames), "--mass-weighted", "-o", "out")
     assert pcavars.load("out").masses == pytest.approx(12.011, rel=1e-3)

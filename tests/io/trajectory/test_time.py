@@ -1,5 +1,7 @@
 """A run's clock, and how sure it is."""
 
+from contextlib import chdir
+
 import MDAnalysis
 import numpy as np
 import pytest
@@ -32,15 +34,19 @@ def times_of(*words):
     return np.loadtxt(cli("project", *words).out.splitlines())[:, 0]
 
 
-@pytest.mark.parametrize(("title", "delta"), [("Written by LAMMPS", 2.0), ("Created by DCD plugin", 1.0)])
-def test_a_dcd_that_does_not_know_its_time_counts_frames(top, rng, title, delta):
+@pytest.mark.parametrize(
+    ("title", "stride", "delta"), [("Written by LAMMPS", 1000, 2.0), ("Created by DCD plugin", 1, 1.0)]
+)
+def test_a_dcd_that_does_not_know_its_time_counts_frames(top, rng, title, stride, delta):
     with DCDFile("run.dcd", "w") as file:
-        file.write_header(title, natoms=8, istart=0, nsavc=1000 if delta == 2 else 1, delta=delta, is_periodic=0)
+        file.write_header(title, natoms=8, istart=0, nsavc=stride, delta=delta, is_periodic=0)
         for frame in breathing(relaxing(500, 10, rng), rng):
             file.write(np.float32(10 * frame), None)
     assert "--timestep" in cli("build", top, "run.dcd", *TICA, 3, "-o", "frames").err
-    in_frames, in_ps = pcavars.load("frames"), quietly_built(top, "run.dcd", *TICA, 3, "--timestep", 2)
-    assert (in_frames.info["time_unit"], in_ps.info["time_unit"]) == ("frames", "ps")
+    in_frames = pcavars.load("frames")
+    in_ps = quietly_built(top, "run.dcd", *TICA, 3, "--timestep", 2)
+    assert in_frames.info["time_unit"] == "frames"
+    assert in_ps.info["time_unit"] == "ps"
     assert in_ps.timescales == pytest.approx(2 * in_frames.timescales)
 
 
@@ -74,33 +80,58 @@ def test_the_titles_of_a_pdb_give_its_times(frames):
     assert times_of("out", "run.pdb").tolist() == list(range(0, 300, 5))
 
 
-@pytest.mark.parametrize("in_parts", [False, True])
-def test_frames_that_a_restart_repeats_count_once(top, rng, in_parts):
-    frames, parts = breathing(relaxing(1000, 10, rng), rng), [np.arange(600), np.arange(300, 1000)]
-    parts = parts if in_parts else [np.concatenate(parts)]
-    files = [write_timed_xtc(f"{n}.xtc", frames[part], 2.0 * part) for n, part in enumerate(parts)]
-    expected = quietly_built(top, write_timed_xtc("clean.xtc", frames, 2.0 * np.arange(1000))).eigenvalues
-    assert "300" in cli("build", top, *files, "-o", "once").err
-    assert pcavars.load("once").eigenvalues == pytest.approx(expected)
-    assert sum(quietly_built(top, *files, "--keep-repeats").info["run_lengths"]) == 1300
+@pytest.fixture
+def restarted_frames(rng):
+    return breathing(relaxing(1000, 10, rng), rng)
 
 
-def test_runs_that_only_share_their_times_are_all_kept(top, rng):
+@pytest.fixture(params=["one file", "two files"])
+def restarted(request, restarted_frames):
+    """The files of a run that got to frame 600, and went on from a checkpoint at frame 300."""
+    parts = [np.arange(600), np.arange(300, 1000)]
+    if request.param == "one file":
+        parts = [np.concatenate(parts)]
+    return [write_timed_xtc(f"{n}.xtc", restarted_frames[part], 2.0 * part) for n, part in enumerate(parts)]
+
+
+def test_frames_that_a_restart_repeats_count_once(top, restarted, restarted_frames):
+    clean = write_timed_xtc("clean.xtc", restarted_frames, 2.0 * np.arange(1000))
+    assert "300" in cli("build", top, *restarted, "-o", "once").err
+    assert pcavars.load("once").eigenvalues == pytest.approx(quietly_built(top, clean).eigenvalues)
+
+
+def test_keep_repeats_keeps_the_frames_that_a_restart_repeats(top, restarted):
+    assert sum(quietly_built(top, *restarted, "--keep-repeats").info["run_lengths"]) == 1300
+
+
+def test_runs_in_one_file_that_only_share_their_times_are_all_kept(top, rng):
     frames = breathing(np.concatenate([relaxing(400, 50, rng), relaxing(400, 50, rng)]), rng)
     write_timed_xtc("run.xtc", frames, np.tile(np.arange(400.0), 2))
     cli("build", top, "run.xtc", *TICA, 3, "-o", "out")
     assert pcavars.load("out").info["run_lengths"] == [400, 400]
-    # Another run that starts in the middle of this one's times, and far from its structure.
-    first, later = (breathing(relaxing(400, 50, rng) + shift, rng) for shift in (0, 10))
-    files = write_timed_xtc("a.xtc", first, np.arange(400.0)), write_timed_xtc("b.xtc", later, np.arange(200.0, 600))
-    assert quietly_built(top, *files).info["run_lengths"] == [400, 400]
 
 
-def test_runs_of_two_strides_are_refused_for_tica_alone(rng):
+def test_a_run_that_starts_within_anothers_times_but_far_from_its_structure_is_no_restart(top, rng):
+    first = write_timed_xtc("a.xtc", breathing(relaxing(400, 50, rng), rng), np.arange(400.0))
+    later = write_timed_xtc("b.xtc", breathing(relaxing(400, 50, rng) + 10, rng), np.arange(200.0, 600))
+    assert quietly_built(top, first, later).info["run_lengths"] == [400, 400]
+
+
+@pytest.fixture
+def two_strides(rng):
+    """The tables of two runs, printed every 2 ps and every 6 ps."""
     for name, stride in (("fine", 2), ("coarse", 6)):
-        write_table(name, "time a b", stride * np.arange(900), *(relaxing(900, t / stride, rng) for t in (60, 6)))
-    assert "2 ps (fine), 6 ps (coarse)" in refused("build", "fine", "coarse", *TICA, 6, "-o", "out")
-    assert quietly_built("fine", "coarse").info["run_lengths"] == [900, 900]
+        columns = [relaxing(900, time / stride, rng) for time in (60, 6)]
+        write_table(name, "time a b", stride * np.arange(900), *columns)
+    return ["fine", "coarse"]
+
+
+def test_runs_of_two_strides_are_refused_for_tica(two_strides):
+    assert "2 ps (fine), 6 ps (coarse)" in refused("build", *two_strides, *TICA, 6, "-o", "out")
+
+
+def test_runs_of_two_strides_are_taken_for_pca(two_strides):
+    assert quietly_built(*two_strides).info["run_lengths"] == [900, 900]
 
 
 @pytest.mark.parametrize("step", [1, 3])
@@ -110,31 +141,51 @@ def test_beside_a_run_without_times_all_runs_count_frames(top, rng, step):
     write_timed_xtc("untimed.xtc", runs[1], np.zeros(600))
     done = cli("build", top, "timed.xtc", "untimed.xtc", *TICA, 2, "--step", step, "-o", "out")
     model = pcavars.load("out")
-    assert "in frames" in done.err and "evenly" not in done.err and model.info["time_unit"] == "frames"
+    assert "in frames" in done.err
+    assert "evenly" not in done.err
+    assert model.info["time_unit"] == "frames"
     assert model.timescales == pytest.approx(-2 * step / np.log(model.eigenvalues))
     assert np.loadtxt("out/projection.dat")[:, 0].tolist() == 2 * list(range(0, 600, step))
 
 
+@pytest.fixture(scope="module")
+def walker_tables(tmp_path_factory):
+    """A folder with four walkers in one table, in three layouts; and the timescales that their own files give."""
+    rng = np.random.default_rng(20)
+    folder = tmp_path_factory.mktemp("walkers")
+    walkers = np.array([[relaxing(1000, 20, rng), relaxing(1000, 2, rng)] for _ in range(4)])
+    with chdir(folder):
+        for n, walker in enumerate(walkers):
+            write_table(f"C.{n}", "time a b", np.arange(1000), *walker)
+            write_table("appended", "time a b", np.arange(1000), *walker, mode="a")
+        times = np.repeat(np.arange(1000), 4)
+        mixed = walkers.transpose(1, 2, 0).reshape(2, -1)
+        write_table("interleaved", "time a b", times, *mixed)
+        write_table("column", "time walker a b", times, np.tile(np.arange(4), 1000), *mixed)
+        return folder, quietly_built("C.0", "C.1", "C.2", "C.3", *TICA, 5).timescales
+
+
 @pytest.mark.parametrize("layout", ["appended", "interleaved", "column"])
-def test_walkers_in_one_file_are_told_apart(rng, layout):
-    walkers = np.array([[relaxing(1000, time, rng) for time in (20, 2)] for _ in range(4)])
-    for n, walker in enumerate(walkers):
-        write_table(f"C.{n}", "time a b", np.arange(1000), *walker)
-        write_table("appended", "time a b", np.arange(1000), *walker, mode="a")
-    times, mixed = np.repeat(np.arange(1000), 4), walkers.transpose(1, 2, 0).reshape(2, -1)
-    write_table("interleaved", "time a b", times, *mixed)
-    write_table("column", "time walker a b", times, np.tile(np.arange(4), 1000), *mixed)
-    expected = quietly_built("C.0", "C.1", "C.2", "C.3", *TICA, 5).timescales
-    cli("build", layout, *TICA, 5, "-o", "joint")
+def test_walkers_in_one_file_are_told_apart(walker_tables, layout):
+    folder, expected = walker_tables
+    cli("build", folder / layout, *TICA, 5, "-o", "joint")
     assert pcavars.load("joint").timescales == pytest.approx(expected)
 
 
-def test_the_swaps_of_a_replica_exchange_are_named(top, rng):
-    replicas = np.array([breathing(relaxing(4000, 200, rng), rng) for _ in range(4)])
-    swapped = replicas[np.repeat(rng.integers(0, 4, 200), 20), np.arange(4000)]
+@pytest.fixture
+def replicas(rng):
+    return np.array([breathing(relaxing(4000, 200, rng), rng) for _ in range(4)])
+
+
+def test_one_replica_has_no_jumps(top, replicas):
     quietly_built(top, write_timed_xtc("one.xtc", replicas[0], np.arange(4000.0)), *TICA, 10)
+
+
+def test_the_swaps_of_a_replica_exchange_are_named(top, replicas, rng):
+    swapped = replicas[np.repeat(rng.integers(0, 4, 200), 20), np.arange(4000)]
     said = cli("build", top, write_timed_xtc("run.xtc", swapped, np.arange(4000.0)), *TICA, 10, "-o", "mixed").err
-    assert "jump" in said and "replica exchange" in said
+    assert "jump" in said
+    assert "replica exchange" in said
 
 
 def test_quick_crossings_between_basins_are_no_swaps(top, rng):

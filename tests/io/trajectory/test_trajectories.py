@@ -18,9 +18,9 @@ from pcavars.io.formats.trajectories import xtc
 
 def decoded(path, atoms=None):
     index = xtc.index_frames(Path(path))
-    return xtc.read_frames(
-        index, np.arange(len(index.offsets) - 1), np.arange(index.n_atoms) if atoms is None else atoms
-    )
+    if atoms is None:
+        atoms = np.arange(index.n_atoms)
+    return xtc.read_frames(index, np.arange(len(index.offsets) - 1), atoms)
 
 
 def rewritten(suffix, frames=20):
@@ -36,9 +36,10 @@ def rewritten(suffix, frames=20):
 )
 def test_the_decoder_equals_mdanalysis_on_real_files(path, rng):
     expected, boxes = read_xtc(path)
-    for atoms in (None, rng.permutation(expected.shape[1])[:5], np.array([0]), np.arange(0, expected.shape[1] // 2, 2)):
+    n_atoms = expected.shape[1]
+    for atoms in (np.arange(n_atoms), rng.permutation(n_atoms)[:5], np.array([0]), np.arange(0, n_atoms // 2, 2)):
         _, positions, found_boxes = decoded(path, atoms)
-        assert np.allclose(positions, expected if atoms is None else expected[:, atoms], rtol=2.4e-7, atol=0)
+        assert np.allclose(positions, expected[:, atoms], rtol=2.4e-7, atol=0)
         assert np.array_equal(found_boxes, boxes)
 
 
@@ -59,14 +60,22 @@ def test_numbers_too_wide_for_the_decoder_go_to_mdanalysis(frames):
     assert np.allclose(decoded("run.xtc")[1], read_xtc("run.xtc")[0], rtol=2.4e-7, atol=0)
 
 
-def test_bytes_after_the_last_selected_atom_are_not_decoded():
+@pytest.fixture
+def damaged_water():
+    """A copy of a real XTC file whose first frame is damaged after the 3341 atoms of the protein."""
     data = bytearray(Path(datafiles.XTC).read_bytes())
     data[60_000:100_000] = b"\xff" * 40_000
-    assert np.array_equal(
-        decoded(saved("run.xtc", bytes(data)), np.arange(3341))[1], decoded(datafiles.XTC, np.arange(3341))[1]
-    )
+    return saved("run.xtc", bytes(data))
+
+
+def test_bytes_after_the_last_selected_atom_are_not_decoded(damaged_water):
+    protein = np.arange(3341)
+    assert np.array_equal(decoded(damaged_water, protein)[1], decoded(datafiles.XTC, protein)[1])
+
+
+def test_damage_among_the_selected_atoms_is_named(damaged_water):
     with pytest.raises(PcavarsError, match="frame 0 are damaged"):
-        decoded("run.xtc")
+        decoded(damaged_water)
 
 
 @pytest.mark.parametrize("suffix", [".xtc", ".trr", ".dcd", ".ncdf", ".xyz", ".pdb"])
@@ -81,13 +90,17 @@ def test_every_format_gives_the_same_values_and_no_index_files(folder, suffix):
 @pytest.mark.parametrize("suffix", [".xtc", ".trr", ".dcd", ".xyz", ".pdb", ".ncdf"])
 def test_a_cut_file_names_the_frame(folder, suffix):
     path = rewritten(suffix)
-    path.write_bytes(path.read_bytes()[: -{".pdb": 81 * 10}.get(suffix, 100)])
+    n_cut = 10 * 81 if suffix == ".pdb" else 100  # ten whole lines of a PDB file
+    path.write_bytes(path.read_bytes()[:-n_cut])
     for message in (
         refused("project", folder, path, "-o", "values"),
         refused("build", ALA2, path, "--select", HEAVY, "-o", "out"),
     ):
-        assert path.name in message and ("frame 19" in message or suffix == ".ncdf")
-    assert not Path("out").exists() and not Path("values").exists()
+        assert path.name in message
+        if suffix != ".ncdf":
+            assert "frame 19" in message
+    assert not Path("out").exists()
+    assert not Path("values").exists()
 
 
 @pytest.mark.parametrize("suffix", [".trr", ".dcd", ".xyz"])
@@ -102,7 +115,8 @@ def test_a_nan_names_its_file_and_frame(folder, ala2_frames, suffix):
         refused("project", folder, f"run{suffix}"),
         refused("build", ALA2, f"run{suffix}", "--select", HEAVY, "-o", "out"),
     ):
-        assert f"run{suffix}" in message and "frame 4" in message
+        assert f"run{suffix}" in message
+        assert "frame 4" in message
 
 
 def test_amber_files_without_an_atom_count_are_read():

@@ -143,6 +143,7 @@ class _CoordinatesWatch(TearWatch):
     space: Coordinates
 
     def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
+        """Return the frames made whole, and a warning if one of them, which have these `numbers`, is torn or jumps."""
         space = self.space
         boxes = frames.boxes if space.periodic else None
         walked, walk = space.walked(frames)
@@ -169,6 +170,7 @@ class _InternalWatch(TearWatch):
     space: Internal
 
     def inspect(self, frames: Snapshots, numbers: Ints) -> tuple[Snapshots, str]:
+        """Return the frames as they are, and a warning if one of them, which have these `numbers`, is torn."""
         if frames.boxes is None or not self.space.periodic:
             n_atoms = len(self.space.selection)
             return frames, self._tear_warning(frames.positions[:, :n_atoms], np.arange(n_atoms), None, numbers)

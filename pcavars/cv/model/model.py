@@ -219,6 +219,7 @@ class Model(LinearCV, Displayed):
         return f"{components} of {number_of(self.space.size, 'feature')}"
 
     def _table(self) -> TextTable:
+        """Tabulate for a notebook those numbers of each component that the method has."""
         columns = {title: values for title, values in self._component_numbers().items() if np.isfinite(values).any()}
         table = [["component", *columns]]
         for n, label in enumerate(self.labels):
@@ -226,6 +227,7 @@ class Model(LinearCV, Displayed):
         return table
 
     def _notes(self) -> list[str]:
+        """State the units of the scores and of the timescales, where they have any."""
         notes = []
         if self.unit:
             notes.append(f"The scores are in {self.unit}.")

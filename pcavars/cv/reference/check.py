@@ -80,6 +80,7 @@ class CheckResult(Displayed):
         return f"{self.file}, {verdict}, {number_of(len(self.findings), 'finding')}"
 
     def _table(self) -> TextTable:
+        """Tabulate the findings for a notebook."""
         table = [["line", "effects", "finding", "cure"]]
         for finding in self.findings:
             table.append([str(finding.line), _effects_in_words(finding), finding.message, finding.cure])

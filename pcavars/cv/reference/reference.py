@@ -92,6 +92,7 @@ class Reference(LinearCV, Displayed):
         return f"{self.name}, {number_of(len(self.frames), 'frame')}"
 
     def _table(self) -> TextTable:
+        """Tabulate for a notebook each frame's type, its number of atoms and the names of its values."""
         table = [["frame", "TYPE", "atoms", "values"]]
         for number, frame in enumerate(self.frames, 1):
             table.append([str(number), frame.type, str(len(frame.atoms)), listing(frame.values)])

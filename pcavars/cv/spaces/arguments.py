@@ -63,10 +63,12 @@ class Arguments(ScalarSpace):
         return np.repeat(np.arange(len(self.names)), widths)
 
     def subset(self, sources: Ints) -> Self:
+        """Return the space with only the arguments that have these numbers."""
         return replace(self, names=tuple(self.names[n] for n in sources), periods=self.periods[sources])
 
     @property
     def descriptions(self) -> list[str]:
+        """The name of each argument, with "sin" and "cos" before a periodic one."""
         texts = []
         for name, period in zip(self.names, self.periods, strict=True):
             if period:
@@ -76,6 +78,7 @@ class Arguments(ScalarSpace):
         return texts
 
     def features(self, frames: Snapshots) -> Floats:
+        """Compute the features (T, D): each argument, its sine and cosine, or its image nearest the centre."""
         if len(self.centre) and frames.periods.any():
             return self._wrapped(frames)
         is_periodic = self._frequencies > 0
@@ -89,6 +92,7 @@ class Arguments(ScalarSpace):
         return np.add.reduceat(slopes * by_argument[:, None], first_features, axis=2)
 
     def add_lines(self, script: Script, scores: Sequence[str] = ()) -> tuple[str, ...]:
+        """Ask for the arguments, add lines for the sines and cosines, and return each feature's label."""
         labels = []
         for n, label in enumerate(ask_for_arguments(script, self.names, scores)):
             if not self.periods[n]:
@@ -101,11 +105,13 @@ class Arguments(ScalarSpace):
         return tuple(labels)
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
+        """Give its entries for a model file's header, and its arrays by name."""
         header = {"space": self.name, "names": self.names}
         return header, {"periods": StoredArray(self.periods), "centre": StoredArray(self.centre)}
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
+        """Check and take the arguments from what was read from a model file."""
         names = tuple(map(str, stored.header["names"]))
         centre_length = len(names) if stored.arrays["centre"].size else 0
         centre = stored.take("centre", "f", centre_length)

@@ -143,9 +143,11 @@ class ScalarSpace(Space):
         """
 
     def names_of(self, chosen: Mask) -> list[str]:
+        """Give the descriptions of the features that the mask `chosen` (D,) marks."""
         if not chosen.any():  # describing a million distances takes long
             return []
         return [text for text, is_chosen in zip(self.descriptions, chosen, strict=True) if is_chosen]
 
     def report_rows(self) -> list[tuple[str, str]]:
+        """Give one row for a report, with the number of features and the first few in words."""
         return [("Features", f"{self.size}: {listing(self.descriptions, 4)}")]

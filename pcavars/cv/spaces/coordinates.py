@@ -45,6 +45,7 @@ class Coordinates(AtomSpace):
 
     @property
     def size(self) -> int:
+        """The number of features: three for each analysed atom."""
         return 3 * int(self.analysed.sum())
 
     @property
@@ -58,6 +59,7 @@ class Coordinates(AtomSpace):
 
     @property
     def degrees_of_freedom(self) -> int:
+        """The number of features, less six if the frames are superposed on analysed atoms alone."""
         if self.fit == "optimal" and self.analysed.all():
             return self.size - RIGID_MOTIONS
         return self.size
@@ -97,6 +99,7 @@ class Coordinates(AtomSpace):
         return full
 
     def features(self, frames: Snapshots) -> Floats:
+        """Make the frames whole, fit them, and flatten their analysed atoms to (T, D)."""
         return self.flattened(self.fitted(self.whole(frames)))
 
     def rough_features(self, frames: Snapshots) -> Floats:
@@ -105,6 +108,7 @@ class Coordinates(AtomSpace):
         return replace(self, target=first).features(frames)
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
+        """Take gradients by the features (T, K, D) back through the fit, to the atoms (T, K, N, 3) and the box."""
         whole = self.whole(frames)
         gradients = self.scattered(slopes)
         if self.fit == "optimal":
@@ -115,6 +119,7 @@ class Coordinates(AtomSpace):
         return gradients, by_box
 
     def without_box(self) -> Self:
+        """Return the same space without a walk, so that it ignores the periodic box."""
         return replace(self, walk=self.walk[:0])
 
     def names_of(self, chosen: Mask) -> list[str]:
@@ -122,6 +127,7 @@ class Coordinates(AtomSpace):
         return []
 
     def report_rows(self) -> list[tuple[str, str]]:
+        """Describe the analysed atoms and the fit for a report, as pairs of a title and a text."""
         atoms = self.selection.table[self.analysed]
         fit = _FITS_IN_WORDS[self.fit]
         if self.is_fitted:
@@ -129,12 +135,14 @@ class Coordinates(AtomSpace):
         return [("Atoms", f"{len(atoms)}, from {describe(atoms[0])} to {describe(atoms[-1])}"), ("Fit", fit)]
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
+        """Give its entries for a model file's header, and its arrays by name."""
         header = {"system_size": self.selection.system_size, "space": self.name, "fit": self.fit}
         entries = {name: StoredArray(getattr(self, name)) for name in ("analysed", "fit_weights", "target", "walk")}
         return header, selection_entries(self.selection) | entries
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
+        """Check and take the atoms, the fit and the walk from what was read from a model file."""
         selection = stored.selection()
         n_atoms = len(selection)
         fit = stored.header["fit"]

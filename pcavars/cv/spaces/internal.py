@@ -59,6 +59,7 @@ class Internal(AtomSpace, ScalarSpace):
 
     @cached_property
     def are_lengths(self) -> Mask:
+        """Which features (D,) are lengths in nm."""
         return np.repeat([part.is_length for part in self.parts], [part.size for part in self.parts])
 
     @property
@@ -99,10 +100,12 @@ class Internal(AtomSpace, ScalarSpace):
         return replace(self, periodic=False)
 
     def features(self, frames: Snapshots) -> Floats:
+        """Compute the frames' features (T, D), part after part."""
         positions, boxes = self._positions_and_boxes(frames)
         return np.concatenate([part.values(positions, boxes) for part, _ in self._parts_in_use()], axis=1)
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
+        """Turn gradients by the features (T, K, D) into those by the atoms (T, K, N, 3) and the box (T, K, 3, 3)."""
         positions, boxes = self._positions_and_boxes(frames)
         gradients = np.zeros((*slopes.shape[:2], len(self.selection), 3))
         by_box = np.zeros((*slopes.shape[:2], 3, 3))
@@ -117,6 +120,7 @@ class Internal(AtomSpace, ScalarSpace):
         return gradients, by_box
 
     def add_lines(self, script: Script, scores: Sequence[str] = ()) -> tuple[str, ...]:
+        """Add the PLUMED lines that make the molecules whole and compute the features, and return each one's label."""
         if self.periodic and len(self.walk):
             self.add_whole_molecules(script)
         script.comment("The features.")
@@ -127,12 +131,14 @@ class Internal(AtomSpace, ScalarSpace):
 
     @property
     def first_format(self) -> int:
+        """The first version of the model file that can hold its kinds of feature and its walk."""
         version = max(part.first_format for part, _ in self._parts_in_use())
         if len(self.walk):
             return max(version, WALK_FORMAT)
         return version
 
     def to_store(self) -> tuple[dict[str, Any], dict[str, StoredArray]]:
+        """Give its entries for a model file's header, and the arrays of its atoms, its parts and its walk."""
         header = {"system_size": self.selection.system_size, "space": self.name, "periodic": self.periodic}
         entries = selection_entries(self.selection)
         for part in self.parts:
@@ -142,6 +148,7 @@ class Internal(AtomSpace, ScalarSpace):
 
     @classmethod
     def from_stored(cls, stored: Stored) -> Self:
+        """Check and take the atoms, the parts and the walk from what was read from a model file."""
         selection = stored.selection()
         parts = tuple(_stored_part(kind, stored, len(selection)) for kind in KINDS)
         space = cls(selection, parts, bool(stored.header["periodic"]))

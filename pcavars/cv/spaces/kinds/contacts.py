@@ -52,6 +52,7 @@ class ContactSums(FeatureKind):
             yield np.unique(pairs[:, 0]), np.unique(pairs[:, 1])
 
     def extended(self, more: Self) -> Self:
+        """Return these contacts followed by those of `more`."""
         return replace(
             self,
             pairs=np.vstack([self.pairs, more.pairs]),
@@ -61,14 +62,17 @@ class ContactSums(FeatureKind):
         )
 
     def subset(self, kept: Ints) -> Self:
+        """Return only the features with these rising numbers, and their pairs."""
         is_kept = np.isin(self.owners, kept)
         owners = np.searchsorted(kept, self.owners[is_kept])
         return replace(self, pairs=self.pairs[is_kept], owners=owners, radii=self.radii[kept], powers=self.powers[kept])
 
     def with_rows(self, indices: Ints) -> Self:
+        """Renumber the atoms, from indices in the system to places among these rising `indices`."""
         return replace(self, pairs=np.searchsorted(indices, self.pairs))
 
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Sum each feature's switching function over its pairs, from positions (T, N, 3) in nm. Returns (T, G)."""
         values = np.zeros((len(positions), len(self)))
         if not len(self):
             return values
@@ -81,6 +85,7 @@ class ContactSums(FeatureKind):
         return values
 
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
+        """Give the pairs' vectors (T, C, 3), and the gradients (T, K, C, 3) by them from `slopes` (T, K, G)."""
         vectors = self._vectors(positions, boxes)
         lengths = np.linalg.norm(vectors, axis=-1)
         by_length = self._of_each_pair(_switch_slope, lengths)
@@ -88,12 +93,14 @@ class ContactSums(FeatureKind):
         return vectors, slopes[..., self.owners, None] * by_vector[:, None]
 
     def descriptions(self, atoms: Table) -> list[str]:
+        """Name each contact by its two groups, with the selection's table of `atoms`."""
         return [
             f"contact of {_describe_group(atoms, first)} with {_describe_group(atoms, second)}"
             for first, second in self.groups()
         ]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
+        """Add a COORDINATION line for each feature, and return their labels."""
         notes = self.descriptions(atoms)
         labels = []
         for n, groups in enumerate(self.groups()):
@@ -108,11 +115,13 @@ class ContactSums(FeatureKind):
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:
+        """Give its arrays for a model file, by name."""
         names = ("pairs", "owners", "radii", "powers")
         return {f"contact_{name}": StoredArray(getattr(self, name), self.first_format) for name in names}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
+        """Check and take the contacts from a model file whose selection has `n_atoms` atoms."""
         radii = stored.take("contact_radii", "f", -1)
         pairs = stored.take("contact_pairs", "i", -1, 2, below=n_atoms)
         owners = stored.take("contact_owners", "i", len(pairs))

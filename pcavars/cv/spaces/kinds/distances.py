@@ -38,21 +38,26 @@ class PairDistances(FeatureKind):
         return self.pairs
 
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Compute the distances (T, P) in nm from positions (T, N, 3)."""
         return np.linalg.norm(self._vectors(positions, boxes), axis=-1)
 
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
+        """Give the pairs' vectors (T, P, 3), and the gradients (T, K, P, 3) by them from `slopes` (T, K, P)."""
         vectors = self._vectors(positions, boxes)
         return vectors, slopes[..., None] * distance_slopes(vectors)[:, None]
 
     def extended(self, more: Self) -> Self:
+        """Return these distances followed by those of `more`."""
         whole_pairs = np.append(self.whole_pairs, more.whole_pairs + len(self))
         return replace(self, pairs=np.vstack([self.pairs, more.pairs]), whole_pairs=whole_pairs)
 
     def subset(self, kept: Ints) -> Self:
+        """Return only the distances with these rising numbers."""
         whole_pairs = np.flatnonzero(np.isin(kept, self.whole_pairs))
         return replace(self, pairs=self.pairs[kept], whole_pairs=whole_pairs)
 
     def with_rows(self, indices: Ints) -> Self:
+        """Renumber the atoms, from indices in the system to places among these rising `indices`."""
         return replace(self, pairs=np.searchsorted(indices, self.pairs))
 
     @property
@@ -60,6 +65,7 @@ class PairDistances(FeatureKind):
         return self.pairs
 
     def with_whole_pairs(self, is_whole: Mask) -> Self:
+        """Return the same distances, of which those that `is_whole` (P,) marks take no nearest image."""
         return replace(self, whole_pairs=np.flatnonzero(is_whole))
 
     @property
@@ -67,9 +73,11 @@ class PairDistances(FeatureKind):
         return self.pairs[self.whole_pairs]
 
     def descriptions(self, atoms: Table) -> list[str]:
+        """Name each distance by its two atoms, with the selection's table of `atoms`."""
         return [f"{describe(first)} to {describe(second)}" for first, second in atoms[self.pairs]]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
+        """Add a DISTANCE line for each pair, and return their labels."""
         notes = self.descriptions(atoms)
         whole_pairs = set(self.whole_pairs.tolist())
         labels = []
@@ -81,10 +89,12 @@ class PairDistances(FeatureKind):
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:
+        """Give its arrays for a model file, by name."""
         return {"pairs": StoredArray(self.pairs), "whole_pairs": StoredArray(self.whole_pairs, WALK_FORMAT)}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
+        """Check and take the distances from a model file whose selection has `n_atoms` atoms."""
         pairs = stored.take("pairs", "i", -1, 2, below=n_atoms)
         if stored.version < WALK_FORMAT:  # in such a file every distance takes the nearest image
             return cls(pairs)

@@ -36,10 +36,12 @@ class TorsionAngles(FeatureKind):
         return np.column_stack([self.quadruples[:, :3].ravel(), self.quadruples[:, 1:].ravel()])
 
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Compute the sine and the cosine of each torsion (T, 2 Q) from positions (T, N, 3)."""
         angles = dihedrals(self._bonds(positions, boxes))
         return np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(positions), self.size)
 
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
+        """Give the bond vectors (T, 3 Q, 3), and the gradients (T, K, 3 Q, 3) by them from `slopes` (T, K, 2 Q)."""
         bonds = self._bonds(positions, boxes)
         angles = dihedrals(bonds)[:, None]
         by_sine = slopes[..., 0::2]
@@ -50,18 +52,23 @@ class TorsionAngles(FeatureKind):
         return bonds.reshape(len(bonds), n_bonds, 3), by_bond.reshape(*slopes.shape[:2], n_bonds, 3)
 
     def extended(self, more: Self) -> Self:
+        """Return these torsions followed by those of `more`."""
         return replace(self, quadruples=np.vstack([self.quadruples, more.quadruples]))
 
     def subset(self, kept: Ints) -> Self:
+        """Return only the torsions with these rising numbers."""
         return replace(self, quadruples=self.quadruples[kept])
 
     def with_rows(self, indices: Ints) -> Self:
+        """Renumber the atoms, from indices in the system to places among these rising `indices`."""
         return replace(self, quadruples=np.searchsorted(indices, self.quadruples))
 
     def descriptions(self, atoms: Table) -> list[str]:
+        """Name each feature, as in "sin phi of ALA 2", with the selection's table of `atoms`."""
         return [f"{function} {name}" for name in self._names(atoms) for function in ("sin", "cos")]
 
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
+        """Add a TORSION line for each angle and lines for its sine and cosine, and return the labels of those two."""
         notes = self._names(atoms)
         labels = []
         for n, four in enumerate(atoms["index"][self.quadruples] + 1):
@@ -73,10 +80,12 @@ class TorsionAngles(FeatureKind):
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:
+        """Give its array for a model file, by name."""
         return {"quadruples": StoredArray(self.quadruples)}
 
     @classmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
+        """Check and take the torsions from a model file whose selection has `n_atoms` atoms."""
         return cls(stored.take("quadruples", "i", -1, 4, below=n_atoms))
 
     def _names(self, atoms: Table) -> list[str]:

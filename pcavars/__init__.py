@@ -35,6 +35,8 @@ _HOMES = {
     "plots": "pages.plots",
     "plumed_input": "plumed.inputs.api",
     "report": "pages.report",
+    "reweight": "energy.reweighting.api",
+    "run": "dynamics.running.api",
     "verify": "plumed.verification.verify",
     "write_folder": "plumed.folder",
 }
@@ -66,6 +68,8 @@ __all__ = [
     "plots",
     "plumed_input",
     "report",
+    "reweight",
+    "run",
     "verify",
     "write_folder",
 ]
@@ -87,6 +91,8 @@ if TYPE_CHECKING:
     from pcavars.cv.reference.check import check
     from pcavars.cv.reference.reference import Reference
     from pcavars.dynamics.exploring.api import explore
+    from pcavars.dynamics.running.api import run
+    from pcavars.energy.reweighting.api import reweight
     from pcavars.energy.reweighting.frames import BiasWeights
     from pcavars.energy.surfaces.api import free_energy
     from pcavars.pages import plots

@@ -1,19 +1,12 @@
 """What a result tells of the runs behind it: their biases, their windows, and some of their rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
-import numpy as np
-
 from pcavars.energy.biases.kind import Bias
-from pcavars.energy.records.potentials import Parabola
-from pcavars.energy.reweighting.overlap import restrained_columns
-from pcavars.energy.reweighting.weighing import Weighing
-from pcavars.energy.runs.run import BiasedRun
-from pcavars.geometry.circular import middle
-from pcavars.io.timeline import elapsed
-from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import listing
+from pcavars.support.aliases import Floats
+from pcavars.support.errors import listing, number_of
 
 TRACE_ROWS = 4000  # at most, of each run
 
@@ -53,7 +46,10 @@ class ListedBias(NamedTuple):
 
     @property
     def sentence(self) -> str:
-        subject = f"{self.label}: {self.action}" if self.label else self.action
+        """All of this in one line of text."""
+        subject = self.action
+        if self.label:
+            subject = f"{self.label}: {self.action}"
         return f"{subject} ({self.kind}), learnt from {self.source}; {self.rule}"
 
 
@@ -72,46 +68,23 @@ class Trace(NamedTuple):
     bias: Floats | None
     first_used: float
 
+    def __repr__(self) -> str:
+        rows, variables = self.values.shape
+        return f"<Trace: {number_of(rows, 'row')} of {number_of(variables, 'CV')}, used from time {self.first_used:g}>"
 
-def listed_biases(runs: Sequence[Sequence[Bias]]) -> tuple[ListedBias, ...]:
-    """List the biases of these runs. Those that several have alike stand once, with all their sources."""
+
+def listed_biases(biases_by_run: Sequence[Sequence[Bias]]) -> tuple[ListedBias, ...]:
+    """List the biases of some runs for the user. Those that several runs have alike stand once, with all sources."""
     sources: dict[tuple[str, str, str, str], list[str]] = {}
-    for bias in (bias for biases in runs for bias in biases):
-        rule = bias.rule if bias.weight is None else f"reweighted by {bias.rule}"
-        name = "unknown action" if bias.action.name in ("STATIC", "") else bias.action.name
+    for bias in chain.from_iterable(biases_by_run):
+        rule = bias.rule
+        if bias.weight is not None:
+            rule = f"reweighted by {rule}"
+        name = bias.action.name
+        if name in ("STATIC", ""):
+            name = "unknown action"
         sources.setdefault((bias.action.label, name, bias.kind, rule), []).append(bias.action.source)
     return tuple(
         ListedBias(label, name, kind, listing(dict.fromkeys(files), 3), rule)
         for (label, name, kind, rule), files in sources.items()
-    )
-
-
-def listed_windows(weighing: Weighing) -> Iterator[Window]:
-    """List the runs as umbrella windows, if MBAR has combined them."""
-    if weighing.windows is None or weighing.solution is None:
-        return
-    names, periods, samples = restrained_columns(weighing.windows)
-    for run, window, sample, free in zip(weighing.runs, weighing.windows, samples, weighing.solution.free, strict=True):
-        kappas, pulls = dict[str, float](), dict[str, float]()
-        for parabola in (potential for potential in window.potentials if isinstance(potential, Parabola)):
-            for variable, centre, kappa in zip(parabola.variables, parabola.centres, parabola.kappas, strict=True):
-                kappas[variable.name] = kappas.get(variable.name, 0.0) + float(kappa) * run.unit.size
-                pulls[variable.name] = pulls.get(variable.name, 0.0) + float(kappa * centre) * run.unit.size
-        centres = {name: pulls[name] / kappa for name, kappa in kappas.items() if kappa}
-        if not centres:  # between walls, or without a restraint, the middle of its frames stands for its centre
-            centres = dict(zip(names, middle(sample, periods).tolist(), strict=True))
-        yield Window(run.table.file, centres, kappas, float(weighing.runs[0].thermal_energy * free))
-
-
-def trace_of(run: BiasedRun, used: Ints, names: Sequence[str]) -> Trace:
-    """Thin out these columns for the walker whose `used` rows of the run's table are given, with its dropped rows."""
-    table, stride = run.table, int(used[1] - used[0]) if len(used) > 1 else 1
-    rows = range(used[0] % stride, len(table.values), stride)
-    times = np.array(rows, float) if table.times is None else elapsed(table.times[rows[0] :: stride])
-    thinned = np.unique(np.linspace(0, len(rows) - 1, TRACE_ROWS).astype(int))
-    shown = rows[0] + stride * thinned
-    energies = [bias.energy[shown] for bias in run.biases if bias.energy is not None]
-    bias = run.unit.size * np.sum(energies, axis=0) if energies else None
-    return Trace(
-        times[thinned], table.values[shown[:, None], table.slots(names)], bias, float(times[used[0] // stride])
     )

@@ -1,4 +1,4 @@
-"""Frame weights, given as numbers or reweighted from a bias."""
+"""The weights of a trajectory's frames, given as numbers or reweighted from a bias."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.energy.records.scene import ReweightingRequest
-from pcavars.energy.reweighting.overlap import describe_gaps, describe_misfits
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.runs.reading import read_run
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
@@ -21,6 +20,7 @@ from pcavars.support.arguments import as_paths
 from pcavars.support.errors import PcavarsError, listing, require_positive, warn
 
 _SMALL_EFFECTIVE_SAMPLE_SIZE = 30
+_ONE_FRAME = 1.01  # as an effective sample size
 
 
 @dataclass(frozen=True)
@@ -60,36 +60,70 @@ class BiasWeights:
 
 
 class FrameWeights(NamedTuple):
-    """`weights` (T,) sum to one. `rule` says how they came from a bias, and is empty for given ones."""
+    """The weights of a trajectory's frames.
+
+    Attributes:
+        weights: (T,) with the sum one.
+        rule: How they came from a bias, in words; empty for given ones.
+    """
 
     weights: Floats
     rule: str
 
 
 def frame_weights(weights: Any, runs: Sequence[Run], judge: ValueJudge) -> FrameWeights:
-    """From BiasWeights, or from numbers for all frames or for the chosen ones."""
-    is_bias = isinstance(weights, BiasWeights)
-    values, rule = _reweighted(weights, runs, judge) if is_bias else (_given_weights(weights, runs), "")
+    """Return the normalised weights of the chosen frames of some trajectories.
+
+    Args:
+        weights: A `BiasWeights`, or numbers: one for each stored frame, or one for each chosen frame.
+        runs: The trajectories, with their chosen frames.
+        judge: It tells by their values whether frames and rows of a COLVAR belong together.
+    """
+    if isinstance(weights, BiasWeights):
+        values, rule = _weights_from_bias(weights, runs, judge)
+    else:
+        values = _given_weights(weights, runs)
+        rule = ""
     values = values / values.sum()
     effective = 1 / (values @ values)
-    if effective < 1.01:
+    if effective < _ONE_FRAME:
         raise PcavarsError("one frame carries all the weight. Check the bias's unit (kJ/mol) and the temperature")
-    if effective < min(_SMALL_EFFECTIVE_SAMPLE_SIZE, len(values) / 4):
+    warn_if_few_effective(float(effective), len(values))
+    return FrameWeights(values, rule)
+
+
+def warn_if_few_effective(effective: float, count: int) -> None:
+    """Warn if the weights of `count` frames leave only a small `effective` sample size."""
+    if effective < min(_SMALL_EFFECTIVE_SAMPLE_SIZE, count / 4):
         warn(
-            f"the effective sample size is only {effective:.1f}, of {len(values)} frames. Leave out the start of the "
+            f"the effective sample size is only {effective:.1f}, of {count} frames. Leave out the start of the "
             "run with --start"
         )
-    return FrameWeights(values, rule)
+
+
+def require_valid_weights(weights: Floats) -> None:
+    """Raise unless the weights that a user gave can be normalised to probabilities."""
+    if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+        raise PcavarsError("expected weights that are finite, not negative and not all zero")
 
 
 def paired_tables(
     files: Sequence[PathLike | Colvar], runs: Sequence[Run], first_row: int | None, judge: ValueJudge
 ) -> tuple[list[Colvar], list[Pairing]]:
-    """The tables, of which those that the runs hold already are not read again; and the frames' rows, in parts."""
+    """Read COLVAR files, and find the row of each chosen frame of the trajectories `runs`.
+
+    A table that the runs hold already is not read again. `first_row` is that of the first frame, if the user gave it.
+
+    Returns:
+        The tables; and for one stretch of frames after another, the number of its table and its rows there.
+    """
     held = {Path(run.table.file).resolve(): run.table for run in runs if run.table and run.reader is None}
-    tables = [
-        file if isinstance(file, Colvar) else held.get(Path(file).resolve()) or read_colvar(file) for file in files
-    ]
+    tables = []
+    for file in files:
+        if isinstance(file, Colvar):
+            tables.append(file)
+        else:
+            tables.append(held.get(Path(file).resolve()) or read_colvar(file))
     if is_joined(runs, tables):
         runs, pairings = pair_joined(runs, tables, first_row, judge)
     else:
@@ -99,29 +133,40 @@ def paired_tables(
 
 
 def _given_weights(weights: Any, runs: Sequence[Run]) -> Floats:
+    """Return the weights of the chosen frames, from the user's numbers for those or for all stored frames."""
     is_one_list_a_run = isinstance(weights, list | tuple) and len(weights) and np.ndim(weights[0]) == 1
-    values = np.asarray(np.concatenate(weights) if is_one_list_a_run else weights, dtype=float)
+    if is_one_list_a_run:
+        weights = np.concatenate(weights)
+    values = np.asarray(weights, dtype=float)
     rows, stored = _rows_among_stored_frames(runs)
     if values.shape == (stored,):
         values = values[rows]
     if values.shape != rows.shape:
         raise PcavarsError(f"expected one weight for each of the {len(rows)} frames, found shape {values.shape}")
-    if not (np.isfinite(values).all() and (values >= 0).all() and values.any()):
-        raise PcavarsError("expected weights that are finite, not negative and not all zero")
+    require_valid_weights(values)
     return values
 
 
 def _rows_among_stored_frames(runs: Sequence[Run]) -> tuple[Ints, int]:
-    """Where the chosen frames stand among all frames of all sources, and how many those are."""
-    rows, first, stored, previous = [], 0, 0, None
+    """Return where the chosen frames stand among all frames of all sources, and how many those are."""
+    rows = []
+    first = 0
+    stored = 0
+    previous_entry = None
     for run in runs:
-        if run.entry != previous:
-            first, stored, previous = stored, stored + run.length, run.entry
+        if run.entry != previous_entry:
+            first = stored
+            stored += run.length
+            previous_entry = run.entry
         rows.append(first + run.frames)
     return np.concatenate(rows), stored
 
 
-def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
+def _weights_from_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> tuple[Floats, str]:
+    """Return the weights that undo the bias for the chosen frames of some trajectories, and their rule in words.
+
+    A frame without a row in the COLVAR files gets the weight zero.
+    """
     request = ReweightingRequest.of(
         asked.temperature,
         asked.columns,
@@ -135,23 +180,26 @@ def _reweighted(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudge) -> t
     tables, pairings = paired_tables(as_paths(asked.files), runs, asked.first_row, judge)
     owners = np.concatenate([np.full(len(paired), owner) for owner, paired in pairings])
     rows = np.concatenate([paired for _, paired in pairings])
-    used, inputs = np.unique(owners[rows >= 0]).tolist(), request.inputs_for(len(tables))
+    used = np.unique(owners[rows >= 0]).tolist()
+    inputs = request.inputs_for(len(tables))
     biased = [read_run(tables[n], np.unique(rows[(owners == n) & (rows >= 0)]), request, inputs[n]) for n in used]
     if not any(run.biases for run in biased):
         raise PcavarsError(
             f"{tables[0].file} has no bias column among {listing(tables[0].names, 20)}, and no input shows a bias. "
             "Name the column with --bias-column, or the input with --input"
         )
-    weighing = weigh(biased, request)
-    faults = [fault.rstrip(".") for run in biased for fault in run.faults]
-    for sentence in [*faults, *describe_gaps(weighing), *describe_misfits(weighing)][:1]:
-        warn(sentence)
+    logs_by_run, weighing, assumptions = weigh(biased, request)
+    objections = weighing.objections()
+    if objections:
+        warn(objections[0])
+
     logs = np.full(len(rows), -np.inf)
-    for n, run, run_logs in zip(used, biased, weighing.log_weights, strict=True):
-        has_row = (owners == n) & np.isin(rows, run.frames.rows)
+    for number, run, run_logs in zip(used, biased, logs_by_run, strict=True):
+        has_row = (owners == number) & np.isin(rows, run.frames.rows)
         logs[has_row] = run_logs[np.searchsorted(run.frames.rows, rows[has_row])]
-    lacking = int(np.isinf(logs).sum())
     rule = weighing.rule
+    lacking = int(np.isinf(logs).sum())
     if lacking:
         rule += f"; {lacking} of the frames have no row, and no weight"
-    return np.exp(logs - logs.max()), "\n".join([rule, *(f"Assumed: {sentence}" for sentence in weighing.assumptions)])
+    lines = [rule, *(f"Assumed: {sentence}" for sentence in assumptions)]
+    return np.exp(logs - logs.max()), "\n".join(lines)

@@ -1,164 +1,238 @@
 """From COLVAR tables to weighted frames: which tables are of one run, and which of their rows count."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.energy.records.columns import bias_components
+from pcavars.energy.records.columns import bias_components, variable_columns
 from pcavars.energy.records.scene import ReweightingRequest, finite_column, matching_rows
+from pcavars.energy.reweighting.accounts import listed_biases
+from pcavars.energy.reweighting.series import (
+    FEWEST_ROWS,
+    common_domains,
+    describe_start,
+    exponentials,
+    refuse_copies,
+    rows_from,
+    split_into_series,
+    using_columns,
+)
+from pcavars.energy.reweighting.sources import FilePart
 from pcavars.energy.reweighting.weighing import weigh
-from pcavars.energy.reweighting.weighted import Domains, Series, WeightedFrames
+from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.energy.runs.reading import read_run
 from pcavars.energy.runs.run import BiasedRun
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.timeline import as_index, setbacks, spacing
+from pcavars.io.timeline import setbacks, spacing
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
 
 _SETTLING = 0.2  # the share of a run that is dropped while its bias grows fast
-_FEWEST_ROWS = 4
+_LONGEST_PAUSE = 1.5  # steps of the clock, between two parts of one run
 
 
-class _Output(NamedTuple):
-    """The tables that one run printed, and its input by the user's word."""
+class _RunFiles(NamedTuple):
+    """The main `table` of one run, the `others` that it printed, and its `input`, if the user named one."""
 
     table: Colvar
     others: list[Colvar]
-    named: Path | None
+    input: Path | None
 
 
 def weigh_tables(
     tables: Sequence[Colvar], columns: Sequence[str], request: ReweightingRequest, start: int | None
 ) -> WeightedFrames:
-    """`columns` are those in use. `start` is the first row of each file to use."""
-    _refuse_copies(tables)
-    runs = list(_runs(_outputs(tables, columns, request), columns, request, start or 0))
-    settled = [run.on_rows(_settled(run)) if start is None and run.grows else run for run in runs]
-    domains = _domains([run.table for run in runs], columns)
-    values = [{name: finite_column(run.table, run.frames.rows, name) for name in columns} for run in runs]
-    weighing = weigh(settled, request)
-    top = max(logs.max() for logs in weighing.log_weights)
-    weights = [np.exp(logs - top) for logs in weighing.log_weights]
-    total, series = sum(run_weights.sum() for run_weights in weights), []
-    for n, run in enumerate(settled):
-        walkers, times, used = run.table.walkers(), run.table.times, run.frames.rows
-        is_one = len(walkers) == 1 or weighing.combination == "windows"
-        for places in [slice(None)] if is_one else [np.flatnonzero(np.isin(used, walker)) for walker in walkers]:
-            if len(rows := used[places]):
-                breaks = rows[:0] if times is None else setbacks(times[as_index(rows)]) + 1
-                chosen = {name: column[as_index(rows)] for name, column in values[n].items()}
-                series.append(Series(n, rows, weights[n][places] / total, chosen, breaks, places))
-    return WeightedFrames(weighing, series, domains, _describe_dropped(runs, settled, start))
+    """Read the biases of some COLVAR tables, and weigh their rows.
+
+    Args:
+        tables: Those of all runs. A run may have several, side by side or one after another.
+        columns: The columns that an estimate will use, which each run must have. There may be none.
+        request: What the user says of the runs.
+        start: The first row of each run to use. With None, a run whose bias grows loses its first fifth.
+    """
+    refuse_copies(tables)
+    grouped = _group_by_run(tables, columns or _commonest_variable(tables), request)
+    runs, parts = zip(*_read_runs(grouped, columns, request, start or 0), strict=True)
+    _require_usable(runs, columns)
+    if start is None:
+        settled = [_without_early_rows(run) for run in runs]
+        dropped = _describe_early_rows(runs, settled)
+    else:
+        settled = list(runs)
+        dropped = describe_start(start)
+    logs, weighing, assumptions = weigh(settled, request)
+    sources = tuple(replace(source, parts=files) for source, files in zip(weighing.runs, parts, strict=True))
+    weighing = replace(weighing, runs=sources, dropped=dropped)
+    frames = WeightedFrames(
+        thermal_energy=runs[0].thermal_energy,
+        unit=runs[0].unit.of_results,
+        biases=listed_biases([run.biases for run in runs]),
+        assumptions=tuple(assumptions),
+        series=split_into_series(weighing, [run.frames.rows for run in settled], exponentials(logs)),
+        domains={},
+        weighing=weighing,
+    )
+    return using_columns(frames, columns)
 
 
-def _outputs(tables: Sequence[Colvar], columns: Sequence[str], request: ReweightingRequest) -> list[_Output]:
-    """A table that lacks the variables, or repeats another's, is a further one of some run: the file of its bias."""
-    outputs = [_Output(table, [], named) for table, named in zip(tables, request.inputs_for(len(tables)), strict=True)]
-    whole = [output for output in outputs if set(columns) <= set(output.table.names)]
-    whole = whole or [output for output in outputs if columns[0] in output.table.names] or outputs
-    whole = [
-        output
-        for n, output in enumerate(whole)
-        if not any(_is_same_run(output.table, other.table) for other in whole[:n])
-    ]
-    for table, _, named in (output for output in outputs if not any(output is other for other in whole)):
-        partners = [output for output in whole if matching_rows(output.table, table) is not None]
-        for likeness in (lambda path: path.parent.resolve(), lambda path: path.suffixes):
-            partners = [
-                output for output in partners if likeness(Path(output.table.file)) == likeness(Path(table.file))
-            ] or partners
-        if len(partners) != 1:
-            raise PcavarsError(
-                f"{table.file} has no column {listing(name for name in columns if name not in table.names)}; it has "
-                f"{listing(table.names, 20)}. Nor do its times and its name show it to be of one other file's run"
-            )
-        (partner,) = partners
-        if bias_components(table.names) and not bias_components(partner.table.names):  # it leads to the run's input
-            whole = [
-                _Output(table, [output.table, *output.others], named) if output is partner else output
-                for output in whole
-            ]
+def _require_usable(runs: Sequence[BiasedRun], columns: Sequence[str]) -> None:
+    """Raise unless all runs have these columns, with the same periods and with finite values also in early rows."""
+    common_domains([run.table for run in runs], columns)
+    for run in runs:
+        for name in columns:
+            finite_column(run.table, run.frames.rows, name)
+
+
+def _commonest_variable(tables: Sequence[Colvar]) -> list[str]:
+    """Return a list of the one CV that the most tables have; an empty one if they have no CV."""
+    counts = Counter(name for table in tables for name in variable_columns(table.names))
+    return [name for name, _ in counts.most_common(1)]
+
+
+def _group_by_run(tables: Sequence[Colvar], columns: Sequence[str], request: ReweightingRequest) -> list[_RunFiles]:
+    """Group tables by the run that printed them.
+
+    A table that lacks the `columns`, or repeats another's, is a further one of some run: the file of its bias.
+    """
+    inputs = request.inputs_for(len(tables))
+    main = _main_tables(tables, columns)
+    runs = [_RunFiles(tables[number], [], inputs[number]) for number in main]
+    for number, table in enumerate(tables):
+        if number in main:
+            continue
+        owner = _find_owner(table, [run.table for run in runs], columns)
+        run = runs[owner]
+        if bias_components(table.names) and not bias_components(run.table.names):  # it leads to the run's input
+            runs[owner] = _RunFiles(table, [run.table, *run.others], inputs[number])
         else:
-            partner.others.append(table)
-    return whole
+            run.others.append(table)
+    return runs
+
+
+def _main_tables(tables: Sequence[Colvar], columns: Sequence[str]) -> list[int]:
+    """Return the number of one table for each run: the first that has the `columns`, or else the first of them."""
+    candidates = [number for number, table in enumerate(tables) if set(columns) <= set(table.names)]
+    if not candidates:
+        candidates = [number for number, table in enumerate(tables) if columns[0] in table.names]
+    if not candidates:
+        candidates = list(range(len(tables)))
+    main = []
+    for place, number in enumerate(candidates):
+        if not any(_is_same_run(tables[number], tables[earlier]) for earlier in candidates[:place]):
+            main.append(number)
+    return main
 
 
 def _is_same_run(table: Colvar, other: Colvar) -> bool:
-    """For two that both have the variables. A first row in common proves nothing."""
-    partners = None if table.names == other.names else matching_rows(table, other)
-    return partners is not None and bool(np.count_nonzero(partners >= 0) >= _FEWEST_ROWS)
+    """Return whether two tables with other columns have the same rows. A first row in common proves nothing."""
+    if table.names == other.names:
+        return False
+    partners = matching_rows(table, other)
+    return partners is not None and bool(np.count_nonzero(partners >= 0) >= FEWEST_ROWS)
 
 
-def _runs(
-    outputs: Sequence[_Output], columns: Sequence[str], request: ReweightingRequest, start: int
-) -> Iterator[BiasedRun]:
-    """A file whose clock goes on where that of the one before ends is the same run, under the same growing bias."""
+def _find_owner(table: Colvar, main_tables: Sequence[Colvar], columns: Sequence[str]) -> int:
+    """Return the number of the main table whose run also printed `table`, which may lack some of the `columns`.
 
-    def read(table: Colvar, others: list[Colvar], named: Path | None) -> BiasedRun:
-        return read_run(table, _rows_from(table, start), request, named, columns, others)
-
-    current, run = outputs[0], read(*outputs[0])
-    for output in outputs[1:]:
-        earlier, later = current.table, output.table
-        ours, theirs = earlier.times, later.times
-        is_alike = run.grows and earlier.names == later.names and not request.repeats and not current.others
-        if is_alike and ours is not None and theirs is not None and 0 <= theirs[0] - ours[-1] < 1.5 * spacing(ours):
-            table = earlier._replace(values=np.concatenate([earlier.values[ours < theirs[0]], later.values]))
-            with suppress(PcavarsError):  # each part may have hills of its own
-                joined = read(table, [], current.named)
-                if (joined.description is None) == (run.description is None) and joined.frames.rows[-1] >= len(ours):
-                    current, run = current._replace(table=table), joined
-                    continue
-        yield run
-        current, run = output, read(*output)
-    yield run
+    The times must match. Among several such tables the folder decides, and then the endings of the files' names.
+    """
+    path = Path(table.file)
+    paths = [Path(main.file) for main in main_tables]
+    owners = [number for number, main in enumerate(main_tables) if matching_rows(main, table) is not None]
+    owners = [number for number in owners if paths[number].parent.resolve() == path.parent.resolve()] or owners
+    owners = [number for number in owners if paths[number].suffixes == path.suffixes] or owners
+    if len(owners) != 1:
+        raise PcavarsError(
+            f"{table.file} has no column {listing(name for name in columns if name not in table.names)}; it has "
+            f"{listing(table.names, 20)}. Nor do its times and its name show it to be of one other file's run"
+        )
+    return owners[0]
 
 
-def _domains(tables: Sequence[Colvar], columns: Sequence[str]) -> Domains:
-    first, *others = [{name: table.domain(name) for name in columns} for table in tables]
-    for table, domains in zip(tables[1:], others, strict=True):
-        for name in (name for name in columns if not np.allclose(domains[name] or 0, first[name] or 0, atol=1e-4)):
-            raise PcavarsError(
-                f"{name} has another period in {table.file} than in {tables[0].file}. Give both the same "
-                f"'#! SET min_{name}' and 'max_{name}' lines"
-            )
-    return first
+def _read_runs(
+    grouped: Sequence[_RunFiles], columns: Sequence[str], request: ReweightingRequest, start: int
+) -> Iterator[tuple[BiasedRun, list[FilePart]]]:
+    """Read the biases of each run from its row `start` on. Yield the run, and the files that hold its rows.
+
+    A file whose clock goes on where that of the one before ends is the same run, under the same growing bias.
+    """
+
+    def read(files: _RunFiles) -> BiasedRun:
+        """Read the run that printed these tables."""
+        return read_run(files.table, rows_from(files.table, start), request, files.input, columns, files.others)
+
+    def read_continued(files: _RunFiles, first_part: BiasedRun, first_length: int) -> BiasedRun | None:
+        """Read two parts as one run; or return None if the files of the `first_part` do not cover the second."""
+        try:
+            whole = read(files)
+        except PcavarsError:  # each part may have hills of its own
+            return None
+        if (whole.description is None) != (first_part.description is None) or whole.frames.rows[-1] < first_length:
+            return None
+        return whole
+
+    current = grouped[0]
+    run = read(current)
+    parts = [FilePart(current.table.file, 0)]
+    for following in grouped[1:]:
+        if run.grows and not request.repeats and not current.others and _continues(current.table, following.table):
+            joined = current._replace(table=_appended(current.table, following.table))
+            continued = read_continued(joined, run, len(current.table.values))
+            if continued is not None:
+                parts.append(FilePart(following.table.file, len(joined.table.values) - len(following.table.values)))
+                current = joined
+                run = continued
+                continue
+        yield run, parts
+        current = following
+        run = read(current)
+        parts = [FilePart(current.table.file, 0)]
+    yield run, parts
 
 
-def _refuse_copies(tables: Sequence[Colvar]) -> None:
-    """A copy would pass for a repeat, and shrink the errors."""
-    seen: dict[tuple[int, bytes], Colvar] = {}
-    for table in tables:
-        first = seen.setdefault((len(table.values), table.values[-1].tobytes()), table)
-        if first is not table and np.array_equal(first.values, table.values):
-            raise PcavarsError(f"{table.file} is a copy of {first.file}, and would count twice. Leave one out")
+def _continues(earlier: Colvar, later: Colvar) -> bool:
+    """Return whether the `later` table has the columns of the `earlier`, and a clock that goes on where that ends."""
+    if earlier.names != later.names or earlier.times is None or later.times is None:
+        return False
+    return bool(0 <= later.times[0] - earlier.times[-1] < _LONGEST_PAUSE * spacing(earlier.times))
 
 
-def _rows_from(table: Colvar, start: int) -> Ints:
-    if len(table.values) - start < _FEWEST_ROWS:
-        left = f", and --start {start} leaves too few" if start else f", expected at least {_FEWEST_ROWS}"
-        raise PcavarsError(f"{table.file} has {len(table.values)} rows{left}")
-    return np.arange(start, len(table.values))
+def _appended(earlier: Colvar, later: Colvar) -> Colvar:
+    """Join two parts of a run into one table. A time that both have is taken from the `later`."""
+    is_before = earlier.column("time") < later.column("time")[0]
+    return earlier._replace(values=np.concatenate([earlier.values[is_before], later.values]))
 
 
-def _settled(run: BiasedRun) -> Ints:
-    """Without the early rows, also of further runs that follow in the same file and start with the same bias."""
-    rows, times = run.frames.rows, run.table.times
-    bias = next((bias.energy for bias in run.weighed if bias.grows and bias.energy is not None), None)
-    starts = rows[:0] if times is None or bias is None else setbacks(times) + 1
-    parts = np.split(rows, np.searchsorted(rows, starts if bias is None else starts[bias[starts] == bias[0]]))
+def _without_early_rows(run: BiasedRun) -> BiasedRun:
+    """Drop the first fifth of a run whose bias grows, and of each further run that follows in the same file."""
+    if not run.grows:
+        return run
+    rows = run.frames.rows
+    parts = np.split(rows, np.searchsorted(rows, _fresh_starts(run)))
     kept = [part[int(_SETTLING * len(part)) :] for part in parts]
-    return kept[0] if len(kept) == 1 else np.concatenate(kept)
+    if len(kept) == 1:
+        return run.on_rows(kept[0])
+    return run.on_rows(np.concatenate(kept))
 
 
-def _describe_dropped(runs: Sequence[BiasedRun], settled: Sequence[BiasedRun], start: int | None) -> str:
+def _fresh_starts(run: BiasedRun) -> Ints:
+    """Return the rows of a run's table at which the clock starts again, and the growing bias is as in the first."""
+    times = run.table.times
+    energies = [bias.energy for bias in run.weighed if bias.grows and bias.energy is not None]
+    if times is None or not energies:
+        return np.zeros(0, np.int64)
+    starts = setbacks(times) + 1
+    return starts[energies[0][starts] == energies[0][0]]
+
+
+def _describe_early_rows(runs: Sequence[BiasedRun], settled: Sequence[BiasedRun]) -> str:
+    """Say how many rows the `settled` runs have fewer than the whole `runs`; nothing if they have all."""
     stored = sum(len(run.frames) for run in runs)
     count = stored - sum(len(run.frames) for run in settled)
-    if start:
-        return f"Dropped the first {start:,} rows of each run, as asked."
     if not count:
         return ""
     return (

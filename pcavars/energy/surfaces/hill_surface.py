@@ -15,7 +15,7 @@ from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
 from pcavars.energy.surfaces.states import Basins, Partition, Ranges
 from pcavars.energy.surfaces.surface import Surface, without_plateau
-from pcavars.energy.surfaces.transitions import Path, count_transitions, links_to_first
+from pcavars.energy.surfaces.transitions import StatePath, count_transitions, links_to_first
 from pcavars.geometry.grids import Axis, cells_of, mesh
 from pcavars.io.formats.tables.hills import Hills, OpesState, merged
 from pcavars.io.timeline import elapsed, interleaved_walkers
@@ -62,7 +62,7 @@ class HillSurface:
             of_repeats.std(axis=0, ddof=1) / np.sqrt(len(of_repeats)) if len(of_repeats) > 1 else np.nan * of_repeats[0]
         )
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
-        faults = [*summed.faults, *flaws, *causes.of_stopped_runs(summed.stops, np.array([counts.sum() // 2]))]
+        faults = [*summed.faults, *flaws, *causes.describe_stopped_runs(summed.stops, np.array([counts.sum() // 2]))]
         converged, verdict = (
             verdicts.conclude(faults, "") if faults else self._verdict(partition, states, links, running)
         )
@@ -259,7 +259,7 @@ class HillSurface:
         for hills in self.summed.walks:
             labels = self._assign(partition, hills.centres)
             for rows in interleaved_walkers(hills.times):
-                paths.append(Path(hills.centres[rows][:, slots], labels[rows], np.ones(len(rows)), rows[:0]))
+                paths.append(StatePath(hills.centres[rows][:, slots], labels[rows], np.ones(len(rows)), rows[:0]))
         return (
             count_transitions(paths, self.hills.periods[slots], count).sum(axis=0)
             if paths
@@ -289,14 +289,16 @@ class HillSurface:
             )
             return verdicts.conclude([worry], "")
         labels = self._assign(partition, self.hills.centres)
-        worries = list(verdicts.of_transitions(states, links, [bool((labels == n).any()) for n in range(len(states))]))
+        worries = list(
+            verdicts.describe_few_transitions(states, links, [bool((labels == n).any()) for n in range(len(states))])
+        )
         if np.isnan(self.thermal_energy):
             worries.append("The differences between states need the run's temperature: pass --temperature.")
         elif not worries:
             late = running[_RUNNING // 2 - 1 :]
             furthest = late[np.nan_to_num(np.abs(late - late[-1])).argmax(axis=0), np.arange(len(states))]
             when = f"{self.summed.unit.of_results} in the second half and at the end"
-            worries += verdicts.of_drift(states, furthest, late[-1], self.thermal_energy, when)
+            worries += verdicts.describe_drift(states, furthest, late[-1], self.thermal_energy, when)
         remark = ""
         if len(self.summed.repeats) == 1:
             remark = "A sum of hills has no error bar. To get one, give the run's COLVAR instead."

@@ -111,7 +111,9 @@ class Histograms:
         """(points,) the sum of the weights to this power, which is 0, 1 or 2."""
         total = np.zeros(cells.size + 1)
         for labels, series in zip(cells.labels, self.sampled.series, strict=True):
-            total += counted(labels, cells.size, series.weights**2 if power == 2 else series.weights if power else None)
+            total += sum_by_label(
+                labels, cells.size, series.weights**2 if power == 2 else series.weights if power else None
+            )
         return total[:-1]
 
     def _cells(self, axes: Sequence[Axis]) -> Cells:
@@ -137,7 +139,7 @@ class Histograms:
         return axes
 
 
-def counted(labels: Ints, size: int, weights: Floats | None = None) -> Any:
+def sum_by_label(labels: Ints, size: int, weights: Floats | None = None) -> Any:
     """(size + 1,) as `bincount`, which would copy all labels at once."""
     parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, len(labels), _ROWS_AT_ONCE)]
     return sum(np.bincount(labels[part], None if weights is None else weights[part], size + 1) for part in parts)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,12 @@ from pcavars.energy.surfaces.states import place_of
 from pcavars.energy.surfaces.surface import Surface
 from pcavars.energy.surfaces.watershed import find_passes
 from pcavars.support.aliases import Floats, Ints, PathLike
+from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import number_of
 from pcavars.support.output import Content, write_files
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class State(NamedTuple):
@@ -50,8 +54,8 @@ class Barrier(NamedTuple):
     place: str
 
 
-@dataclass(frozen=True, eq=False)
-class FreeEnergy:
+@dataclass(frozen=True, eq=False, repr=False)
+class FreeEnergy(Displayed):
     """A free-energy surface (FES), the differences between its states, and a verdict.
 
     Attributes:
@@ -119,83 +123,143 @@ class FreeEnergy:
         write_files(table_files(self, Path(path)), force)
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``pcavars fes --json`` prints."""
-        names = (
-            "crossings",
-            "effective_frames",
-            "converged",
-            "verdict",
-            "method",
-            "variables",
-            "unit",
-            "thermal_energy",
-        )
-        listed = {
-            name: [entry._asdict() for entry in getattr(self, name)]
-            for name in ("states", "windows", "barriers", "biases")
+        """Return what ``pcavars fes --json`` prints."""
+        return {
+            "states": [state._asdict() for state in self.states],
+            "windows": [window._asdict() for window in self.windows],
+            "barriers": [barrier._asdict() for barrier in self.barriers],
+            "biases": [bias._asdict() for bias in self.biases],
+            "crossings": self.crossings,
+            "effective_frames": self.effective_frames,
+            "converged": self.converged,
+            "verdict": self.verdict,
+            "method": self.method,
+            "variables": self.variables,
+            "unit": self.unit,
+            "thermal_energy": self.thermal_energy,
+            "running": self.running.tolist(),
+            "assumptions": list(self.assumptions),
         }
-        return (
-            listed
-            | {name: getattr(self, name) for name in names}
-            | {"running": self.running.tolist(), "assumptions": list(self.assumptions)}
-        )
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the states as a DataFrame, indexed by name, with the columns `free_energy`, `error` and `place`."""
+        import pandas
+
+        table = pandas.DataFrame(list(self.states), columns=["state", "free_energy", "error", "place"])
+        return table.set_index("state")
 
     def __str__(self) -> str:
-        rows = state_table(self)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows if self.states]
-        biases = [f"Bias {bias.sentence}" for bias in self.biases]
-        assumed = [f"Assumed: {sentence}" for sentence in self.assumptions]
-        counts = [counts_line(self)] if self.traces else []
-        return "\n".join([self.method, *biases, *assumed, "", *lines, *barrier_lines(self), *counts, "", self.verdict])
+        lines = [self.method]
+        lines += [f"Bias {bias.sentence}" for bias in self.biases]
+        lines += [f"Assumed: {sentence}" for sentence in self.assumptions]
+        lines.append("")
+        if self.states:
+            rows = state_table(self)
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines += barrier_lines(self)
+        if self.traces:
+            lines.append(counts_line(self))
+        return "\n".join([*lines, "", self.verdict])
+
+    def _headline(self) -> str:
+        """Say how many states there are, along which CVs, and whether they have converged."""
+        states = f"{number_of(len(self.states), 'state')} along {', '.join(self.variables)}"
+        if self.converged:
+            return f"{states}, converged"
+        return f"{states}, not converged"
+
+    def _table(self) -> TextTable:
+        """Give the states, with their free energies and places."""
+        return state_table(self)
+
+    def _notes(self) -> Sequence[str]:
+        """Give the barriers, the verdict, and how the result came about."""
+        notes = barrier_lines(self)
+        if self.traces:
+            notes.append(counts_line(self))
+        return [*notes, self.verdict, self.method, *(f"Assumed: {sentence}" for sentence in self.assumptions)]
 
 
 def barriers_of(
-    states: Sequence[State], surface: Surface, starts: Ints, error: Callable[[int, int], float] | None = None
+    states: Sequence[State], surface: Surface, starts: Ints, error_between: Callable[[int, int], float] | None = None
 ) -> tuple[Barrier, ...]:
-    """`starts` has a point of each state. `error` gives that of the difference between two points."""
-    free, found = surface.free.ravel(), []
-    for first, second, start, end, saddle in find_passes(surface.axes, surface.free, starts) if len(states) > 1 else ():
-        if np.isfinite(states[first].free_energy + states[second].free_energy):
-            forward, backward = (float(free[saddle] - free[bottom]) for bottom in (start, end))
-            place = place_of(surface.names, surface.axes, saddle)
-            names = states[first].name, states[second].name
-            found.append(Barrier(names, forward, backward, error(saddle, start) if error else np.nan, place))
-    return tuple(found)
+    """Find the barrier between each two neighbouring states whose free energies are known.
+
+    Args:
+        states: The states.
+        surface: The free energy on a grid.
+        starts: For each state, the flat index of a point of the grid from which its minimum lies downhill.
+        error_between: A function that gives the standard error of the difference between two such points.
+    """
+    if len(states) < 2:
+        return ()
+    free = surface.free.ravel()
+    barriers = []
+    for first, second, first_minimum, second_minimum, saddle in find_passes(surface.axes, surface.free, starts):
+        if not np.isfinite(states[first].free_energy + states[second].free_energy):
+            continue
+        error = np.nan
+        if error_between is not None:
+            error = error_between(saddle, first_minimum)
+        barrier = Barrier(
+            between=(states[first].name, states[second].name),
+            forward=float(free[saddle] - free[first_minimum]),
+            backward=float(free[saddle] - free[second_minimum]),
+            error=error,
+            place=place_of(surface.names, surface.axes, saddle),
+        )
+        barriers.append(barrier)
+    return tuple(barriers)
 
 
 def barrier_lines(result: FreeEnergy) -> list[str]:
-    """Describe each barrier in a line."""
+    """Describe each barrier of a result in a line."""
     lines = []
     for barrier in result.barriers:
-        error = f" +- {barrier.error:.1f}" if barrier.error > 0 else ""
-        heights = f"{barrier.forward:.1f}{error}, and {barrier.backward:.1f} back"
+        heights = f"{_with_error(barrier.forward, barrier.error, 1)}, and {barrier.backward:.1f} back"
         lines.append(f"Barrier from {' to '.join(barrier.between)}: {heights}, at {barrier.place}")
     return lines
 
 
 def state_table(result: FreeEnergy) -> list[list[str]]:
-    def energy(state: State) -> str:
-        error = f" +- {state.error:.2f}" if state.error > 0 else ""
-        return f"{state.free_energy:.2f}{error}" if np.isfinite(state.free_energy) else "unknown"
+    """Return the cells of a table of text: a row of titles, then each state's name, free energy and place."""
+    rows = [["state", result.unit, "where"]]
+    for state in result.states:
+        energy = "unknown"
+        if np.isfinite(state.free_energy):
+            energy = _with_error(state.free_energy, state.error, 2)
+        rows.append([state.name, energy, state.place])
+    return rows
 
-    return [["state", result.unit, "where"], *([state.name, energy(state), state.place] for state in result.states)]
+
+def _with_error(value: float, error: float, decimals: int) -> str:
+    """Write a number with its error, as "1.20 +- 0.05"; or alone, if the error is zero or unknown."""
+    if error > 0:
+        return f"{value:.{decimals}f} +- {error:.{decimals}f}"
+    return f"{value:.{decimals}f}"
 
 
 def counts_line(result: FreeEnergy) -> str:
-    """Say in a line how much was sampled."""
-    text = f"{len(result.windows)} windows" if result.windows else number_of(result.crossings, "transition")
+    """Say in a line how much was sampled: the windows or the transitions, and the effective sample size."""
+    if result.windows:
+        text = f"{len(result.windows)} windows"
+    else:
+        text = number_of(result.crossings, "transition")
     if result.from_hills:
         return text
     return f"{text}, effective sample size {np.floor(result.effective_frames):,.0f}"
 
 
 def stage_paths(path: Path, count: int) -> list[Path]:
+    """Return the files for `count` stages of the surface NAME.dat: NAME.1.dat, NAME.2.dat, and so on."""
     return [path.with_name(f"{path.stem}.{n}{path.suffix}") for n in range(1, count + 1)]
 
 
 def table_files(result: FreeEnergy, path: Path) -> dict[Path, Content]:
-    stages = zip(stage_paths(path, len(result.stages)), result.stages, strict=True)
+    """Return the lines to write by file: the surface as a PLUMED grid at `path`, and each of its stages beside it."""
+    files: dict[Path, Content] = {path: result.surface.lines()}
     unknown = np.full(result.free.shape, np.nan)
-    earlier = {file: result.surface._replace(free=free, error=unknown).lines() for file, free in stages}
-    return {path: result.surface.lines(), **earlier}
+    for file, free in zip(stage_paths(path, len(result.stages)), result.stages, strict=True):
+        files[file] = result.surface._replace(free=free, error=unknown).lines()
+    return files

@@ -16,6 +16,7 @@ from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import PcavarsError
 
 _FORM = "NAME:COLUMN=LOW:HIGH[,COLUMN=LOW:HIGH]"
+MOST_STATES = 100  # their numbers must fit one byte
 
 
 @dataclass(frozen=True)

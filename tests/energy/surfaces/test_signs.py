@@ -7,7 +7,7 @@ from langevin import KT
 import pcavars
 from pcavars.energy.surfaces import blocks, reweighted
 from pcavars.energy.surfaces.result import State
-from pcavars.energy.surfaces.verdict import of_drift, of_effective_sample_size
+from pcavars.energy.surfaces.verdict import describe_drift, describe_small_samples
 
 
 def two_states(error=0.1):
@@ -17,12 +17,12 @@ def two_states(error=0.1):
 @pytest.mark.parametrize(("error", "signs"), [(0.9, 0), (1.1, 1)])
 def test_an_error_over_one_kt_is_a_sign(error, signs):
     level = np.array([0.0, 5.0])
-    assert len(list(of_drift(two_states(error * KT), level, level, KT, ""))) == signs
+    assert len(list(describe_drift(two_states(error * KT), level, level, KT, ""))) == signs
 
 
 @pytest.mark.parametrize(("frames", "signs"), [(21, 0), (19, 1)])
 def test_under_twenty_effective_frames_in_a_state_are_a_sign(frames, signs):
-    assert len(list(of_effective_sample_size(1000, two_states(), np.array([1000, frames])))) == signs
+    assert len(list(describe_small_samples(1000, two_states(), np.array([1000, frames])))) == signs
 
 
 def test_the_error_of_few_blocks_has_students_factor(monkeypatch, rng):

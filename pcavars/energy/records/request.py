@@ -27,7 +27,6 @@ class ReweightingRequest:
         keep: The labels or action names of biases that belong to the system, and so stay in the result.
         walkers: Whether the runs share one bias.
         repeats: Whether each run has a bias of its own.
-        as_given: Whether the one named column holds weights, or the energies of a lone run. Then nothing is inferred.
         files: The cache through which the runs' files are read.
         windows: What a metadata file says of each umbrella window, by the file of the window's table.
     """
@@ -40,7 +39,6 @@ class ReweightingRequest:
     keep: Sequence[str] = ()
     walkers: bool = False
     repeats: bool = False
-    as_given: bool = False
     files: Files = field(default_factory=Files)
     windows: Mapping[str, Description] = field(default_factory=dict)
 

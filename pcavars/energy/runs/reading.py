@@ -21,6 +21,7 @@ from pcavars.energy.records.thermostat import (
 from pcavars.energy.runs import candidates
 from pcavars.energy.runs.replay import follow_replay
 from pcavars.energy.runs.run import BiasedRun, PriorFindings, read_record
+from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing, warn
@@ -168,8 +169,9 @@ def _read_stated_weights(table: Colvar, rows: Ints, request: ReweightingRequest)
         values=np.column_stack([table.values, energies]),
         periods=np.append(table.periods, 0),
     )
-    request = replace(request, temperature=temperature, columns=[column], unit=Unit(), as_given=True)
-    return read_record(RunRecord(table, rows, request), PriorFindings())
+    request = replace(request, temperature=temperature, columns=[column], unit=Unit())
+    bias = Action("STATIC", "", "its header", {"bias": column})
+    return read_record(RunRecord(table, rows, request), PriorFindings(sole_bias=bias))
 
 
 def _is_misfit(error: PcavarsError) -> bool:

@@ -82,12 +82,14 @@ class PriorFindings(NamedTuple):
         engine_claims: What logs, or a metadata file, say of the run's kT.
         kept_biases: For a table from plumed driver, those biases of the analysed run that --keep leaves in.
         trusts_biases: False if the input or log does not fit the table, and so gives only its unit and temperature.
+        sole_bias: For a table that states its weights, the static bias that stands for them. No other is then sought.
     """
 
     assumptions: Sequence[str] = ()
     engine_claims: Sequence[Clue] = ()
     kept_biases: Sequence[Action] = ()
     trusts_biases: bool = True
+    sole_bias: Action | None = None
 
 
 def read_record(record: RunRecord, prior: PriorFindings) -> BiasedRun:
@@ -158,9 +160,8 @@ def _find_biases(record: RunRecord, prior: PriorFindings) -> tuple[list[BiasRead
 
     The biases that its input or log states come first, and then those that only columns, hills or kernels show.
     """
-    if record.request.as_given:
-        source = "its header" if "weights" in record.table.settings else "the call"
-        return [StaticBias(Action("STATIC", "", source, {"bias": record.request.columns[0]}), record)], []
+    if prior.sole_bias is not None:
+        return [StaticBias(prior.sole_bias, record)], []
     stated = []
     if record.description is not None and prior.trusts_biases:
         stated = stated_biases(record.description, record.table)

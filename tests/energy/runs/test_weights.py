@@ -1,5 +1,7 @@
 """The weights that a table and its input give, where the right ones are known exactly."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from biased import METAD, X, colvar, drawn, fes, gap, printing, refusal, written
@@ -39,3 +41,13 @@ def test_two_inputs_that_print_a_table_at_different_temperatures_are_refused(rng
         written(f"at{temperature}.dat", f"{X}{opes}{printing('x,o.bias')}")
     colvar("COLVAR", drawn(lambda x: 0 * x, rng), o_bias=rng.normal(size=3000))
     assert "different biases, units or temperatures" in refusal("COLVAR", "--on", "x")
+
+
+def test_a_table_that_states_its_weights_is_weighed_by_them_alone(rng):
+    x = drawn(lambda x: 0 * x, rng)
+    table = Path(colvar("COLVAR", x, r_bias=9 * x**2, weight=np.exp(x)))
+    fields, rows = table.read_text().split("\n", 1)
+    table.write_text(f"{fields}\n#! SET weights weight\n#! SET temperature 300\n{rows}")
+    result = fes(table, "--on", "x")
+    assert gap(result) == pytest.approx(exact_gap(x, x), abs=1e-4)
+    assert [bias["source"] for bias in result["biases"]] == ["its header"]

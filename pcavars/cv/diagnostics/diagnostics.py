@@ -1,5 +1,6 @@
 """`diagnose`: the numbers by which to judge a model, and a verdict in words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +16,17 @@ from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.support.aliases import Data, Floats
-from pcavars.support.errors import require_positive
+from pcavars.support.display import Displayed, TextTable
+from pcavars.support.errors import number_of, require_positive
 
 _MOST_CORRELATED_ATOMS = 4000  # the map has the square of this many entries
 _CURVE_COMPONENTS = 3
+_MOST_ROWS_PRINTED = 20
+_DEFAULT_TEMPERATURE = 300.0  # K
 
 
-@dataclass(frozen=True, eq=False)
-class Diagnostics:
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(Displayed):
     """The diagnostics of k components on n atoms. An entry is None where the model or the data cannot give it.
 
     Attributes:
@@ -65,52 +69,100 @@ class Diagnostics:
     verdict: tuple[str, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
-        """What ``pcavars diagnose --json`` prints."""
-        curve = (
-            None
-            if self.cosine_curve is None
-            else {name: _plain(value) for name, value in self.cosine_curve._asdict().items()}
-        )
-        halves = None if self.halves is None else self.halves.to_dict()
-        return {name: _plain(value) for name, value in vars(self).items() if name != "_model"} | {
-            "cosine_curve": curve,
-            "halves": halves,
+        """Return the attributes as plain values, which is what ``pcavars diagnose --json`` prints."""
+        entries = {name: _as_json(value) for name, value in vars(self).items() if name != "_model"}
+        if self.cosine_curve is not None:
+            entries["cosine_curve"] = {name: _as_json(value) for name, value in self.cosine_curve._asdict().items()}
+        if self.halves is not None:
+            entries["halves"] = self.halves.to_dict()
+        return entries
+
+    def to_pandas(self) -> Any:
+        """Return a pandas DataFrame with one row for each component, indexed by its label.
+
+        Its columns are `eigenvalue`, `explained_variance`, `timescale`, `cosine_content` (the mean over the runs) and
+        `frequency`, in the units of those attributes. What the model or the data cannot give is NaN.
+        """
+        import pandas as pd
+
+        columns = {
+            "eigenvalue": self.eigenvalues,
+            "explained_variance": self.explained_variance,
+            "timescale": self.timescales,
+            "cosine_content": _mean_cosine_content(self),
+            "frequency": self.frequencies,
         }
+        return pd.DataFrame(columns, index=pd.Index(self.labels, name="component"), dtype=float)
 
     def __str__(self) -> str:
-        lines = [*self.verdict, "", *table_lines(diagnostics_table(self), 20), "", *summary_lines(self)]
-        if (curve := self.cosine_curve) is not None:
-            lines += ["", "cosine content of PC1 against slice length", "  frames  slices    mean      sd  diffusion"]
-            for row in zip(
-                curve.lengths, curve.slices, curve.mean[:, 0], curve.deviation[:, 0], curve.diffusion[:, 0], strict=True
-            ):
-                lines.append("{:8d}{:8d}{:8.3f}{:8.3f}{:11.3f}".format(*row).replace("nan", "  -"))
+        table = table_lines(diagnostics_table(self), _MOST_ROWS_PRINTED)
+        lines = [*self.verdict, "", *table, "", *summary_lines(self)]
+        if self.cosine_curve is not None:
+            lines += ["", *_cosine_curve_lines(self.cosine_curve)]
         return "\n".join(lines).rstrip()
+
+    def _headline(self) -> str:
+        """Give the number of components, with the chief measures of convergence that are known."""
+        parts = [number_of(len(self.labels), "component")]
+        contents = _mean_cosine_content(self)
+        if contents is not None:
+            parts.append(f"cosine content of {self.labels[0]} {contents[0]:.2f}")
+        if self.halves is not None:
+            parts.append(f"RMSIP of the halves {self.halves.rmsip:.2f}")
+        return ", ".join(parts)
+
+    def _table(self) -> TextTable:
+        """Return the table with one row for each component."""
+        return diagnostics_table(self)
+
+    def _notes(self) -> Sequence[str]:
+        """Return the verdict, and then the lines on fluctuations, halves and entropies."""
+        return [*self.verdict, *summary_lines(self)]
 
 
 def diagnostics_table(result: Diagnostics) -> list[list[str]]:
-    """A header and one row a component, with the columns that have values."""
-    columns = eigenvalue_columns(result._model) | {  # noqa: SLF001
-        "cosine content": (None if result.cosine_content is None else result.cosine_content.mean(axis=0), ".3f"),
-        "frequency (1/cm)": (result.frequencies, ".4g"),
-    }
+    """Return a table of texts: a row of titles, and one row for each component. Columns without values are left out."""
+    columns = eigenvalue_columns(result._model)  # noqa: SLF001
+    columns["cosine content"] = (_mean_cosine_content(result), ".3f")
+    columns["frequency (1/cm)"] = (result.frequencies, ".4g")
     return component_table(result.labels, columns)
 
 
+def _mean_cosine_content(result: Diagnostics) -> Floats | None:
+    """Return each score's cosine content (k,) as the mean over the runs, or None if it is unknown."""
+    if result.cosine_content is None:
+        return None
+    return result.cosine_content.mean(axis=0)
+
+
 def summary_lines(result: Diagnostics) -> list[str]:
-    """A sentence each on fluctuations, halves and entropies, where they are known."""
+    """Return a line each on the fluctuations, the two halves of the data and the entropies, where they are known."""
     lines = []
     if result.rmsf is not None:
         lines.append(f"RMSF: mean {result.rmsf.mean():.4g} nm, largest {result.rmsf.max():.4g} nm")
     if result.halves is not None:
-        overlap = f"{result.halves.covariance_overlap:.3f}{' (truncated spectra)' if result.halves.truncated else ''}"
+        overlap = f"{result.halves.covariance_overlap:.3f}"
+        if result.halves.truncated:
+            overlap += " (truncated spectra)"
         lines.append(f"First half against second half: RMSIP {result.halves.rmsip:.3f}, covariance overlap {overlap}")
     if result.schlitter_entropy is not None:
-        lines.append(
+        line = (
             f"Entropy at {result.temperature:g} K: Schlitter {result.schlitter_entropy:.1f}, quasi-harmonic "
             f"{result.quasiharmonic_entropy:.1f} J/mol/K"
-            + ("" if result.complete_spectrum else " (of a truncated spectrum, so too low; build with -n all)")
         )
+        if not result.complete_spectrum:
+            line += " (of a truncated spectrum, so too low; build with -n all)"
+        lines.append(line)
+    return lines
+
+
+def _cosine_curve_lines(curve: CosineCurve) -> list[str]:
+    """Return the lines of a table of the first component's cosine content, with one row for each length of slice."""
+    lines = ["cosine content of PC1 against slice length", "  frames  slices    mean      sd  diffusion"]
+    for row, length in enumerate(curve.lengths):
+        counts = f"{length:8d}{curve.slices[row]:8d}"
+        contents = f"{curve.mean[row, 0]:8.3f}{curve.deviation[row, 0]:8.3f}{curve.diffusion[row, 0]:11.3f}"
+        lines.append(counts + contents.replace("nan", "  -"))
     return lines
 
 
@@ -126,62 +178,121 @@ def diagnose(source: Any, data: Data = None, *, temperature: float | None = None
 
 
 def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnostics:
+    """Compute all diagnostics that the model and the known frames allow, and their verdict.
+
+    `temperature` is in K. If it is None, the model's own is taken, or else 300 K.
+    """
     require_positive(temperature=temperature)
     model = evidence.model
-    temperature = temperature or model.info.get("temperature", 300.0)
-    found: dict[str, Any] = {}
-    if isinstance(model.space, Coordinates):
-        found |= _of_atoms(evidence)
-    if evidence.values is not None:
-        runs = [run for run in np.split(evidence.values[:, :-1], np.cumsum(evidence.lengths)[:-1]) if len(run) > 2]
-        found["cosine_content"] = np.array([cosine_content(run) for run in runs]) if runs else None
-    if evidence.features is not None:
-        weighted = [run * np.sqrt(model.masses) for run in evidence.features]
-        curve = cosine_curve(weighted, min(model.n_components, _CURVE_COMPONENTS))
-        found["cosine_curve"] = curve and curve._replace(lengths=[length * evidence.stride for length in curve.lengths])
-        found["halves"] = compare_halves(weighted, model, evidence.feature_weights)
-    if model.mass_weighted and METHODS[model.method].has_covariance:
-        spectrum = model.spectrum if len(model.spectrum) else model.eigenvalues[model.eigenvalues > 0]
-        found["frequencies"] = thermodynamics.wavenumbers(model.eigenvalues, temperature)
-        found["schlitter_entropy"] = thermodynamics.schlitter_entropy(spectrum, temperature)
-        found["quasiharmonic_entropy"] = thermodynamics.quasiharmonic_entropy(spectrum, temperature)
-    complete = bool(model.info.get("complete_spectrum", False))
-    basics = model.labels, model.eigenvalues, model.explained_variance, model.timescales, mode_shares(model)
-    result = Diagnostics(model, *basics, temperature, complete, **found)
+    if temperature is None:
+        temperature = model.info.get("temperature", _DEFAULT_TEMPERATURE)
+    result = Diagnostics(
+        model,
+        labels=model.labels,
+        eigenvalues=model.eigenvalues,
+        explained_variance=model.explained_variance,
+        timescales=model.timescales,
+        shares=mode_shares(model),
+        temperature=temperature,
+        complete_spectrum=bool(model.info.get("complete_spectrum", False)),
+        **_fluctuation_fields(evidence),
+        **_convergence_fields(evidence),
+        **_thermodynamic_fields(model, temperature),
+    )
     return replace(result, verdict=tuple(verdict(evidence, result.cosine_content, result.halves)))
 
 
 def mode_shares(model: Model) -> Floats:
-    """(k, atoms or features): each one's share of the mass-weighted motion along a mode."""
+    """Return each atom's, or else each feature's, share (k, n) of the mass-weighted motion along each of k modes."""
     squares = model.masses * model.displacements**2
-    if isinstance(model.space, Coordinates):
-        squares = squares.reshape(model.n_components, -1, 3).sum(axis=2)
+    squares = squares.reshape(model.n_components, -1, model.space.features_per_site).sum(axis=2)
     return squares / squares.sum(axis=1, keepdims=True)
 
 
-def _of_atoms(evidence: Evidence) -> dict[str, Any]:
-    model, count = evidence.model, evidence.model.space.size // 3
-    found: dict[str, Any] = {}
-    if evidence.features is not None and sum(map(len, evidence.features)) > 1:
-        motions, source = np.concatenate(evidence.features), "trajectory"
-        weights = np.concatenate(evidence.feature_weights or [np.ones(len(motions))])
-        weights /= weights.sum()
-        motions -= weights @ motions
-        motions *= np.sqrt(weights)[:, None]
-        variances = np.einsum("td,td->d", motions, motions) / (1 - weights @ weights)
+def _fluctuation_fields(evidence: Evidence) -> dict[str, Any]:
+    """Return the atoms' RMSF and cross-correlation as fields of `Diagnostics`; none for a model of other features.
+
+    They come from the frames where those are known, and else from the model's modes and variances.
+    """
+    model = evidence.model
+    if not isinstance(model.space, Coordinates):
+        return {}
+    if evidence.features is not None and sum(len(run) for run in evidence.features) > 1:
+        source = "trajectory"
+        motions, variances = _weighted_deviations(evidence.features, evidence.feature_weights)
     else:
-        motions = model.displacements * np.sqrt(np.abs(np.nan_to_num(model.score_variances, nan=1.0)))[:, None]
-        source, variances = f"{model.n_components} modes", model.feature_variances
+        source = f"{model.n_components} modes"
+        amplitudes = np.sqrt(np.abs(np.nan_to_num(model.score_variances, nan=1.0)))
+        motions = model.displacements * amplitudes[:, None]
+        variances = model.feature_variances
+    n_atoms = model.space.size // 3
+    fields: dict[str, Any] = {}
     if variances.size:
-        found["rmsf"] = np.sqrt(variances.reshape(count, 3).sum(axis=1))
-    if count <= _MOST_CORRELATED_ATOMS:
-        by_atom = motions.reshape(-1, count, 3).swapaxes(0, 1).reshape(count, -1)
-        by_atom = by_atom / np.maximum(np.linalg.norm(by_atom, axis=1, keepdims=True), 1e-300)
-        found |= {"cross_correlation": by_atom @ by_atom.T, "correlation_source": source}
-    return found
+        fields["rmsf"] = np.sqrt(variances.reshape(n_atoms, 3).sum(axis=1))
+    if n_atoms <= _MOST_CORRELATED_ATOMS:
+        fields["cross_correlation"] = _cross_correlation(motions, n_atoms)
+        fields["correlation_source"] = source
+    return fields
 
 
-def _plain(value: Any) -> Any:
+def _weighted_deviations(runs: list[Floats], run_weights: list[Floats] | None) -> tuple[Floats, Floats]:
+    """Return each frame's deviation from the mean, times the root of its weight (T, D); and the variances (D,).
+
+    `runs` holds the features of each run, and `run_weights` the weights of its frames, or None if all count alike.
+    """
+    deviations = np.concatenate(runs)
+    weights = np.concatenate(run_weights or [np.ones(len(deviations))])
+    weights /= weights.sum()
+    deviations -= weights @ deviations
+    deviations *= np.sqrt(weights)[:, None]
+    variances = np.einsum("td,td->d", deviations, deviations) / (1 - weights @ weights)
+    return deviations, variances
+
+
+def _cross_correlation(motions: Floats, n_atoms: int) -> Floats:
+    """Return the correlation (n, n) of n atoms' displacements, over the rows of `motions` (m, 3n): frames or modes."""
+    by_atom = motions.reshape(-1, n_atoms, 3).swapaxes(0, 1).reshape(n_atoms, -1)
+    lengths = np.linalg.norm(by_atom, axis=1, keepdims=True)
+    by_atom = by_atom / np.maximum(lengths, 1e-300)
+    return by_atom @ by_atom.T
+
+
+def _convergence_fields(evidence: Evidence) -> dict[str, Any]:
+    """Return the cosine content, its curve and the comparison of halves as fields of `Diagnostics`, where possible."""
+    model = evidence.model
+    fields: dict[str, Any] = {}
+    if evidence.values is not None:
+        scores_by_run = np.split(evidence.values[:, :-1], np.cumsum(evidence.lengths)[:-1])
+        contents = [cosine_content(scores) for scores in scores_by_run if len(scores) > 2]
+        if contents:
+            fields["cosine_content"] = np.array(contents)
+    if evidence.features is not None:
+        mass_weighted = [run * np.sqrt(model.masses) for run in evidence.features]
+        curve = cosine_curve(mass_weighted, min(model.n_components, _CURVE_COMPONENTS))
+        if curve is not None:
+            fields["cosine_curve"] = curve._replace(lengths=[length * evidence.stride for length in curve.lengths])
+        fields["halves"] = compare_halves(mass_weighted, model, evidence.feature_weights)
+    return fields
+
+
+def _thermodynamic_fields(model: Model, temperature: float) -> dict[str, Any]:
+    """Return frequencies and entropies as fields of `Diagnostics`; none except for a mass-weighted covariance."""
+    if not model.mass_weighted or not METHODS[model.method].has_covariance:
+        return {}
+    spectrum = model.spectrum
+    if not len(spectrum):
+        spectrum = model.eigenvalues[model.eigenvalues > 0]
+    return {
+        "frequencies": thermodynamics.wavenumbers(model.eigenvalues, temperature),
+        "schlitter_entropy": thermodynamics.schlitter_entropy(spectrum, temperature),
+        "quasiharmonic_entropy": thermodynamics.quasiharmonic_entropy(spectrum, temperature),
+    }
+
+
+def _as_json(value: Any) -> Any:
+    """Return an array or a tuple as a list, and any other value as it is."""
     if isinstance(value, np.ndarray):
         return value.tolist()
-    return list(value) if isinstance(value, tuple) else value
+    if isinstance(value, tuple):
+        return list(value)
+    return value

@@ -1,5 +1,6 @@
 """Gathering what is known about a model's frames: from a trajectory, or from what its folder recorded."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.cv.estimators.base import RECORDED_OPTIONS
+from pcavars.cv.estimators.preparation import RECORDED_OPTIONS, common_time_unit
 from pcavars.cv.frames.opening import open_runs_for
 from pcavars.cv.loading import MODEL_FILE, load, source_file, training_projection
 from pcavars.cv.model.model import Model
@@ -15,18 +16,27 @@ from pcavars.cv.model.variable import projector_of
 from pcavars.io.execution.local import LocalEngine
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.continuity import in_one_time_unit
-from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
 
 _FEATURE_BYTES = 512 << 20  # beyond this, the features of every n-th frame are kept
+_SAME_SCORES = 1e-4  # of the largest value
 
 
 class Evidence(NamedTuple):
-    """times (T,), `values` (T, k + 1) as from `project`, and frame `weights` (T,); None without any frames.
+    """A model, and what is known of the T frames by which it is judged.
 
-    features: for each run, every `stride`-th frame's features less the origin; None without a trajectory.
+    Attributes:
+        model: The model, with k components of D features.
+        name: What to call it: its folder, or "model".
+        lengths: The number of frames in each run.
+        times: The time of each frame (T,); None without any frames.
+        values: The scores and then the residual of each frame (T, k + 1); None without any frames.
+        weights: The weight of each frame (T,); None if all count alike.
+        time_unit: The unit of the times, "ps" or "frames".
+        features: For each run, every `stride`-th frame's features less the model's origin; None without a trajectory.
+        stride: More than 1 where the features of all frames would take too much memory.
     """
 
     model: Model
@@ -48,93 +58,122 @@ class Evidence(NamedTuple):
 
 
 def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -> Evidence:
-    """`source` is a Model, its folder, or a PCA or TICA that has run. Without `data`, its own frames are used."""
-    recorded = _recorded(source)
-    model = recorded.model
-    if data is not None:
-        given = _read(recorded, open_runs_for(projector_of(model), data, options or ReadOptions(), LocalEngine()))
-        if _same_frames(given, recorded):
-            return given._replace(weights=recorded.weights)
-        if model.info.get("weighted"):
-            warn("the model's weights belong to its own frames. These are others, and all count alike")
-        return given
-    paths = model.info.get("trajectories", [])
+    """Return a model with the frames by which to judge it: those of `data`, or else its own, as far as they are known.
+
+    `source` is a Model, its folder, or an estimator that has run. `options` say how to read `data`.
+    """
+    recorded = _recorded_evidence(source)
+    if data is None:
+        return _with_training_features(recorded)
+    given = _read_frames(recorded, data, options or ReadOptions())
+    if _same_frames(given, recorded):
+        return given._replace(weights=recorded.weights)
+    if recorded.model.info.get("weighted"):
+        warn("the model's weights belong to its own frames. These are others, and all count alike")
+    return given
+
+
+def _with_training_features(recorded: Evidence) -> Evidence:
+    """Read again the trajectories from which the model was built, and add their features to what was `recorded`.
+
+    Nothing is added if they are unknown or gone; nor, with a warning, if they cannot be read or have changed.
+    """
+    info = recorded.model.info
+    paths = info.get("trajectories", [])
     # Without their weights, a biased run's frames would pass for the model's.
-    lacks_weights = model.info.get("weighted") and recorded.weights is None
+    lacks_weights = info.get("weighted") and recorded.weights is None
     if not paths or lacks_weights or not all(Path(path).is_file() for path in paths):
         return recorded
     try:
-        settings = {name: model.info[name] for name in RECORDED_OPTIONS if name in model.info}
-        options = ReadOptions(slice(*model.info["slice"]), **settings)
+        settings = {name: info[name] for name in RECORDED_OPTIONS if name in info}
+        options = ReadOptions(slice(*info["slice"]), **settings)
         with collected_warnings():  # the build gave them
-            again = _read(recorded, open_runs_for(projector_of(model), paths, options, LocalEngine()))
-        if recorded.values is None:
-            return again
-        if not _same_frames(again, recorded):
-            raise PcavarsError("they have changed since it was built")
+            read_again = _read_frames(recorded, paths, options)
     except PcavarsError as error:
         warn(f"cannot use the model's own trajectories: {error}")
         return recorded
-    return recorded._replace(features=again.features, stride=again.stride, lengths=again.lengths)
+    if recorded.values is None:
+        return read_again
+    if not _same_frames(read_again, recorded):
+        warn("cannot use the model's own trajectories: they have changed since it was built")
+        return recorded
+    return recorded._replace(features=read_again.features, stride=read_again.stride, lengths=read_again.lengths)
 
 
-def _recorded(source: Any) -> Evidence:
-    """What is known without reading a trajectory."""
-    if isinstance(source, str | os.PathLike | Model):
-        if isinstance(source, Model):
-            evidence, place = Evidence(source, "model"), source.info.get("projection")
-            table = None if place is None else training_projection(Path(place).with_name(MODEL_FILE))
-        else:
-            evidence, table = Evidence(load(source), str(source)), training_projection(source_file(source))
-        model = evidence.model
-        if table is None or not set(model.columns) <= set(table.names):
-            return evidence
-        values = table.values[:, table.slots(model.columns)]
-        evidence = evidence._replace(times=table.times, values=values, weights=table.optional("weight"))
+def _recorded_evidence(source: Any) -> Evidence:
+    """Return what is known of a Model, a model folder or an estimator without reading a trajectory."""
+    if isinstance(source, Model):
+        evidence = Evidence(source, "model")
+        projection_file = source.info.get("projection")
+        if projection_file is not None:
+            evidence = _with_stored_projection(evidence, Path(projection_file).with_name(MODEL_FILE))
+    elif isinstance(source, str | os.PathLike):
+        evidence = _with_stored_projection(Evidence(load(source), str(source)), source_file(source))
     else:
         results = source.results
         values = np.column_stack([results.projections, results.residuals])
-        evidence = Evidence(results.model, "model", (), results.times, values, results.weights)
+        evidence = Evidence(results.model, "model", times=results.times, values=values, weights=results.weights)
+    if evidence.values is None:
+        return evidence
     info = evidence.model.info
     lengths = info.get("run_lengths", [])
-    lengths = lengths if sum(lengths) == len(values) else [len(values)]
+    if sum(lengths) != len(evidence.values):
+        lengths = [len(evidence.values)]
     return evidence._replace(lengths=lengths, time_unit=info.get("time_unit", "ps"))
 
 
+def _with_stored_projection(evidence: Evidence, model_file: Path) -> Evidence:
+    """Add the times, scores and weights of the training projection beside `model_file`, if it is this model's."""
+    columns = evidence.model.columns
+    table = training_projection(model_file)
+    if table is None or not set(columns) <= set(table.names):
+        return evidence
+    values = table.values[:, table.slots(columns)]
+    return evidence._replace(times=table.times, values=values, weights=table.optional("weight"))
+
+
 def _same_frames(first: Evidence, second: Evidence) -> bool:
-    """By their scores. The residual is left out, since a model may have been truncated."""
+    """Tell by their scores whether both hold the same frames. Residuals are left out: truncating changes them."""
     if first.values is None or second.values is None or first.values.shape != second.values.shape:
         return False
-    return bool(np.abs(first.values - second.values)[:, :-1].max() <= 1e-4 * np.abs(first.values).max())
+    score_differences = np.abs(first.values - second.values)[:, :-1]
+    return bool(score_differences.max() <= _SAME_SCORES * np.abs(first.values).max())
 
 
-def _read(evidence: Evidence, runs: list[Run]) -> Evidence:
-    projector, engine = projector_of(evidence.model), LocalEngine()
-    stride = -(-8 * evidence.model.space.size * sum(map(len, runs)) // _FEATURE_BYTES)
+def _read_frames(evidence: Evidence, data: Data, options: ReadOptions) -> Evidence:
+    """Read the frames of `data`, and return their times, scores and features under the model and name of `evidence`."""
+    model = evidence.model
+    projector = projector_of(model)
+    engine = LocalEngine()
+    runs = open_runs_for(projector, data, options, engine)
+    lengths = [len(run) for run in runs]
+    stride = math.ceil(8 * model.space.size * sum(lengths) / _FEATURE_BYTES)
 
     def evaluate(frames: Snapshots) -> tuple[Floats, Floats, Floats]:
+        """Return the times of some frames, their scores and residuals, and their features less the origin."""
         offsets = projector.offsets(frames)
         return frames.times, projector.values_at(offsets), offsets
 
-    times, values, features = [], [], []
+    times = []
+    values = []
+    features = []
     for run in in_one_time_unit(runs):
-        kept, before = [], 0
+        kept = []
+        n_read = 0
         for chunk_times, chunk_values, offsets in engine.stream([run], evaluate):
             times.append(chunk_times)
             values.append(chunk_values)
-            kept.append(offsets[-before % stride :: stride].copy())
-            before += len(offsets)
+            first_kept = -n_read % stride  # the stride runs on from the chunk before
+            kept.append(offsets[first_kept::stride].copy())
+            n_read += len(offsets)
         features.append(np.concatenate(kept))
-    unit = "ps" if all(run.timed for run in runs) else "frames"
-    lengths = [len(run) for run in runs]
     return Evidence(
-        evidence.model,
+        model,
         evidence.name,
-        lengths,
-        np.concatenate(times),
-        np.concatenate(values),
-        None,
-        unit,
-        features,
-        stride,
+        lengths=lengths,
+        times=np.concatenate(times),
+        values=np.concatenate(values),
+        time_unit=common_time_unit(runs),
+        features=features,
+        stride=stride,
     )

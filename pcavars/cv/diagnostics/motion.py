@@ -21,42 +21,61 @@ TRAJECTORY_SUFFIXES = (".pdb", ".xtc", ".trr", ".dcd", ".nc", ".ncdf", ".xyz")
 
 
 def kept_columns(model: Model, components: Sequence[int] | None) -> Floats:
-    """(k,) ones for the chosen components, which count from 1; by default for all."""
-    for component in components or ():
-        model.truncated(component)
-    return np.isin(np.arange(1, model.n_components + 1), components or range(1, model.n_components + 1)).astype(float)
+    """Return a factor (k,) for each of the model's scores: 1 if it is among `components`, which count from 1, else 0.
+
+    Without `components` all are kept.
+    """
+    if not components:
+        return np.ones(model.n_components)
+    for component in components:
+        model.truncated(component)  # refuses a number that the model lacks
+    return np.isin(np.arange(1, model.n_components + 1), components).astype(float)
 
 
 def filtered(model: Model, kept: Floats, frames: Snapshots) -> tuple[Floats, Floats, Floats]:
-    """Times, the features rebuilt from the kept scores, and each frame's error: the RMSD per atom, or per feature."""
-    offsets = projector_of(model).offsets(frames)
-    rebuilt = model.reconstruct(offsets @ projector_of(model).coefficients.T * kept)
-    misses = rebuilt.reshape(len(offsets), -1) - model.origin - offsets
-    return frames.times, rebuilt, np.sqrt((misses**2).sum(axis=1) / rebuilt.shape[1])
+    """Rebuild frames from only some of their scores, those whose factor in `kept` (k,) is 1.
+
+    Return the frames' times (T,), the rebuilt positions (T, atoms, 3) or features (T, D), and each frame's error (T,):
+    the root mean square deviation per atom, or per feature.
+    """
+    projector = projector_of(model)
+    offsets = projector.offsets(frames)
+    scores = offsets @ projector.coefficients.T
+    rebuilt = model.reconstruct(scores * kept)
+    deviations = rebuilt.reshape(len(offsets), -1) - model.origin - offsets
+    errors = np.sqrt((deviations**2).sum(axis=1) / rebuilt.shape[1])
+    return frames.times, rebuilt, errors
 
 
 def swing(model: Model, component: int, low: float, high: float, count: int) -> Floats:
-    """Positions (count, atoms, 3) at even steps of one score."""
-    coordinates_of(model, "an animation")
-    return model.reconstruct(np.linspace(low, high, count)[:, None] * kept_columns(model, [component]))
+    """Return positions (count, atoms, 3) in nm at even steps of one score, whose `component` counts from 1."""
+    coordinates_of(model, "an animation")  # refuses a model of other features
+    scores = np.linspace(low, high, count)[:, None] * kept_columns(model, [component])
+    return model.reconstruct(scores)
 
 
 def analysed_atoms(model: Model) -> Table:
+    """Return the table of the atoms whose positions are the model's features. Raise for a model of other features."""
     space = coordinates_of(model, "a trajectory")
     return space.selection.table[space.analysed]
 
 
 def pdb_models(atoms: Table, frames: Iterable[Floats]) -> Iterator[str]:
-    ones = np.ones(len(atoms))
+    """Yield the text of a PDB file in pieces, with a MODEL of these atoms for each frame of positions (N, 3) in nm."""
+    occupancies = np.ones(len(atoms))
+    betas = np.zeros(len(atoms))
     for number, positions in enumerate(frames, 1):
         yield f"MODEL {number:8d}\n"
-        yield from format_atoms(atoms, np.round(positions / ANGSTROM, 3), ones, 0 * ones)
+        yield from format_atoms(atoms, np.round(positions / ANGSTROM, 3), occupancies, betas)
         yield "ENDMDL\n"
     yield "END\n"
 
 
 def trajectory_content(path: Path, atoms: Table, frames: Iterable[tuple[float, Floats]]) -> Content:
-    """Frames of (time, positions in nm), in the format of the path's extension."""
+    """Return what `write_files` needs to write a trajectory of these atoms, in the format of the path's extension.
+
+    Each of the `frames` is a time and positions (N, 3) in nm. They are consumed only when the file is written.
+    """
     if path.suffix.lower() not in TRAJECTORY_SUFFIXES:
         raise PcavarsError(
             f"cannot write {path}: expected one of the extensions {', '.join(TRAJECTORY_SUFFIXES)} or .npy"
@@ -65,14 +84,16 @@ def trajectory_content(path: Path, atoms: Table, frames: Iterable[tuple[float, F
         return pdb_models(atoms, (positions for _, positions in frames))
 
     def write(file: Path) -> None:
+        """Write the frames to this file with MDAnalysis, and raise unless all of them arrived."""
         import MDAnalysis
 
         universe = MDAnalysis.Universe.empty(len(atoms), trajectory=True)
         universe.add_TopologyAttr("names", atoms["name"])
         count = 0
         with third_party(f"cannot write {path}"), MDAnalysis.Writer(str(file), len(atoms)) as writer:
-            for universe.trajectory.ts.time, positions in frames:
+            for time, positions in frames:
                 count += 1
+                universe.trajectory.ts.time = time
                 universe.atoms.positions = positions / ANGSTROM
                 writer.write(universe.atoms)
         if file.is_file():  # and not a pipe

@@ -1,58 +1,37 @@
-"""What the methods share: from the user's data to centred features, and from a Model to results."""
+"""What the methods share: the steps of a run, the choice of fewer features, and the results."""
 
-import os
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from pcavars.cv.estimators.choosing import MOST_SOLVED, choose_features, main_motions
-from pcavars.cv.estimators.moments import centre, covariance_with
-from pcavars.cv.estimators.settings import DataSettings
+from pcavars.cv.estimators.counts import require_feature_limit
+from pcavars.cv.estimators.labelling import FrameStates
+from pcavars.cv.estimators.moments import covariance_with
+from pcavars.cv.estimators.preparation import CentredFeatures, ResourcePlan, load_features, read_options
+from pcavars.cv.estimators.settings import DataSettings, changed_settings
 from pcavars.cv.estimators.setup import TrainingSetup, set_up
-from pcavars.cv.features.coordinates import fit_frames, read_structure, settled
+from pcavars.cv.features.coordinates import settled
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
-from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.cv.spaces.spaces import Space
-from pcavars.energy.reweighting.frames import frame_weights
-from pcavars.geometry.internal import typical_step
+from pcavars.cv.spaces.base import ScalarSpace
 from pcavars.geometry.jumps import describe_jumps
 from pcavars.io.execution.choice import choose_engine
-from pcavars.io.execution.engine import Dataset, Engine
-from pcavars.io.execution.resources import INTERPRETER_BYTES, size_text
-from pcavars.io.trajectory.continuity import in_one_time_unit
+from pcavars.io.execution.engine import Engine
 from pcavars.io.trajectory.sources import ReadOptions
-from pcavars.support.aliases import Data, Floats, Mask, PathLike
-from pcavars.support.errors import PcavarsError, collected_warnings, warn
-from pcavars.support.items import as_list
+from pcavars.support.aliases import Data, Floats, Ints, Mask, PathLike
+from pcavars.support.display import Displayed, TextTable
+from pcavars.support.errors import PcavarsError, collected_warnings, number_of, warn
 
-# What `info` keeps of how the trajectories were read, so that they can be read again.
-RECORDED_OPTIONS = ("length_units", "match", "timestep", "format", "keep_repeats", "by_walker")
-_SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
+_FRAMES_SHOWN = 10  # in a notebook
 
 
-class Prepared(NamedTuple):
-    """Features less their `mean` (D,), with `variances` and `masses` (D,). Variances below `noise` are rounding."""
-
-    data: Dataset
-    space: Space
-    mean: Floats
-    variances: Floats
-    masses: Floats
-    noise: float
-    info: dict[str, Any]
-
-    def is_constant(self, variances: Floats) -> Mask:
-        """Which features (D,) vary by no more than rounding."""
-        return variances <= self.noise + (1e-14 * self.mean) ** 2
-
-
-@dataclass(frozen=True, eq=False)
-class Results:
+@dataclass(frozen=True, eq=False, repr=False)
+class Results(Displayed):
     """What an estimator found on its T frames.
 
     Attributes:
@@ -68,10 +47,58 @@ class Results:
     projections: Floats
     residuals: Floats
     weights: Floats | None
+    _run_frames: Sequence[Ints] = ()  # for each run, the stored numbers of its frames; empty where unknown
+    _states: FrameStates | None = None
+
+    def to_pandas(self) -> Any:
+        """Return a pandas DataFrame with one row for each frame used.
+
+        Its columns are `run` and `frame`, `time`, the scores under the model's labels, and `residual`; then `weight` if
+        the frames were weighted, and `state` for `LDA`. Runs count from 0, and so do frames, among all those that
+        their file, array or Universe holds. `state` is categorical, and NaN for a frame that is in no state.
+        """
+        import pandas as pd
+
+        columns: dict[str, Any] = {}
+        if self._run_frames:
+            lengths = [len(frames) for frames in self._run_frames]
+            columns["run"] = np.repeat(np.arange(len(lengths)), lengths)
+            columns["frame"] = np.concatenate(self._run_frames)
+        columns |= self._measured_columns()
+        if self._states is not None:
+            columns["state"] = pd.Categorical.from_codes(self._states.numbers, self._states.names)
+        return pd.DataFrame(columns)
+
+    def _measured_columns(self) -> dict[str, Floats]:
+        """Return by name the frames' times, each score, the residuals, and the weights if there are any; all (T,)."""
+        columns = {"time": self.times}
+        columns.update(zip(self.model.labels, self.projections.T, strict=True))
+        columns["residual"] = self.residuals
+        if self.weights is not None:
+            columns["weight"] = self.weights
+        return columns
+
+    def _headline(self) -> str:
+        """Say how many scores of how many frames these are."""
+        return f"{number_of(self.model.n_components, 'score')} of {number_of(len(self.times), 'frame')}"
+
+    def _table(self) -> TextTable:
+        """Return the times, scores, residuals and weights of the first frames as text, under a row of titles."""
+        columns = self._measured_columns()
+        table = [list(columns)]
+        for row in range(min(len(self.times), _FRAMES_SHOWN)):
+            table.append([f"{column[row]:.6g}" for column in columns.values()])
+        return table
+
+    def _notes(self) -> Sequence[str]:
+        """Return a sentence on how to get all frames, if the table shows only the first."""
+        if len(self.times) <= _FRAMES_SHOWN:
+            return ()
+        return (f"These are the first {_FRAMES_SHOWN} frames. to_pandas() gives all.",)
 
 
-@dataclass(eq=False)
-class Estimator(DataSettings, ABC):
+@dataclass(eq=False, repr=False)
+class Estimator(Displayed, DataSettings):
     """The base of `PCA`, `TICA` and `LDA`. It runs the method on the data, and keeps the results."""
 
     _needs_continuity: ClassVar[bool] = False  # whether it matters which frame follows which
@@ -90,7 +117,7 @@ class Estimator(DataSettings, ABC):
         client: Any = None,
         progress: bool = False,
     ) -> Self:
-        """Read the frames and estimate the model. Returns the estimator itself.
+        """Read the frames, estimate the model, and return the estimator itself.
 
         Args:
             start: The first frame of each entry of the data, from 0.
@@ -106,17 +133,18 @@ class Estimator(DataSettings, ABC):
         if frames is not None and (start, stop, step) != (None, None, None):
             raise PcavarsError("give either frames, or start, stop and step")
         engine = choose_engine(client, workers, memory, scratch, progress)
-        with self._prepared(slice(start, stop, step) if frames is None else frames, engine) as prepared:
-            if self.max_features is None or self.max_features >= prepared.space.size:
-                model = settled(self._estimate(prepared, engine))
+        choice = slice(start, stop, step) if frames is None else frames
+        options = read_options(self, choice, by_walker=self._needs_continuity)
+        setup = self._checked_setup(options, engine)
+        features = load_features(self, setup, self._plan(setup, engine), options, engine)
+        with closing(features.data):
+            if self.max_features is None or self.max_features >= features.space.size:
+                model = settled(self._estimate(features, engine))
             else:
-                prepared, model = self._with_fewer_features(prepared, engine, self.max_features)
-            shift, projector = prepared.mean - model.origin, projector_of(model)
-            values = prepared.data.stack(lambda rows: projector.values_at(rows + shift))
-            weights = None if self.weights is None else prepared.data.weights
-            self._results = Results(model, prepared.data.times, values[:, :-1], values[:, -1], weights)
-        if self._needs_continuity and (jumps := describe_jumps(values[:, :-1], prepared.data.lengths)):
-            warn(f"{jumps}. Lagged pairs across them shorten the timescales: give each replica's own, continuous run")
+                features, model = self._estimate_with_fewer_features(features, engine, self.max_features)
+            self._results = self._project(model, features, setup)
+        if self._needs_continuity:
+            _warn_of_jumps(self._results.projections, features.data.lengths)
         return self
 
     @property
@@ -147,145 +175,139 @@ class Estimator(DataSettings, ABC):
         return self.model.eigenvalues
 
     def transform(self, data: Data, *, box: Any = None) -> Floats:
-        """The scores (T, k) of other frames, made whole and fitted in the same way."""
+        """Return the scores (T, k) of other frames, made whole and fitted in the same way."""
         return self.model.transform(data, box=box)
 
-    @abstractmethod
-    def _estimate(self, prepared: Prepared, engine: Engine) -> Model: ...
+    def to_pandas(self) -> Any:
+        """Return the projections as a pandas DataFrame with one row for each frame, as `Results.to_pandas` does."""
+        return self.results.to_pandas()
 
     @abstractmethod
-    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
-        """Refuse what cannot work. Returns the bytes needed beside the frames, and the longest lag."""
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> ResourcePlan:
+        """Refuse what cannot work before the frames are read, and return what the method needs beside them."""
 
-    def _with_fewer_features(self, prepared: Prepared, engine: Engine, most: int) -> tuple[Prepared, Model]:
-        space, data, varies = prepared.space, prepared.data, ~prepared.is_constant(prepared.variances)
-        assert not isinstance(space, Coordinates)
-        with collected_warnings():  # the method runs again, and warns then
-            full, coefficients = self._of_all_features(prepared, engine, varies)
-        choice = choose_features(data, coefficients, prepared.variances * varies, space.sources, most)
-        carried, kept = covariance_with(data, coefficients)[:, choice.features], choice.features
-        data.replace(lambda rows: rows[:, kept], len(kept))
-        info = prepared.info | {"features_before": space.size, "kept_shares": choice.shares.tolist()}
-        info |= {name: full.info[name] for name in ("separations",) if name in full.info}
-        arrays = {name: getattr(prepared, name)[kept] for name in ("mean", "variances", "masses")}
-        prepared = prepared._replace(space=space.subset(choice.sources), info=info, **arrays)
-        return prepared, self._on_chosen_features(prepared, engine, full, carried)
+    @abstractmethod
+    def _estimate(self, features: CentredFeatures, engine: Engine) -> Model:
+        """Return the model that this method finds in the centred features of all frames."""
 
-    def _of_all_features(self, prepared: Prepared, engine: Engine, varies: Mask) -> tuple[Model, Floats]:
-        """A model, and the coefficients (k, D) of its scores. Too many features are first cut to their main motions."""
-        data = prepared.data
-        if data.width <= MOST_SOLVED:
-            model = self._estimate(prepared, engine)
-            return model, model.components
-        basis = main_motions(data, prepared.variances, varies)
-        runs = np.split(data.stack(lambda rows: rows @ basis.T), np.cumsum(data.lengths)[:-1])
-        bare: dict[str, Any] = vars(DataSettings(runs, weights=data.weights)) | self._pilot_settings()
-        model = replace(self, **bare).run().model
-        return model, model.components @ basis
+    def _frame_states(self) -> FrameStates | None:
+        """Return the state of each frame in use, or None for a method that knows no states."""
+        return None
 
-    def _on_chosen_features(self, prepared: Prepared, engine: Engine, full: Model, carried: Floats) -> Model:
-        """`carried` (k, K) is the covariance of the `full` model's scores with the features that are left."""
-        return self._estimate(prepared, engine)
-
-    def _pilot_settings(self) -> dict[str, Any]:
-        """What a run of the same method on bare arrays of these frames needs."""
-        return {}
-
-    @contextmanager
-    def _prepared(self, frames: slice | Sequence[int], engine: Engine) -> Iterator[Prepared]:
-        shared = {name: getattr(self, name) for name in ("box", *RECORDED_OPTIONS) if name != "by_walker"}
-        options = ReadOptions(frames, by_walker=self._needs_continuity, **shared)
+    def _checked_setup(self, options: ReadOptions, engine: Engine) -> TrainingSetup:
+        """Choose the features and open the runs. Raise if `max_features` cannot apply, or there is only one frame."""
         setup = set_up(self, options, engine)
-        space, runs = setup.space, setup.runs
         if self.max_features is not None:
-            _require_features(self.max_features, space)
+            require_feature_limit(self.max_features, setup.space)
             setup = setup._replace(most_solved=max(MOST_SOLVED, self.max_features))
         if setup.n_frames < 2:
             raise PcavarsError(
-                f"{runs[0].name} gives 1 frame, and a variance needs 2. For one structure, see 'pcavars modes'"
+                f"{setup.runs[0].name} gives 1 frame, and a variance needs 2. For one structure, see 'pcavars modes'"
             )
-        reserve, lag = self._plan(setup, engine)
-        if INTERPRETER_BYTES + reserve > engine.budget:
-            raise PcavarsError(
-                f"{setup.n_frames} frames of {space.size} features need about {size_text(INTERPRETER_BYTES + reserve)} "
-                f"of memory even with the frames on disk, {size_text(INTERPRETER_BYTES)} of it for the program itself, "
-                f"and the budget is {size_text(engine.budget)}. "
-                "Raise --memory, or ask for fewer atoms or components"
-            )
-        weighing = None if self.weights is None else frame_weights(self.weights, runs, setup.judge(engine))
-        runs = in_one_time_unit(runs)
-        if isinstance(space, Coordinates):
-            whole, width = space.whole, 3 * len(space.selection)
-            given = None if self.target is None else read_structure(self.target, space, options)
-            data = engine.load(runs, lambda chunk: whole(chunk).reshape(-1, width), width, reserve, lag)
-        else:
-            data = engine.load(runs, space.features, space.size, reserve, lag)
-        try:
-            if weighing is not None:
-                data.weights = weighing.weights
-            first = data.first_row()
-            noise = (_SINGLE_PRECISION * np.abs(first).max()) ** 2 if len(space.selection) else 0.0
-            info = self._info(setup, options, data) | (
-                {"weighing": weighing.rule} if weighing and weighing.rule else {}
-            )
-            if isinstance(space, Coordinates):
-                info["typical_step"] = typical_step(first.reshape(-1, 3))
-                space = fit_frames(data, space, given)
-            mean, variances = centre(data)
-            prepared = Prepared(data, space, mean, variances, setup.masses, noise, info)
-            resolution = max(run.reader.resolution if run.reader else 0.0 for run in runs)
-            if prepared.is_constant(variances).all() or variances.mean() < (resolution / 2) ** 2:
-                moved = (
-                    ", at most rotated and shifted" if isinstance(space, Coordinates) and space.fit != "none" else ""
-                )
-                raise PcavarsError(
-                    f"the variance is zero: all {len(data)} frames are the same{moved}. There is no motion to find"
-                )
-            yield prepared
-        finally:
-            data.close()
+        return setup
 
-    def _info(self, setup: TrainingSetup, options: ReadOptions, data: Dataset) -> dict[str, Any]:
-        frames = options.frames
-        info: dict[str, Any] = {"run_lengths": data.lengths, "weighted": self.weights is not None}
-        info["time_unit"] = "ps" if all(run.timed for run in setup.runs) else "frames"
-        items = as_list(self.data)
-        if isinstance(frames, slice) and all(isinstance(item, str | os.PathLike) for item in items):
-            info["trajectories"] = [os.path.abspath(item) for item in items]
-            info["slice"] = [
-                None if bound is None else int(bound) for bound in (frames.start, frames.stop, frames.step)
-            ]
-            recorded = {name: getattr(options, name) for name in RECORDED_OPTIONS}
-            info |= {name: value for name, value in recorded.items() if value or name == "length_units"}
-        return info
-
-
-def _require_features(most: object, space: Space) -> None:
-    if isinstance(space, Coordinates):
-        raise PcavarsError(
-            "--max-features chooses among distances, dihedrals, contacts or columns. For atoms, use --select"
-        )
-    if not isinstance(most, int | np.integer) or most < 1:
-        raise PcavarsError(f"expected a whole number of features from 1, found {most!r}")
-
-
-def require_count(n_components: object) -> None:
-    if n_components != "all" and not (isinstance(n_components, int | np.integer) and n_components > 0):
-        raise PcavarsError(f"expected a whole number of components from 1, or 'all'; found {n_components!r}")
-
-
-def require_components(asked: int, existing: int, frames: int, features: int) -> None:
-    if asked > existing:
-        raise PcavarsError(
-            f"{asked} components were asked for, but only {existing} exist: there are {frames} frames of {features} "
-            f"features, and a fit or a constant feature takes some away. Ask for at most {existing} with -n"
+    def _project(self, model: Model, features: CentredFeatures, setup: TrainingSetup) -> Results:
+        """Project the frames from which the model was made on it, and return their scores with what else is known."""
+        data = features.data
+        projector = projector_of(model)
+        shift = features.mean - model.origin
+        values = data.stack(lambda rows: projector.values_at(rows + shift))
+        return Results(
+            model,
+            times=data.times,
+            projections=values[:, :-1],
+            residuals=values[:, -1],
+            weights=None if self.weights is None else data.weights,
+            _run_frames=[run.frames for run in setup.runs],
+            _states=self._frame_states(),
         )
 
+    def _estimate_with_fewer_features(
+        self, features: CentredFeatures, engine: Engine, most: int
+    ) -> tuple[CentredFeatures, Model]:
+        """Choose at most `most` features that best carry the method's scores, and return them with their model.
 
-def require_possible(asked: object, setup: TrainingSetup) -> None:
-    """Before the frames are read: refuse more components than their number and their features allow."""
-    space = setup.space
-    is_self_fitted = isinstance(space, Coordinates) and space.fit == "optimal" and space.analysed.all()
-    if isinstance(asked, int | np.integer):
-        possible = min(setup.n_frames - 1, space.size - (6 if is_self_fitted else 0))
-        require_components(int(asked), possible, setup.n_frames, space.size)
+        The other features are dropped from the data, in place.
+        """
+        space = features.space
+        assert isinstance(space, ScalarSpace)  # _checked_setup has refused all others
+        data = features.data
+        varies = ~features.is_constant(features.variances)
+        with collected_warnings():  # the method runs again, and warns then
+            full, coefficients = self._estimate_on_all_features(features, engine, varies)
+        choice = choose_features(data, coefficients, features.variances * varies, space.sources, most)
+        kept = choice.features
+        score_covariances = covariance_with(data, coefficients)[:, kept]
+        data.replace(lambda rows: rows[:, kept], len(kept))
+
+        info = features.info | {"features_before": space.size, "kept_shares": choice.shares.tolist()}
+        if "separations" in full.info:
+            info["separations"] = full.info["separations"]
+        chosen = features._replace(
+            space=space.subset(choice.sources),
+            mean=features.mean[kept],
+            variances=features.variances[kept],
+            masses=features.masses[kept],
+            info=info,
+        )
+        return chosen, self._estimate_on_chosen_features(chosen, engine, full, score_covariances)
+
+    def _estimate_on_all_features(
+        self, features: CentredFeatures, engine: Engine, varies: Mask
+    ) -> tuple[Model, Floats]:
+        """Return the model by which features are chosen, and the coefficients (k, D) that give its scores from them.
+
+        If they are too many to solve, a pilot run of the method sees only the main motions of those that are marked in
+        `varies` (D,).
+        """
+        data = features.data
+        if data.width <= MOST_SOLVED:
+            model = self._estimate(features, engine)
+            return model, model.components
+        basis = main_motions(data, features.variances, varies)
+        motions = data.stack(lambda rows: rows @ basis.T)
+        runs = np.split(motions, np.cumsum(data.lengths)[:-1])
+        settings = vars(DataSettings(runs, weights=data.weights)) | self._pilot_settings()
+        model = replace(self, **settings).run().model
+        return model, model.components @ basis
+
+    def _estimate_on_chosen_features(
+        self, features: CentredFeatures, engine: Engine, full: Model, score_covariances: Floats
+    ) -> Model:
+        """Return the model of the K features that were chosen. By default the method simply runs on them.
+
+        `full` is the model by which they were chosen, and `score_covariances` (k, K) the covariance of its scores with
+        them.
+        """
+        return self._estimate(features, engine)
+
+    def _pilot_settings(self) -> dict[str, Any]:
+        """Return the method's own settings that must change for a pilot run on bare arrays of the same frames."""
+        return {}
+
+    def _headline(self) -> str:
+        """Say that the estimator has not run yet, or how many components it found from how much data."""
+        if self._results is None:
+            return "not run yet"
+        components = number_of(self.model.n_components, "component")
+        features = number_of(self.model.space.size, "feature")
+        return f"{components} of {features}, from {number_of(len(self.projections), 'frame')}"
+
+    def _table(self) -> TextTable:
+        """Return a table of the settings that the user chose; or after a run, of the components that it found."""
+        if self._results is None:
+            return [("setting", "value"), *changed_settings(self).items()]
+        return self.model._table()  # noqa: SLF001
+
+    def _notes(self) -> Sequence[str]:
+        """Return a sentence on what to do next, and after a run also those on the model's units."""
+        if self._results is None:
+            return ("Call run() to read the frames and estimate the model.",)
+        return (*self.model._notes(), "to_pandas() gives the scores of each frame.")  # noqa: SLF001
+
+
+def _warn_of_jumps(scores: Floats, lengths: Sequence[int]) -> None:
+    """Warn if the scores (T, k) jump inside one of the runs, which have these `lengths`."""
+    jumps = describe_jumps(scores, lengths)
+    if jumps:
+        warn(f"{jumps}. Lagged pairs across them shorten the timescales: give each replica's own, continuous run")

@@ -26,7 +26,7 @@ def direction(
     index: PathLike | None = None,
     chain: str | None = None,
 ) -> Model:
-    """A CV that points from one structure to another. Its score runs from 0 to ``model.info["length"]``.
+    """Return a CV that points from one structure to another. Its score runs from 0 to ``model.info["length"]``.
 
     Args:
         start: A file, a Universe, an AtomGroup, or an array (atoms, 3) in nm.
@@ -44,8 +44,10 @@ def direction(
         raise PcavarsError("a direction needs a fit")
     space, masses = space_around(start, topology, select, fit, mass_weighted, pbc, index, chain)
     origin = space.flattened(space.centred_target)
-    shift = space.flattened(space.fitted(read_structure(end, space, ReadOptions(chain=chain)))) - origin
-    if np.sqrt(3 * np.mean(shift**2)) < _SAME:
+    end_positions = read_structure(end, space, ReadOptions(chain=chain))
+    shift = space.flattened(space.fitted(end_positions)) - origin
+    rmsd = np.sqrt(3 * np.mean(shift**2))
+    if rmsd < _SAME:
         raise PcavarsError("after the fit the two structures are the same, so there is no direction between them")
     vector = shift * np.sqrt(masses)
     length = float(np.linalg.norm(vector))

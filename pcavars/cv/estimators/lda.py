@@ -1,33 +1,41 @@
 """Linear discriminant analysis, plain or harmonic."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
 
-from pcavars.cv.estimators.base import Estimator, Prepared, require_count
-from pcavars.cv.estimators.discriminants import Moments, Recipe, discriminants, pair_tallies, separations
-from pcavars.cv.estimators.labelling import Labels, label_frames
-from pcavars.cv.estimators.moments import covariance_with, products, weighted_as
+from pcavars.cv.estimators.base import Estimator
+from pcavars.cv.estimators.counts import require_count
+from pcavars.cv.estimators.discriminants import DiscriminantSettings, StateMoments, discriminants
+from pcavars.cv.estimators.labelling import FrameStates, label_frames
+from pcavars.cv.estimators.moments import covariance_with, variances_along
+from pcavars.cv.estimators.preparation import CentredFeatures, ResourcePlan, score_bytes
 from pcavars.cv.estimators.setup import TrainingSetup
-from pcavars.cv.estimators.shrinkage import LEAST_OWN_SHRINKAGE, own_shrinkages, pooled_shrinkage
+from pcavars.cv.estimators.shrinkage import harmonic_shrinkages, pooled_shrinkage
+from pcavars.cv.estimators.validation import (
+    SEPARATED,
+    block_means,
+    block_moments,
+    block_numbers,
+    cross_validate,
+    describe_separation,
+    moments_of,
+)
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
-from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.io.execution.engine import Dataset, Engine
+from pcavars.io.execution.engine import Engine
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.runs import Run
-from pcavars.support.aliases import Floats, Mask, PathLike
+from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, number_of, warn
 
-_BLOCKS = 4  # of each state, which are left out in turn
 _GENTLEST = 0.0025  # nm: a bias that is narrower along the atoms' motion blows up a step of 2 fs
-SEPARATED = 2.0  # standard deviations
+_MOST_PROBED_RUNS = 8  # whose first frames show how steep the scores are
 
 
-@dataclass(eq=False, kw_only=True)
+@dataclass(eq=False, kw_only=True, repr=False)
 class LDA(Estimator):
     """Linear discriminant analysis: ``LDA(["a.xtc", "b.xtc"], topology="top.pdb", harmonic=True).run().model``.
 
@@ -48,7 +56,7 @@ class LDA(Estimator):
     harmonic: bool = False
     shrinkage: float | None = None
     n_components: int | Literal["all"] = "all"
-    _labels: Labels | None = field(default=None, init=False, repr=False)
+    _labels: FrameStates | None = field(default=None, init=False, repr=False)
     _first_frames: Sequence[Snapshots] = field(default=(), init=False, repr=False)
 
     @property
@@ -56,137 +64,122 @@ class LDA(Estimator):
         """The distance of the two closest states in standard deviations, on blocks of frames that were left out."""
         return float(min(pair["left_out"] for pair in self.model.info["separations"]))
 
-    def _plan(self, setup: TrainingSetup, engine: Engine) -> tuple[int, int]:
+    def _plan(self, setup: TrainingSetup, engine: Engine) -> ResourcePlan:
+        """Check the settings, find each frame's state, keep the runs' first frames, and return the memory needed."""
         require_count(self.n_components)
-        if self.shrinkage is not None and not (isinstance(self.shrinkage, int | float) and 0 <= self.shrinkage <= 1):
-            raise PcavarsError(
-                f"expected a shrinkage from 0 to 1, or None for the automatic one; found {self.shrinkage!r}"
-            )
+        _require_shrinkage(self.shrinkage)
         self._labels = label_frames(self.states, self.colvar, self.weights, setup.runs, setup.judge(engine))
         readable = [run for run in setup.runs if run.reader and (run.reader.rereadable or run is setup.runs[0])]
-        self._first_frames = engine.each(Run.first, readable[:8])
-        count = len(self._labels.names)
-        if self.n_components != "all" and self.n_components >= count:
+        self._first_frames = engine.each(Run.first, readable[:_MOST_PROBED_RUNS])
+        n_states = len(self._labels.names)
+        if self.n_components != "all" and self.n_components >= n_states:
             raise PcavarsError(
-                f"{count} states give {number_of(count - 1, 'discriminant')}, not {self.n_components}. Lower -n"
+                f"{n_states} states give {number_of(n_states - 1, 'discriminant')}, not {self.n_components}. Lower -n"
             )
-        return 8 * (5 * count + 6 + engine.copies()) * setup.solved_size**2 + 32 * setup.n_frames * (count + 3), 0
+        n_matrices = 5 * n_states + 6 + engine.copies()
+        return ResourcePlan(n_matrices * setup.matrix_bytes + score_bytes(setup.n_frames, n_states))
 
     def _pilot_settings(self) -> dict[str, Any]:
+        """Return the states as they were found, since bare arrays have no files to find them from."""
         return {"states": self._labels, "colvar": None}
 
-    def _estimate(self, prepared: Prepared, engine: Engine) -> Model:
+    def _frame_states(self) -> FrameStates | None:
+        """Return the state of each frame in use."""
+        return self._labels
+
+    def _estimate(self, features: CentredFeatures, engine: Engine) -> Model:
+        """Return the model of the discriminants, and warn of each pair of states that they do not separate."""
         assert self._labels is not None
-        data, (names, numbers) = prepared.data, self._labels
-        blocks = [_blocks(numbers == n, data.weights, name) for n, name in enumerate(names)]
-        states = [_moments(data, of_state >= 0) for of_state in blocks]
-        recipe = self._recipe(prepared, blocks, states)
-        values, vectors = discriminants(states, recipe)
-        if not len(values):
-            raise PcavarsError("the states have the same mean. Are they the same frames?")
-        count = len(values) if self.n_components == "all" else min(self.n_components, len(values))
-        if count < (len(names) - 1 if self.n_components == "all" else self.n_components):
-            warn(f"these features give only {number_of(count, 'discriminant')} for the {len(names)} states")
+        data = features.data
+        names, numbers = self._labels
+        blocks = [block_numbers(numbers == number, data.weights, name) for number, name in enumerate(names)]
+        states = [moments_of(data, state_blocks >= 0) for state_blocks in blocks]
+        settings = self._discriminant_settings(features, blocks, states)
+        values, vectors = discriminants(states, settings)
+        count = self._count_to_keep(len(values), len(names))
         vectors = vectors[:count]
-        pairs = _separations(data, blocks, states, recipe, vectors, names)
-        if "separations" in prepared.info:  # features that were chosen on all frames flatter those left out
-            for pair, before in zip(pairs, prepared.info["separations"], strict=True):
-                pair["left_out"] = min(pair["left_out"], before["left_out"])
-        for pair in (pair for pair in pairs if pair["left_out"] < SEPARATED):
-            warn(describe_separation(pair))
+
+        pairs = cross_validate(data, blocks, states, settings, vectors, names)
+        if "separations" in features.info:  # features that were chosen on all frames flatter those left out
+            for pair, of_all_features in zip(pairs, features.info["separations"], strict=True):
+                pair["left_out"] = min(pair["left_out"], of_all_features["left_out"])
+        for pair in pairs:
+            if pair["left_out"] < SEPARATED:
+                warn(describe_separation(pair))
+
         covariances = covariance_with(data, vectors)
-        info = {"states": list(names), "shrinkage": float(max(recipe.shrinkages)), "separations": pairs}
-        info["state_means"] = [(vectors @ state.mean).tolist() for state in states]
-        info["score_variances"] = (covariances * vectors).sum(axis=1).tolist()
         model = Model(
             method="hlda" if self.harmonic else "lda",
-            space=prepared.space,
-            origin=prepared.mean,
-            components=vectors / np.sqrt(prepared.masses),
+            space=features.space,
+            origin=features.mean,
+            components=vectors / np.sqrt(features.masses),
             eigenvalues=values[:count],
-            masses=prepared.masses,
+            masses=features.masses,
             spectrum=values,
-            feature_variances=prepared.variances,
+            feature_variances=features.variances,
             patterns=np.linalg.solve(covariances @ vectors.T, covariances),
         )
-        narrowest = np.min([((vectors @ state.covariance) * vectors).sum(axis=1) for state in states], axis=0)
-        widths = np.maximum(np.sqrt(np.maximum(narrowest, 0)), _GENTLEST * self._steepness(model))
-        return replace(model, info=prepared.info | info | {"widths": widths.tolist()})
+        info = {
+            "states": list(names),
+            "shrinkage": float(max(settings.shrinkages)),
+            "separations": pairs,
+            "state_means": [(vectors @ state.mean).tolist() for state in states],
+            "score_variances": (covariances * vectors).sum(axis=1).tolist(),
+            "widths": self._bias_widths(model, vectors, states).tolist(),
+        }
+        return replace(model, info=features.info | info)
 
-    def _recipe(self, prepared: Prepared, blocks: Sequence[Any], states: Sequence[Moments]) -> Recipe:
-        data, varies = prepared.data, ~prepared.is_constant(prepared.variances)
-        bundle = 3 if isinstance(prepared.space, Coordinates) else 1
-        if self.shrinkage is not None:
-            shrinkages = [self.shrinkage] * (len(states) if self.harmonic else 1)
+    def _discriminant_settings(
+        self, features: CentredFeatures, blocks: Sequence[Ints], states: Sequence[StateMoments]
+    ) -> DiscriminantSettings:
+        """Return how to compute the discriminants: with the user's shrinkage, or else with the one that suits the data.
+
+        For each state, `blocks` holds the number of each frame's block (T,), and `states` its moments.
+        """
+        varies = ~features.is_constant(features.variances)
+        group_size = features.space.features_per_site
+        if self.shrinkage is not None and self.harmonic:
+            shrinkages = [self.shrinkage] * len(states)
+        elif self.shrinkage is not None:
+            shrinkages = [self.shrinkage]
         elif self.harmonic:
-            shrinkages = own_shrinkages(states, (_block_moments(data, of_state) for of_state in blocks), varies, bundle)
+            moments = [block_moments(features.data, state_blocks) for state_blocks in blocks]
+            shrinkages = harmonic_shrinkages(states, moments, varies, group_size)
         else:
-            means = [np.array([_mean(data, of_state == block) for block in range(_BLOCKS)]) for of_state in blocks]
+            means = [block_means(features.data, state_blocks) for state_blocks in blocks]
             shrinkages = [pooled_shrinkage(states, means, varies)]
-        return Recipe(self.harmonic, shrinkages, varies, bundle)
+        return DiscriminantSettings(self.harmonic, shrinkages, varies, group_size)
+
+    def _count_to_keep(self, n_found: int, n_states: int) -> int:
+        """Return how many of the `n_found` discriminants to keep. Warn if they are fewer than were asked for."""
+        if n_found == 0:
+            raise PcavarsError("the states have the same mean. Are they the same frames?")
+        asked = n_states - 1 if self.n_components == "all" else self.n_components
+        if n_found < asked:
+            warn(f"these features give only {number_of(n_found, 'discriminant')} for the {n_states} states")
+        return min(asked, n_found)
+
+    def _bias_widths(self, model: Model, vectors: Floats, states: Sequence[StateMoments]) -> Floats:
+        """Return the default width (k,) of a bias on each score along `vectors` (k, D), the model's discriminants.
+
+        It is the standard deviation in the narrowest state, unless the dynamics could not follow so narrow a bias.
+        """
+        least_variances = np.min([variances_along(vectors, state.covariance) for state in states], axis=0)
+        narrowest = np.sqrt(np.maximum(least_variances, 0))
+        return np.maximum(narrowest, _GENTLEST * self._steepness(model))
 
     def _steepness(self, model: Model) -> Floats:
-        """(k,) the largest length of each score's gradient, per nm, in the runs' first frames."""
-        gradients = [projector_of(model).derivatives(frame).atoms[0, :-1] for frame in self._first_frames]
-        return np.linalg.norm(gradients, axis=(2, 3)).max(axis=0) if gradients else np.zeros(model.n_components)
+        """Return the largest length (k,) of each score's gradient per nm in the runs' first frames, if any."""
+        if not self._first_frames:
+            return np.zeros(model.n_components)
+        projector = projector_of(model)
+        gradients = [projector.derivatives(frame).atoms[0, :-1] for frame in self._first_frames]
+        return np.linalg.norm(gradients, axis=(2, 3)).max(axis=0)
 
 
-def describe_separation(pair: Mapping[str, Any]) -> str:
-    """For an entry of a model's ``info["separations"]``."""
-    figures = "{left_out:.1f} standard deviations apart on left-out blocks ({fitted:.1f} as fitted)".format(**pair)
-    states = "The states {} and {}".format(*pair["states"])
-    if pair["left_out"] >= SEPARATED:
-        return f"{states} lie {figures}"
-    return (
-        f"{states} are not separated: they lie {figures}, so the discriminant may be only noise. If they are one "
-        "state, give them one name with --states; else use longer runs, other features, or all discriminants"
-    )
-
-
-def _blocks(is_member: Mask, weights: Floats, name: str) -> Any:
-    """(T,) the block of each of a state's frames, in their order; -1 for other frames."""
-    rows = np.flatnonzero(is_member & (weights > 1e-12 * weights[is_member].max()))
-    if len(rows) < 2 * _BLOCKS:
-        raise PcavarsError(f"the state {name} has only {number_of(len(rows), 'frame')} with any weight. Run longer")
-    blocks = np.full(len(weights), -1)
-    blocks[rows] = np.arange(len(rows)) * _BLOCKS // len(rows)
-    return blocks
-
-
-def _mean(data: Dataset, chosen: Mask) -> Floats:
-    with weighted_as(data, data.weights * chosen) as weights:
-        return data.total(lambda chunk: chunk.weights @ chunk.frames()) / weights.sum()
-
-
-def _moments(data: Dataset, chosen: Mask) -> Moments:
-    mean = _mean(data, chosen)
-    with weighted_as(data, data.weights * chosen) as weights:
-        return Moments(weights.sum(), float(weights @ weights), weights.sum() * mean, products(data))
-
-
-def _block_moments(data: Dataset, blocks: Any) -> Iterator[Moments]:
-    """One at a time, since each holds D x D numbers."""
-    return (_moments(data, blocks == block) for block in range(_BLOCKS))
-
-
-def _separations(
-    data: Dataset,
-    blocks: Sequence[Any],
-    states: Sequence[Moments],
-    recipe: Recipe,
-    vectors: Floats,
-    names: Sequence[str],
-) -> list[dict[str, Any]]:
-    least = LEAST_OWN_SHRINKAGE if recipe.harmonic else 1e-8  # what is left of a state may have too few frames
-    tallies, recipe = [], recipe._replace(shrinkages=[max(shrinkage, least) for shrinkage in recipe.shrinkages])
-    for block in range(_BLOCKS):
-        left_out = [_moments(data, of_state == block) for of_state in blocks]
-        trained = [state.without(part) for state, part in zip(states, left_out, strict=True)]
-        tallies.append(pair_tallies(trained, left_out, discriminants(trained, recipe)[1][: len(vectors)]))
-    rows = zip(
-        combinations(names, 2),
-        separations(np.mean(tallies, axis=0)),
-        separations(pair_tallies(states, states, vectors)),
-        strict=True,
-    )
-    return [{"states": list(pair), "left_out": float(held), "fitted": float(fit)} for pair, held, fit in rows]
+def _require_shrinkage(shrinkage: object) -> None:
+    """Raise unless the shrinkage is None, or a number from 0 to 1."""
+    if shrinkage is None:
+        return
+    if not isinstance(shrinkage, int | float) or not 0 <= shrinkage <= 1:
+        raise PcavarsError(f"expected a shrinkage from 0 to 1, or None for the automatic one; found {shrinkage!r}")

@@ -1,10 +1,17 @@
 """What the user tells an estimator about the data."""
 
-from dataclasses import KW_ONLY, dataclass, field
+import os
+import reprlib
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Literal
+
+import numpy as np
 
 from pcavars.cv.features.requests import Features
 from pcavars.support.aliases import Data, PathLike
+from pcavars.support.errors import listing
+
+_LONGEST_TEXT = 80  # characters of a setting that a notebook shows
 
 
 @dataclass(eq=False)
@@ -53,3 +60,28 @@ class DataSettings:
     format: str | None = None
     keep_repeats: bool = False
     max_features: int | None = None
+
+
+def changed_settings(settings: DataSettings) -> dict[str, str]:
+    """Return by name a short text for each setting that does not have its default value, the data first."""
+    texts = {}
+    for setting in fields(settings):
+        value = getattr(settings, setting.name)
+        # Only values of the default's own type are compared, since an array would compare element by element.
+        is_default = type(value) is type(setting.default) and value == setting.default
+        if setting.init and not is_default:
+            texts[setting.name] = _short_text(value)
+    return texts
+
+
+def _short_text(value: Any) -> str:
+    """Return a setting's value as text: a path or a text whole, an array by its shape, and all else abbreviated."""
+    if isinstance(value, str | os.PathLike):
+        return str(value)
+    if isinstance(value, np.ndarray):
+        return f"an array of shape {value.shape}"
+    if isinstance(value, list | tuple) and value:
+        return listing(_short_text(item) for item in value)
+    shortener = reprlib.Repr()
+    shortener.maxother = _LONGEST_TEXT
+    return shortener.repr(value)

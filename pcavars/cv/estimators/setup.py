@@ -1,7 +1,7 @@
 """From an estimator's settings to a space and open runs."""
 
 import os
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -31,9 +31,13 @@ _SHORTEST_BOND = 0.1  # nm
 
 
 class TrainingSetup(NamedTuple):
-    """`masses` (D,) weight the features. A space of coordinates has no target yet.
+    """The features and the open runs of an estimator, before the frames are read.
 
-    most_solved: if not zero, the method sees at most this many features at once.
+    Attributes:
+        space: What turns a frame into D features. A space of coordinates has no fit target yet.
+        runs: The frames to read.
+        masses: The masses (D,) that weight the features.
+        most_solved: If not zero, the method sees at most this many features at once.
     """
 
     space: Space
@@ -43,88 +47,201 @@ class TrainingSetup(NamedTuple):
 
     @property
     def n_frames(self) -> int:
-        return sum(map(len, self.runs))
+        """The number of frames in all runs."""
+        return sum(len(run) for run in self.runs)
 
     @property
-    def solved_size(self) -> int:
-        return min(self.space.size, self.most_solved or self.space.size)
+    def matrix_bytes(self) -> int:
+        """The memory that one covariance matrix takes, of as many features as the method sees at once."""
+        size = self.space.size
+        if self.most_solved:
+            size = min(size, self.most_solved)
+        return 8 * size**2
 
     def judge(self, engine: Engine) -> ValueJudge:
-        return ValueJudge(partial(_rough_features, self.space), engine)
+        """Return what tells, from the features of some frames, whether the rows of a table belong to those frames."""
+        return ValueJudge(self.space.rough_features, engine)
 
 
 def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> TrainingSetup:
-    items = as_list(settings.data)
-    first = items[0]
-    is_path = isinstance(first, str | os.PathLike)
-    if settings.features is None and settings.topology is None and not is_mdanalysis(first):
-        is_table = is_colvar(first) if is_path else numeric_array(first).ndim < 3
-    else:
-        is_table = isinstance(settings.features, Columns)
+    """Choose the features that the settings ask for, and open the runs.
+
+    The features are the columns of tables, internal coordinates such as distances, or the positions of atoms.
+    """
+    entries = as_list(settings.data)
+    first = entries[0]
+    is_table = _is_table(settings, first)
     if is_table or settings.features is not None:
         _refuse_coordinate_settings(settings, is_table)
     if is_table:
-        request = settings.features if isinstance(settings.features, Columns) else Columns()
-        table = open_table(first, request.names, options.keep_repeats)
-        columns = argument_space(request, table)
-        runs = open_runs([table, *items[1:]], NO_ATOMS, columns.names, options, engine)
-        return TrainingSetup(columns, runs, np.ones(columns.size))
+        return _set_up_columns(settings, entries, options, engine)
 
     topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
-    first_group = first.atoms if is_mdanalysis(first) and settings.topology is None else None
-    sources = [FrameSource(item, first_group) for item in items]
-    first_frame = partial(first_frame_of, sources[0], topology, options, engine)
+    first_group = None
+    if is_mdanalysis(first) and settings.topology is None:
+        first_group = first.atoms
+    sources = [FrameSource(entry, first_group) for entry in entries]
     if settings.features is not None:
-        requests = settings.features if isinstance(settings.features, list | tuple) else [settings.features]
-        internal = internal_space(requests, topology, selected, settings.pbc, first_frame)
-        internal = with_whole_pairs(internal, topology, first_frame) if settings.pbc else internal
-        runs = open_runs(sources, internal.selection, (), options, engine)
-        return TrainingSetup(internal, watched(runs, internal), np.ones(internal.size))
+        return _set_up_internal(settings, sources, topology, selected, options, engine)
+    return _set_up_coordinates(settings, sources, topology, selected, options, engine)
 
+
+def _is_table(settings: DataSettings, first_entry: Any) -> bool:
+    """Tell whether the data are tables of features and not atoms, by the settings and the data's first entry."""
+    if settings.features is not None:
+        return isinstance(settings.features, Columns)
+    if settings.topology is not None or is_mdanalysis(first_entry):
+        return False
+    if isinstance(first_entry, str | os.PathLike):
+        return is_colvar(first_entry)
+    return numeric_array(first_entry).ndim < 3
+
+
+def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:
+    """Raise if a setting is given that applies only to coordinates, for features that are columns or internal ones."""
+    if settings.mass_weighted:
+        setting = "mass weighting"
+    elif not isinstance(settings.fit, bool) or settings.target is not None:
+        setting = "a fit"
+    elif is_table and settings.select is not None:
+        setting = "a selection"
+    else:
+        return
+    features = "columns" if is_table else "distances, angles and contacts"
+    raise PcavarsError(f"{setting} applies to coordinates, not to {features}")
+
+
+def _set_up_columns(settings: DataSettings, entries: list[Any], options: ReadOptions, engine: Engine) -> TrainingSetup:
+    """Choose columns as the features, and open the runs in `entries`, which are COLVAR files or arrays."""
+    request = Columns()
+    if isinstance(settings.features, Columns):
+        request = settings.features
+    first_table = open_table(entries[0], request.names, options.keep_repeats)
+    space = argument_space(request, first_table)
+    runs = open_runs([first_table, *entries[1:]], NO_ATOMS, space.names, options, engine)
+    return TrainingSetup(space, runs, np.ones(space.size))
+
+
+def _set_up_internal(
+    settings: DataSettings,
+    sources: list[FrameSource],
+    topology: Topology,
+    selected: Callable[..., Ints],
+    options: ReadOptions,
+    engine: Engine,
+) -> TrainingSetup:
+    """Choose the requested distances, angles and contacts as the features, and open the runs in `sources`.
+
+    `selected` gives the indices of the selected atoms in the `topology`.
+    """
+    requests: Any = settings.features
+    if not isinstance(requests, list | tuple):
+        requests = [requests]
+    first_frame = partial(first_frame_of, sources[0], topology, options, engine)
+    space = internal_space(requests, topology, selected, settings.pbc, first_frame)
+    if settings.pbc:
+        space = with_whole_pairs(space, topology, first_frame)
+    runs = open_runs(sources, space.selection, (), options, engine)
+    return TrainingSetup(space, watched(runs, space), np.ones(space.size))
+
+
+def _set_up_coordinates(
+    settings: DataSettings,
+    sources: list[FrameSource],
+    topology: Topology,
+    selected: Callable[..., Ints],
+    options: ReadOptions,
+    engine: Engine,
+) -> TrainingSetup:
+    """Choose the positions of the selected atoms as the features, and open the runs in `sources`.
+
+    `selected` gives the indices of those atoms in the `topology`.
+    """
     if settings.fit is False and settings.target is not None:
         raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
     if settings.masses is not None and not settings.mass_weighted:
         raise PcavarsError("masses were given without mass_weighted=True")
-    space, masses = chosen_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
+    space, masses = coordinate_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
     if settings.pbc:
+        first_frame = partial(first_frame_of, sources[0], topology, options, engine)
         space = with_walk(space, topology, first_frame)
     runs = open_runs(sources, space.selection, (), options, engine)
-    if isinstance(runs[0].reader, XyzReader) and options.length_units is None and len(space.selection) > 1:
-        steps = np.diff(space.whole(engine.each(Run.first, runs[:1])[0])[0], axis=0)
-        warn_if_rescaled(runs[0].name, np.linalg.norm(steps, axis=1).min(), 1.5 * _SHORTEST_BOND)
+    if options.length_units is None:
+        _warn_of_xyz_in_nm(runs[0], space, engine)
     return TrainingSetup(space, watched(runs, space), masses)
 
 
-def choose_atoms(data: Any, source: Any, select: Any, index: Any) -> tuple[Topology, Any]:
-    """The topology of one entry of the data, and a function that gives the ascending indices of the selection."""
-    is_array = not is_mdanalysis(data) and not isinstance(data, str | os.PathLike)
-    within = data if is_mdanalysis(data) and data is not data.universe and source is None else None
-    if source is None and is_array:
-        shape = numeric_array(data).shape
+def _warn_of_xyz_in_nm(run: Run, space: Coordinates, engine: Engine) -> None:
+    """Warn if the run is an XYZ file whose atoms, read in Angstrom, lie far closer together than bonded atoms can."""
+    if not isinstance(run.reader, XyzReader) or len(space.selection) < 2:
+        return
+    first_frame = engine.each(Run.first, [run])[0]
+    positions = space.whole(first_frame)[0]
+    shortest_step = np.linalg.norm(np.diff(positions, axis=0), axis=1).min()
+    warn_if_rescaled(run.name, shortest_step, 1.5 * _SHORTEST_BOND)
+
+
+def choose_atoms(entry: Any, given_topology: Any, select: Any, index: Any) -> tuple[Topology, Callable[..., Ints]]:
+    """Return the topology of one entry of the data, and a function that gives the indices of the selected atoms.
+
+    Args:
+        entry: A path, a Universe, an AtomGroup, or an array of positions.
+        given_topology: What names the entry's atoms, or None if the entry itself must.
+        select: The user's selection, or None for the default. The function takes another default as its argument.
+        index: A GROMACS index file, or None.
+    """
+    within = None
+    default = DEFAULT_SELECTION
+    if given_topology is not None:
+        topology = Topology(given_topology, index)
+    elif is_mdanalysis(entry) or isinstance(entry, str | os.PathLike):
+        topology = Topology(entry, index)
+        if is_mdanalysis(entry) and entry is not entry.universe:  # an AtomGroup is a selection already
+            within = entry
+            default = "all"
+    else:
+        shape = numeric_array(entry).shape
         if len(shape) < 2 or shape[-1] != 3 or not shape[-2]:
             raise PcavarsError(f"expected positions of shape (frames, atoms, 3), found {shape}")
-        topology, default = Topology.anonymous(shape[-2]), "all"
-    else:
-        topology = Topology(data if source is None else source, index)
-        default = DEFAULT_SELECTION if within is None else "all"
+        topology = Topology.anonymous(shape[-2])
+        default = "all"
 
     @cache
     def selected(usual: str = default) -> Ints:
-        return np.unique(topology.select(usual if select is None else select, within))
+        """Return the ascending indices of the atoms that the user selected, or else of the selection `usual`."""
+        if select is None:
+            return np.unique(topology.select(usual, within))
+        return np.unique(topology.select(select, within))
 
     return topology, selected
 
 
-def chosen_space(
+def coordinate_space(
     topology: Topology, analysed: Ints, fit: Any, mass_weighted: bool, given_masses: Any = None
 ) -> tuple[Coordinates, Floats]:
-    """A space without target or walk, and the masses (D,) of its features. `fit` is as for `DataSettings`."""
-    if isinstance(fit, bool) or fit is None:
-        fitted = None if fit is False else analysed
+    """Return a space of atomic positions, and the masses (D,) of its features.
+
+    The space has no fit target yet, and no order in which to make its atoms whole.
+
+    Args:
+        topology: The system.
+        analysed: The indices of the atoms whose positions are the features.
+        fit: True or None to superpose those atoms, False for no fit, or a selection of other atoms to superpose.
+        mass_weighted: Whether to use masses. Otherwise all are 1.
+        given_masses: One mass in u for each atom of the system, in place of the topology's.
+    """
+    indices = analysed
+    if fit is False:
+        fitted = None
+    elif fit is True or fit is None:
+        fitted = analysed
     else:
         fitted = np.unique(topology.select(fit))
-    indices = analysed if fitted is None else np.union1d(analysed, fitted)
-    masses = topology.masses(indices, given_masses) if mass_weighted else np.ones(len(indices))
+        indices = np.union1d(analysed, fitted)
+    if mass_weighted:
+        masses = topology.masses(indices, given_masses)
+    else:
+        masses = np.ones(len(indices))
     space = unplaced_space(topology.selection(indices), analysed, fitted, masses)
     return space, np.repeat(masses[space.analysed], 3)
 
@@ -132,26 +249,7 @@ def chosen_space(
 def first_frame_of(
     source: FrameSource, topology: Topology, options: ReadOptions, engine: Engine, atoms: Ints
 ) -> Snapshots:
-    """A `FirstFrame`, once all but the atoms are bound."""
+    """Read the first chosen frame of a source, for the atoms with the indices `atoms` in the topology."""
     with collected_warnings():  # the runs are opened again, and warn then
-        return engine.each(Run.first, open_runs([source], topology.selection(atoms), (), options, engine)[:1])[0]
-
-
-def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:
-    given = {
-        "mass weighting": settings.mass_weighted,
-        "a fit": not isinstance(settings.fit, bool) or settings.target is not None,
-        "a selection": is_table and settings.select is not None,
-    }
-    for name, is_given in given.items():
-        if is_given:
-            raise PcavarsError(
-                f"{name} applies to coordinates, not to {'columns' if is_table else 'distances, angles and contacts'}"
-            )
-
-
-def _rough_features(space: Space, frames: Snapshots) -> Floats:
-    """Features before there is a fit target: the first of these frames stands in."""
-    if isinstance(space, Coordinates):
-        space = replace(space, target=space.whole(frames.take([0]))[0])
-    return space.features(frames)
+        runs = open_runs([source], topology.selection(atoms), (), options, engine)
+        return engine.each(Run.first, runs[:1])[0]

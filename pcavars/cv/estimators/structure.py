@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from pcavars.cv.estimators.setup import choose_atoms, chosen_space, first_frame_of
+from pcavars.cv.estimators.setup import choose_atoms, coordinate_space, first_frame_of
 from pcavars.cv.features.coordinates import read_structure, with_target
 from pcavars.cv.features.wholeness import with_walk
 from pcavars.cv.spaces.coordinates import Coordinates
@@ -23,12 +23,18 @@ def space_around(
     index: PathLike | None,
     chain: str | None,
 ) -> tuple[Coordinates, Floats]:
-    """A space whose target is the structure, and the masses (D,) of its features."""
-    atoms, selected = choose_atoms(structure, topology, select, index)
-    space, masses = chosen_space(atoms, selected(), fit, mass_weighted)
-    source = structure.universe if is_mdanalysis(structure) and topology is None else structure
-    options = ReadOptions(frames=[current_frame(source)], chain=None if topology is None else chain)
+    """Return a space of coordinates whose fit target is the structure, and the masses (D,) of its features.
+
+    The arguments are as for `direction`. The structure's own atoms are the system, unless `topology` is given.
+    """
+    system, selected = choose_atoms(structure, topology, select, index)
+    space, masses = coordinate_space(system, selected(), fit, mass_weighted)
+    if topology is None:
+        chain = None  # it serves only to match the structure to another system
+        if is_mdanalysis(structure):
+            structure = structure.universe
+    options = ReadOptions(frames=[current_frame(structure)], chain=chain)
     if pbc:
-        first_frame = partial(first_frame_of, FrameSource(source), atoms, options, choose_engine())
-        space = with_walk(space, atoms, first_frame)
-    return with_target(space, read_structure(source, space, options)), masses
+        first_frame = partial(first_frame_of, FrameSource(structure), system, options, choose_engine())
+        space = with_walk(space, system, first_frame)
+    return with_target(space, read_structure(structure, space, options)), masses

@@ -11,7 +11,8 @@ import pcavars
 from pcavars.io.snapshots import Snapshots
 
 pytestmark = needs_amber
-MASK, SELECTION = ":1-3@N,CA,C,O,H", "resid 1-3 and name N CA C O H"
+MASK = ":1-3@N,CA,C,O,H"
+SELECTION = "resid 1-3 and name N CA C O H"
 SCRIPT = """parm {top}
 loadcrd {run} name run
 crdaction run rms first {mask} {mass}
@@ -26,9 +27,10 @@ crdaction run projection P modes modes beg 1 end 3 {mask} out projection.dat
 @pytest.fixture(scope="module", params=["covar", "mwcovar"])
 def made(request, tmp_path_factory):
     """The folder of cpptraj's files, and our own model of the same frames."""
-    folder, is_weighted = tmp_path_factory.mktemp(request.param), request.param == "mwcovar"
+    folder = tmp_path_factory.mktemp(request.param)
+    is_weighted = request.param == "mwcovar"
     with contextlib.chdir(folder):
-        script = SCRIPT.format(top=PRM, run=TRJ, mask=MASK, mass="mass" * is_weighted, kind=request.param)
+        script = SCRIPT.format(top=PRM, run=TRJ, mask=MASK, mass="mass" if is_weighted else "", kind=request.param)
         amber("cpptraj", "-i", saved("script.in", script))
     own = pcavars.PCA(TRJ, topology=PRM, select=SELECTION, mass_weighted=is_weighted, n_components=3).run()
     return folder, own
@@ -38,7 +40,8 @@ def made(request, tmp_path_factory):
 def test_an_import_has_the_variances_and_scores_of_its_frames(made, name):
     folder, own = made
     assert not cli("convert", folder / name, "--topology", PRM, "--select", SELECTION, "-o", "out").err
-    scores, count = projected("out", TRJ)[:, :3], len(own.projections)
+    scores = projected("out", TRJ)[:, :3]
+    count = len(own.projections)
     assert pcavars.load("out").eigenvalues == pytest.approx(own.eigenvalues * (count - 1) / count, rel=2e-3)
     assert relative_error(np.abs(scores), np.abs(own.projections)) < 5e-3
 

@@ -1,6 +1,8 @@
-"""Against a live GROMACS."""
+"""Imports, exports and overlaps, against a live GROMACS."""
 
+import contextlib
 import re
+from pathlib import Path
 
 import MDAnalysis
 import numpy as np
@@ -17,7 +19,6 @@ from helpers import (
     read_xvg,
     refused,
     relative_error,
-    saved,
     write_xtc,
     written,
 )
@@ -26,34 +27,49 @@ from MDAnalysisTests.datafiles import DCD, PSF, TPR, XTC
 import pcavars
 
 pytestmark = needs_gromacs
-CA, BACKBONE = "C-alpha", "Backbone"
+CA = "C-alpha"
+BACKBONE = "Backbone"
 PART = "Backbone_&_r_1-60"  # GROMACS takes long to diagonalise the whole backbone
 
 
 def on_groups(tool, top, trajectory, fit, group, *flags):
+    """Run a GROMACS tool, and answer its questions with the fit group, if there is one, and the analysed group."""
     index = ["-n", "index.ndx"] if top == TPR else []
     gmx(tool, "-s", top, "-f", trajectory, *index, *flags, answers=f"{fit}\n{group}\n" if fit else f"{group}\n")
 
 
 def covar(top, trajectory, fit, group, *flags, name="eigenvec"):
+    """Write NAME.trr with gmx covar, and return its eigenvalues."""
     on_groups("covar", top, trajectory, fit, group, "-v", f"{name}.trr", "-o", f"{name}.xvg", *flags)
     return read_xvg(f"{name}.xvg")[0][:, 1]
 
 
 def anaeig(top, trajectory, vectors, fit, group):
+    """Return the first two projections (T, 2) of gmx anaeig."""
     on_groups("anaeig", top, trajectory, fit, group, "-v", vectors, "-last", 2, "-proj", "proj.xvg")
     return np.column_stack([table[:, 1] for table in read_xvg("proj.xvg")])
 
 
+@pytest.fixture(scope="module")
+def shared_inputs(tmp_path_factory):
+    """A folder with the solvated protein's run made whole, and an index file."""
+    folder = tmp_path_factory.mktemp("whole")
+    with contextlib.chdir(folder):
+        gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-o", "whole.xtc", answers="System\n")
+        gmx("make_ndx", "-f", TPR, "-o", "index.ndx", answers='"Backbone" & r 1-60\nq\n')
+    return folder
+
+
 @pytest.fixture
-def whole():
-    """The solvated protein's run made whole, and an index file."""
-    gmx("trjconv", "-s", TPR, "-f", XTC, "-pbc", "whole", "-o", "whole.xtc", answers="System\n")
-    gmx("make_ndx", "-f", TPR, "-o", "index.ndx", answers='"Backbone" & r 1-60\nq\n')
+def whole(shared_inputs):
+    """Put whole.xtc and index.ndx into the test's folder."""
+    for name in ("whole.xtc", "index.ndx"):
+        Path(name).symlink_to(shared_inputs / name)
 
 
 @pytest.fixture
 def opening():
+    """The structure and the trajectory of the C-alpha atoms of a protein that opens."""
     atoms = MDAnalysis.Universe(PSF, DCD).select_atoms("name CA")
     atoms.write("ca.gro")
     return "ca.gro", write_xtc("run.xtc", atoms.universe.trajectory.timeseries(atoms, order="fac") / 10, 20 * np.eye(3))
@@ -73,20 +89,8 @@ def test_eigenvalues_equal_gmx_covars_under_the_same_fit(opening):
 def test_imported_vectors_give_anaeigs_projections_offline_and_in_plumed(whole, fit, group, flags):
     values = covar(TPR, "whole.xtc", fit, group, "-last", 3, *flags)
     expected = anaeig(TPR, "whole.xtc", "eigenvec.trr", fit, group)
-    words = [
-        "convert",
-        "eigenvec.trr",
-        "--topology",
-        TPR,
-        "--index",
-        "index.ndx",
-        "--select",
-        group,
-        "-n",
-        2,
-        "-o",
-        "out",
-    ]
+    words = ["convert", "eigenvec.trr", "--topology", TPR, "--index", "index.ndx", "--select", group]
+    words += ["-n", 2, "-o", "out"]
     if fit not in (group, None):
         assert "--target" in refused(*words)
         words += ["--fit", fit, "--target", TPR]
@@ -106,7 +110,7 @@ def test_anaeig_reads_our_export_and_agrees(whole, group, flags):
     assert relative_error(anaeig(TPR, "whole.xtc", "ours.trr", group, group), projected("out", XTC)[:, :2]) < 1e-3
 
 
-def test_overlaps_and_cosine_content_equal_gromacss(opening):
+def test_overlaps_equal_gromacss(opening):
     positions, boxes = read_xtc("run.xtc")
     for name, part in (("a", slice(0, 60)), ("b", slice(38, 98))):
         covar("ca.gro", write_xtc(f"{name}.xtc", positions[part], boxes[part]), CA, CA, name=name)
@@ -119,10 +123,11 @@ def test_overlaps_and_cosine_content_equal_gromacss(opening):
     assert ours.covariance_overlap == pytest.approx(float(re.search(r"normalized: +(\S+)", log)[1]), abs=1e-3)
     assert not ours.truncated
 
-    scores = (
-        pcavars.PCA(np.random.default_rng(0).normal(size=(4000, 5)).cumsum(axis=0), n_components=3).run().projections
-    )
-    np.savetxt(saved("scores.xvg", ""), np.column_stack([np.arange(len(scores)), scores]))
+
+def test_cosine_content_equals_gromacss():
+    walk = np.random.default_rng(0).normal(size=(4000, 5)).cumsum(axis=0)
+    scores = pcavars.PCA(walk, n_components=3).run().projections
+    np.savetxt("scores.xvg", np.column_stack([np.arange(len(scores)), scores]))
     gmx("analyze", "-f", "scores.xvg", "-n", 1, "-cc", "cc.xvg")
     # GROMACS sums where we integrate, which differs by about one part in the number of frames.
     assert pcavars.cosine_content(scores) == pytest.approx(read_xvg("cc.xvg")[0][:, 1], abs=2e-3)
@@ -136,10 +141,11 @@ def test_a_complete_set_of_vectors_is_imported_without_a_warning():
     assert pcavars.load("out").eigenvalues[:24] == pytest.approx(values[:24], rel=1e-4)
 
 
-@pytest.mark.parametrize(("fit", "is_weighted"), [(BACKBONE, False), (CA, True), (BACKBONE, True)])
-def test_an_export_with_a_fit_group_warns_only_if_anaeig_differs(whole, fit, is_weighted):
+@pytest.mark.parametrize(("fit", "flags"), [(BACKBONE, []), (CA, ["--mass-weighted"]), (BACKBONE, ["--mass-weighted"])])
+def test_an_export_with_a_fit_group_warns_only_if_anaeig_differs(whole, fit, flags):
     choice = ["--index", "index.ndx", "--select", PART, "--fit", fit, "--target", TPR]
-    cli("build", TPR, XTC, *choice, *["--mass-weighted"] * is_weighted, "-o", "out")
+    cli("build", TPR, XTC, *choice, *flags, "-o", "out")
     said = cli("convert", "out", "-o", "ours.trr").err
     error = relative_error(anaeig(TPR, "whole.xtc", "ours.trr", fit, PART), projected("out", XTC)[:, :2])
-    assert ("differ" in said) == (error > 1e-3) and "-s structure.pdb" not in said
+    assert ("differ" in said) == (error > 1e-3)
+    assert "-s structure.pdb" not in said

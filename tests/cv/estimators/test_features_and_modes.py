@@ -38,31 +38,53 @@ def network_hessian(structure, cutoff=1.5, spring=418.4):
     return spring * stretches @ stretches.T
 
 
-def test_backbone_dihedrals_are_mdanalysiss():
-    universe = MDAnalysis.Universe(PSF, DCD)
-    pca = PCA(universe, select="resid 5:9", features=Dihedrals(), n_components="all").run()
-    angles = np.radians(Ramachandran(universe.select_atoms("resid 5:9")).run().results.angles).reshape(98, -1)
-    assert np.allclose(
-        pca.model.reconstruct(pca.projections),
-        np.stack([np.sin(angles), np.cos(angles)], -1).reshape(98, -1),
-        atol=1e-5,
-    )
-    assert PCA(universe, features=Dihedrals()).run().components.shape[1] == 2 * (2 * 214 - 2)
+@pytest.fixture(scope="module")
+def protein():
+    """98 frames of 214 residues."""
+    return MDAnalysis.Universe(PSF, DCD)
 
 
-def test_distances_and_their_derivatives(frames):
-    pca = PCA(frames, features=Distances()).run()
-    assert np.allclose(pca.eigenvalues, np.linalg.eigvalsh(np.cov(np.array([pdist(x) for x in frames]).T))[::-1][:2])
-    model = PCA(frames, features=[Distances([[0, 5], [2, 9]]), Dihedrals([[0, 1, 2, 3], [4, 2, 9, 11]])]).run().model
-    analytic, numerical = (model.derivatives(frames[:3] % 4, box=[4, 4, 4], numerical=flag) for flag in (False, True))
+def test_backbone_dihedrals_are_mdanalysiss(protein):
+    pca = PCA(protein, select="resid 5:9", features=Dihedrals(), n_components="all").run()
+    angles = np.radians(Ramachandran(protein.select_atoms("resid 5:9")).run().results.angles).reshape(98, -1)
+    expected = np.stack([np.sin(angles), np.cos(angles)], -1).reshape(98, -1)
+    assert np.allclose(pca.model.reconstruct(pca.projections), expected, atol=1e-5)
+
+
+def test_the_default_dihedrals_are_every_phi_and_psi(protein):
+    assert PCA(protein, features=Dihedrals()).run().components.shape[1] == 2 * (2 * 214 - 2)
+
+
+def test_the_default_distances_are_those_of_all_pairs(frames):
+    distances = np.array([pdist(frame) for frame in frames])
+    expected = np.linalg.eigvalsh(np.cov(distances.T))[::-1][:2]
+    assert np.allclose(PCA(frames, features=Distances()).run().eigenvalues, expected)
+
+
+def test_the_derivatives_of_distances_and_dihedrals_equal_differences_across_a_box(frames):
+    features = [Distances([[0, 5], [2, 9]]), Dihedrals([[0, 1, 2, 3], [4, 2, 9, 11]])]
+    model = PCA(frames, features=features).run().model
+    wrapped = frames[:3] % 4
+    analytic = model.derivatives(wrapped, box=[4, 4, 4], numerical=False)
+    numerical = model.derivatives(wrapped, box=[4, 4, 4], numerical=True)
     assert np.allclose(analytic.values, model.project(frames[:3]))
-    assert relative_error(analytic.atoms, numerical.atoms) < 1e-7 and relative_error(analytic.box, numerical.box) < 1e-7
+    assert relative_error(analytic.atoms, numerical.atoms) < 1e-7
+    assert relative_error(analytic.box, numerical.box) < 1e-7
 
 
-def test_wrong_features_are_refused():
-    assert "different atoms" in refused("build", ALA2, RUNS[0], "--distances", "3,3", "-o", "out")
-    assert "has 22 atoms" in refused("build", ALA2, RUNS[0], "--distances", "3,23", "-o", "out")
-    assert "mass weighting" in refused("build", ALA2, RUNS[0], "--dihedrals", "--mass-weighted", "-o", "out")
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["--distances", "3,3"], "different atoms"),
+        (["--distances", "3,23"], "has 22 atoms"),
+        (["--dihedrals", "--mass-weighted"], "mass weighting"),
+    ],
+)
+def test_wrong_features_are_refused(flags, words):
+    assert words in refused("build", ALA2, RUNS[0], *flags, "-o", "out")
+
+
+def test_a_dihedral_of_three_atoms_is_a_wrong_call():
     assert attempt("build", ALA2, RUNS[0], "--dihedrals", "1,2,3", "-o", "out").status == 2
 
 
@@ -71,6 +93,9 @@ def test_network_modes_are_those_of_its_springs():
     stiffness, vectors = np.linalg.eigh(network_hessian(model.origin.reshape(-1, 3), 0.8))
     assert np.allclose(model.eigenvalues, KT / stiffness[6:10], rtol=1e-6)
     assert np.allclose(np.abs(model.components @ vectors[:, 6:10]), np.eye(4), atol=1e-4)
+
+
+def test_a_network_with_loose_parts_is_refused():
     with pytest.raises(PcavarsError, match="Raise --cutoff"):
         pcavars.normal_modes(helix(12), cutoff=0.4)
 
@@ -80,43 +105,73 @@ def test_the_sparse_solver_equals_the_dense_one(monkeypatch):
     monkeypatch.setattr(implementation, "DENSE_LIMIT", 0)
     found = pcavars.normal_modes(PDB_small, n_components=5, mass_weighted=True)
     assert len(found.spectrum) == 5 < len(dense.spectrum)
-    assert np.allclose(found.eigenvalues, dense.eigenvalues) and np.allclose(
-        found.components, dense.components, atol=1e-7
-    )
+    assert np.allclose(found.eigenvalues, dense.eigenvalues)
+    assert np.allclose(found.components, dense.components, atol=1e-7)
 
 
-def test_a_given_hessian_in_each_format():
+@pytest.fixture
+def hessian():
+    """The Hessian of eight atoms, whose structure is written to top.pdb."""
     structure = helix(8).round(4)
-    hessian, top = network_hessian(structure), saved("top.pdb", atom_lines(structure))
-    np.save("h.npy", hessian), np.savetxt("h.txt", hessian), sparse.save_npz("h.npz", sparse.csr_array(hessian))
-    for name in ("h.npy", "h.txt", "h.npz"):
-        cli("modes", top, "--hessian", name, "-o", "out", "--force")
-        assert np.allclose(pcavars.load("out").eigenvalues, KT / np.linalg.eigvalsh(hessian)[6:8], rtol=1e-5)
-    for bad, words in ((hessian[3:, 3:], "(24, 24)"), (np.triu(hessian), "symmetric"), (-hessian, "Minimise")):
-        np.save("h.npy", bad)
-        assert words in refused("modes", top, "--hessian", "h.npy", "-o", "bad")
+    saved("top.pdb", atom_lines(structure))
+    return network_hessian(structure)
 
 
-def test_samples_of_a_harmonic_system_give_back_its_modes_frequencies_and_entropy(rng):
-    structure, masses = helix(6) + 0.05 * rng.normal(size=(6, 3)), np.array([12.0, 14, 16, 12, 32, 1])
+def save_sparse(path, matrix):
+    sparse.save_npz(path, sparse.csr_array(matrix))
+
+
+@pytest.mark.parametrize(("name", "save"), [("h.npy", np.save), ("h.txt", np.savetxt), ("h.npz", save_sparse)])
+def test_a_given_hessian_is_read_in_each_format(hessian, name, save):
+    save(name, hessian)
+    cli("modes", "top.pdb", "--hessian", name, "-o", "out")
+    assert np.allclose(pcavars.load("out").eigenvalues, KT / np.linalg.eigvalsh(hessian)[6:8], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"), [(lambda matrix: matrix[3:, 3:], "(24, 24)"), (np.triu, "symmetric"), (np.negative, "Minimise")]
+)
+def test_a_wrong_hessian_is_refused(hessian, spoil, words):
+    np.save("h.npy", spoil(hessian))
+    assert words in refused("modes", "top.pdb", "--hessian", "h.npy", "-o", "out")
+
+
+@pytest.fixture(scope="module")
+def harmonic_system():
+    """The PCA of thermal samples of six atoms on springs, their normal modes (12, 18), and their frequencies in 1/s."""
+    rng = np.random.default_rng(20)
+    structure = helix(6) + 0.05 * rng.normal(size=(6, 3))
+    masses = np.array([12.0, 14, 16, 12, 32, 1])
     roots = np.repeat(np.sqrt(masses), 3)
-    hessian = network_hessian(structure, spring=3e5)
-    squares, vectors = (part[..., 6:] for part in np.linalg.eigh(hessian / roots / roots[:, None]))
-    thermal = np.linalg.qr(rng.normal(size=(20_000, 12)))[0] * np.sqrt(
-        20_000
-    )  # without sampling error in the variances
-    samples = structure + (thermal * np.sqrt(KT / squares) @ vectors.T / roots).reshape(-1, 6, 3)
-    model = PCA(tumbled(samples, rng), mass_weighted=True, masses=masses, target=structure, n_components=3).run().model
-    found = pcavars.diagnose(model, temperature=300)
-    assert np.abs(np.diag(model.components @ vectors[:, :3])).min() > 0.99
+    values, vectors = np.linalg.eigh(network_hessian(structure, spring=3e5) / roots / roots[:, None])
+    squared_frequencies = values[6:]
+    modes = vectors[:, 6:].T
+    # Orthogonal columns leave no sampling error in the variances.
+    amplitudes = np.linalg.qr(rng.normal(size=(20_000, 12)))[0] * np.sqrt(20_000)
+    samples = structure + (amplitudes * np.sqrt(KT / squared_frequencies) @ modes / roots).reshape(-1, 6, 3)
+    pca = PCA(tumbled(samples, rng), mass_weighted=True, masses=masses, target=structure, n_components=3).run()
+    return pca.model, modes, np.sqrt(squared_frequencies) * 1e12
 
-    omega = np.sqrt(squares) * 1e12  # SI from here on
+
+def test_samples_of_a_harmonic_system_give_back_its_modes(harmonic_system):
+    model, modes, _ = harmonic_system
+    assert np.abs(np.diag(model.components @ modes[:3].T)).min() > 0.99
+
+
+def test_samples_of_a_harmonic_system_give_back_its_frequencies(harmonic_system):
+    model, _, omega = harmonic_system
+    wavenumbers = omega[:3] / (2 * np.pi * constants.c * 100)
+    assert pcavars.diagnose(model, temperature=300).frequencies == pytest.approx(wavenumbers, rel=0.01)
+
+
+def test_samples_of_a_harmonic_system_give_back_its_entropies(harmonic_system):
+    model, _, omega = harmonic_system
     quanta = constants.hbar * omega / (constants.k * 300)
-    assert found.frequencies == pytest.approx(omega[:3] / (2 * np.pi * constants.c * 100), rel=0.01)
-    assert found.quasiharmonic_entropy == pytest.approx(
-        constants.R * (quanta / np.expm1(quanta) - np.log1p(-np.exp(-quanta))).sum(), rel=0.01
-    )
-    assert found.schlitter_entropy == pytest.approx(constants.R / 2 * np.log1p(np.e**2 / quanta**2).sum(), rel=0.01)
+    quasiharmonic = constants.R * (quanta / np.expm1(quanta) - np.log1p(-np.exp(-quanta))).sum()
+    schlitter = constants.R / 2 * np.log1p(np.e**2 / quanta**2).sum()
+    found = pcavars.diagnose(model, temperature=300)
+    assert found.quasiharmonic_entropy == pytest.approx(quasiharmonic, rel=0.01)
+    assert found.schlitter_entropy == pytest.approx(schlitter, rel=0.01)
 
 
 def test_a_direction_runs_from_one_structure_to_the_other():
@@ -124,4 +179,7 @@ def test_a_direction_runs_from_one_structure_to_the_other():
     closed, opened = (MDAnalysis.Universe(path).select_atoms("name CA").positions for path in (PDB_closed, PDB_small))
     length = rmsd(closed, opened, superposition=True) / 10 * np.sqrt(214)
     assert np.allclose(projected("out", PDB_closed, PDB_small), [[0, 0], [length, 0]], atol=2e-3)
+
+
+def test_there_is_no_direction_from_a_structure_to_itself():
     assert "the same" in refused("direction", ALA2, ALA2, "--select", HEAVY, "-o", "none")

@@ -11,7 +11,14 @@ _TIME = re.compile(r"\bt=\s*(-?\d+\.?\d*(?:[eE][-+]?\d+)?)")
 
 
 class TextFrame(NamedTuple):
-    """Its `atoms` as lines, the first of them at `line`; its `title`; and the line that holds its `box`."""
+    """One frame of a text trajectory, split into lines but not yet parsed.
+
+    Attributes:
+        line: the number, from 1, of the first atom's line in the file.
+        title: the frame's title or comment.
+        atoms: one line for each atom.
+        box: the line that holds the box.
+    """
 
     line: int
     title: str
@@ -20,6 +27,8 @@ class TextFrame(NamedTuple):
 
 
 def title_times(titles: list[str]) -> Floats | None:
-    """In ps, as GROMACS writes them after "t="; None unless every title has one."""
-    found = [_TIME.search(title) for title in titles]
-    return np.array([float(time[1]) for time in found if time]) if found and all(found) else None
+    """Return the times in ps that GROMACS writes after "t=" in the titles of frames; None unless each has one."""
+    matches = [_TIME.search(title) for title in titles]
+    if not matches or not all(matches):
+        return None
+    return np.array([float(match[1]) for match in matches if match])

@@ -11,6 +11,7 @@ from pcavars.support.errors import PcavarsError, error_at, third_party
 
 
 def read_matrix(path: PathLike) -> Any:
+    """Read an array from a .npy file or from text with one row a line, or a sparse matrix from SciPy's .npz."""
     suffix = format_suffix(existing(path))
     if suffix not in (".npy", ".npz"):
         return _read_text_matrix(path)
@@ -23,18 +24,28 @@ def read_matrix(path: PathLike) -> Any:
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False), dtype=float)
 
 
-def _read_text_matrix(path: PathLike) -> Any:
+def _read_text_matrix(path: PathLike) -> Floats:
+    """Read a matrix from text with one row a line. Comments, blank lines and titles above the numbers are skipped."""
     rows: list[Floats] = []
     for number, line in enumerate(read_text(path).lines, 1):
-        text = re.split("[#@]", line, maxsplit=1)[0].strip()
-        # A comma parts numbers only where nothing else does; in "1,5 2,5" it is a decimal comma, and an error.
-        parted_otherwise = re.search(r";|[^,\s]\s+[^,\s]", text)
-        words = [word.strip('"') for word in re.split(r"[;\s]+" if parted_otherwise else r"\s*,\s*", text.strip(",;"))]
-        if not any(words) or (not rows and not any(is_number(word.replace(",", ".")) for word in words[:1])):
-            continue  # blank, or a title above the numbers
+        words = _split_row(line)
+        if not any(words):
+            continue
+        is_title = not rows and not is_number(words[0].replace(",", "."))
+        if is_title:
+            continue
         rows.append(parse_numbers(words, path, number))
         if len(rows[-1]) != len(rows[0]):
             raise error_at(path, number, f"expected {len(rows[0])} numbers as in the first row, found {len(rows[-1])}")
     if not rows:
         raise PcavarsError(f"{path}: expected rows of numbers, found none")
     return np.array(rows)
+
+
+def _split_row(line: str) -> list[str]:
+    """Split a line at semicolons and blanks, or else at commas. Quotation marks and a comment after # or @ are cut."""
+    text = re.split("[#@]", line, maxsplit=1)[0].strip()
+    # A comma parts numbers only where nothing else does; in "1,5 2,5" it is a decimal comma, and an error.
+    has_other_separator = re.search(r";|[^,\s]\s+[^,\s]", text)
+    separator = r"[;\s]+" if has_other_separator else r"\s*,\s*"
+    return [word.strip('"') for word in re.split(separator, text.strip(",;"))]

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.io.formats.structures.reading import from_dataframe, to_dataframe
-from pcavars.io.formats.structures.reference_pdb import Frame, FrameBuilder, Place, format_frames
+from pcavars.io.formats.structures.dataframes import from_dataframe, to_dataframe
+from pcavars.io.formats.structures.reference_pdb import Frame, FrameBuilder, FrameLines, format_frames
 from pcavars.support.errors import PcavarsError, third_party
 
 
 def frame_to_pandas(frame: Frame) -> Any:
+    """Convert a frame of a reference file to a PandasPdb: its atoms under "ATOM", and its remarks under "OTHERS"."""
     import pandas as pd
     from biopandas.pdb import PandasPdb
 
-    header = Frame(
+    without_atoms = Frame(
         type=frame.type, values=frame.values, listed=frame.listed, remarks=frame.remarks, headers=frame.headers
     )
-    lines = [line.rstrip("\n") for line in format_frames([header])][:-1]
+    *lines, _end = (line.rstrip("\n") for line in format_frames([without_atoms]))
     others = {
         "record_name": [line[:6] for line in lines],
         "entry": [line[6:] for line in lines],
@@ -32,6 +33,7 @@ def frame_to_pandas(frame: Frame) -> Any:
 
 
 def frame_from_pandas(structure: Any, number: int) -> Frame:
+    """Convert a PandasPdb to a frame of a reference file. Errors call it the frame of this `number`."""
     import pandas as pd
 
     name = f"frame {number}"
@@ -42,11 +44,14 @@ def frame_from_pandas(structure: Any, number: int) -> Frame:
             atoms = pd.concat([atoms, tables["HETATM"]]).sort_values("line_idx")
         table, positions = from_dataframe(atoms)
         serials, occupancy, beta = atoms[["atom_number", "occupancy", "b_factor"]].to_numpy(dtype=float).T
-        lines = [f"{row.record_name:<6}{row.entry}" for row in tables["OTHERS"].itertuples()]
-    if not all(np.isfinite(column).all() for column in (positions, serials, occupancy, beta)) or (serials < 1).any():
+        other_lines = [f"{row.record_name:<6}{row.entry}" for row in tables["OTHERS"].itertuples()]
+    are_finite = all(np.isfinite(column).all() for column in (positions, serials, occupancy, beta))
+    if not are_finite or (serials < 1).any():
         raise PcavarsError(f"{name}: expected numbers as coordinates, occupancy and b_factor, and atom_number from 1")
     table["index"] = serials - 1
-    builder = FrameBuilder(name, [])
-    for line_number, line in enumerate(lines, 1):
+
+    builder = FrameBuilder(name, quirks=[])
+    for line_number, line in enumerate(other_lines, 1):
         builder.add(line, line_number)
-    return replace(builder.frame(None), atoms=table, positions=positions, occupancy=occupancy, beta=beta, place=Place())
+    without_atoms = builder.frame(first=None)
+    return replace(without_atoms, atoms=table, positions=positions, occupancy=occupancy, beta=beta, place=FrameLines())

@@ -6,43 +6,53 @@ from itertools import islice
 import numpy as np
 
 from pcavars.io.atoms import atom_table
-from pcavars.io.formats.text import MAX_ATOMS, is_count, parse_numbers, stream_lines
+from pcavars.io.formats.text import is_atom_count, is_count, parse_numbers, stream_lines
 from pcavars.io.formats.text_frames import TextFrame
 from pcavars.support.aliases import Floats, PathLike, Table
 from pcavars.support.errors import error_at, excerpt
 
-_NAME_COLUMNS = 20
+BOX_ORDER = [0, 4, 8, 1, 2, 3, 5, 6, 7]  # the entries of a flattened box as a GRO file lists them: the diagonal first
+_NAME_COLUMNS = 20  # before the coordinates
+_USUAL_COORDINATE_WIDTH = 8
+_BOX_NUMBER_WIDTH = 10
 
 
 def gro_frames(path: PathLike) -> Iterator[TextFrame]:
+    """Yield the frames of a GRO file as unparsed lines. Raise if one is cut short or has another atom count."""
+    # Both iterators move through the same file. Only a title may be blank.
     lines = enumerate(stream_lines(path), 1)
-    filled = (entry for entry in lines if entry[1].strip())
-    size = 0
-    for frames, (number, title) in enumerate(lines):  # only a title may be blank
-        number, line = next(filled, (number, ""))
+    filled_lines = (entry for entry in lines if entry[1].strip())
+    n_atoms = 0
+    for frame, (number, title) in enumerate(lines):
+        number, line = next(filled_lines, (number, ""))
         if not title.strip() and line.strip() and not is_count(line.strip()):  # blank lines between frames
-            title, (number, line) = line, next(filled, (number, ""))
+            title = line
+            number, line = next(filled_lines, (number, ""))
         word = line.strip()
-        if not word and (frames and not title.strip()):
+        if frame > 0 and not word and not title.strip():  # blank lines after the last frame
             return
-        if not is_count(word) or not 0 < int(word) <= MAX_ATOMS or int(word) != (size or int(word)):
-            expected = f"the atom count {size}" if size else "an atom count"
-            raise error_at(
-                path, number, f"expected {expected} after the title of frame {frames}, found {excerpt(word)}"
-            )
-        size = int(word)
-        body = [text for _, text in islice(filled, size + 1)]
-        if len(body) <= size:
-            problem = f"frame {frames} is cut short: expected {size} atoms and a box, found {len(body)} lines"
-            raise error_at(path, number, f"{problem}. {'Delete the frame' if frames else 'Write the file again'}")
-        yield TextFrame(number + 1, title, body[:-1], body[-1])
+        if not is_atom_count(word, n_atoms):
+            expected = f"the atom count {n_atoms}" if n_atoms else "an atom count"
+            raise error_at(path, number, f"expected {expected} after the title of frame {frame}, found {excerpt(word)}")
+        n_atoms = int(word)
+        body = [text for _, text in islice(filled_lines, n_atoms + 1)]
+        if len(body) <= n_atoms:
+            problem = f"frame {frame} is cut short: expected {n_atoms} atoms and a box, found {len(body)} lines"
+            cure = "Delete the frame" if frame > 0 else "Write the file again"
+            raise error_at(path, number, f"{problem}. {cure}")
+        yield TextFrame(line=number + 1, title=title, atoms=body[:-1], box=body[-1])
 
 
 def gro_positions(frame: TextFrame, rows: list[int], path: PathLike, number: int) -> Floats:
-    """(len(rows), 3). The fields are as wide as their decimal points are apart."""
+    """Return the positions (len(rows), 3) in nm of the atoms `rows` of a GRO frame.
+
+    Errors name the file's `path` and the frame's `number`.
+    """
     width = field_width(frame)
     starts = range(_NAME_COLUMNS, _NAME_COLUMNS + 3 * width, width)
-    fields = [[frame.atoms[row][start : start + width] for start in starts] for row in rows]
+    lines = [frame.atoms[row] for row in rows]
+    x_field, y_field, z_field = (slice(start, start + width) for start in starts)
+    fields = [[line[x_field], line[y_field], line[z_field]] for line in lines]
     try:
         return np.array(fields, dtype=float)  # the run names a NaN
     except ValueError:
@@ -53,28 +63,35 @@ def gro_positions(frame: TextFrame, rows: list[int], path: PathLike, number: int
 
 
 def gro_box(frame: TextFrame, path: PathLike) -> Floats:
-    """(3, 3), from the diagonal and perhaps the six other entries."""
-    line = frame.line + len(frame.atoms)
+    """Return the box (3, 3) in nm of a frame of the GRO file `path`, which gives its diagonal or all nine entries."""
+    number = frame.line + len(frame.atoms)
     words = frame.box.split()
-    if any(word.count(".") > 1 for word in words):  # numbers that fill their ten columns
-        words = [frame.box[start : start + 10] for start in range(0, len(frame.box.rstrip()), 10)]
+    if any(word.count(".") > 1 for word in words):  # numbers that fill their columns
+        starts = range(0, len(frame.box.rstrip()), _BOX_NUMBER_WIDTH)
+        words = [frame.box[start : start + _BOX_NUMBER_WIDTH] for start in starts]
     if len(words) not in (3, 9):
-        raise error_at(path, line, f"expected a box of 3 or 9 numbers, found {excerpt(frame.box.strip())}")
+        raise error_at(path, number, f"expected a box of 3 or 9 numbers, found {excerpt(frame.box.strip())}")
     box = np.zeros(9)
-    box[[0, 4, 8, 1, 2, 3, 5, 6, 7][: len(words)]] = parse_numbers(words, path, line)
+    box[BOX_ORDER[: len(words)]] = parse_numbers(words, path, number)
     return box.reshape(3, 3)
 
 
 def gro_atoms(frame: TextFrame) -> Table:
-    numbers = [line[:5].strip() for line in frame.atoms]
+    """Return the table of a GRO frame's atoms, with names and residues. An unreadable residue number becomes 0."""
+    residue_words = [line[:5].strip() for line in frame.atoms]
     return atom_table(
         np.arange(len(frame.atoms)),
-        resid=[int(word) if is_count(word.removeprefix("-")) else 0 for word in numbers],
+        resid=[int(word) if is_count(word.removeprefix("-")) else 0 for word in residue_words],
         resname=[line[5:10].strip() for line in frame.atoms],
         name=[line[10:15].strip() for line in frame.atoms],
     )
 
 
 def field_width(frame: TextFrame) -> int:
-    first = frame.atoms[0].find(".", _NAME_COLUMNS)
-    return max(frame.atoms[0].find(".", first + 1) - first, 1) if first >= 0 else 8
+    """Return how many columns a coordinate takes in a GRO frame: as many as its first two decimal points are apart."""
+    line = frame.atoms[0]
+    first_point = line.find(".", _NAME_COLUMNS)
+    if first_point < 0:
+        return _USUAL_COORDINATE_WIDTH
+    second_point = line.find(".", first_point + 1)
+    return max(second_point - first_point, 1)

@@ -18,7 +18,13 @@ _WORD = re.compile(r"\w+")
 
 
 class Section(NamedTuple):
-    """The `rows` of words under one heading. `molecule` names the molecule type to which they belong, if any."""
+    """The lines under one heading of a GROMACS topology.
+
+    Attributes:
+        name: the heading in lower case, such as "bonds".
+        rows: the words of each line.
+        molecule: the molecule type to which they belong, or "".
+    """
 
     name: str
     rows: list[list[str]]
@@ -27,7 +33,12 @@ class Section(NamedTuple):
 
 @dataclass
 class GromacsTopology:
-    """`defines` has each macro that is defined at the end of the file, with its text."""
+    """A preprocessed GROMACS topology.
+
+    Attributes:
+        sections: all its sections, in their order.
+        defines: the text of each macro that is defined at the end of the file.
+    """
 
     sections: list[Section] = field(default_factory=list)
     defines: dict[str, str] = field(default_factory=dict)
@@ -47,6 +58,7 @@ class GromacsTopology:
         return [section for section in self.sections if section.rows and section.molecule in ("", *present)]
 
     def text(self) -> str:
+        """Write the topology as the text of one .top file, without includes, macros or comments."""
         lines = []
         for section in self.sections:
             lines.append(f"[ {section.name} ]\n")
@@ -55,7 +67,7 @@ class GromacsTopology:
 
 
 def read_gromacs_topology(path: Path, defines: Sequence[str] = ()) -> GromacsTopology:
-    """Read a .top file, with these macros defined at its start."""
+    """Read and preprocess a GROMACS .top file, with the macros `defines` defined at its start."""
     topology = GromacsTopology(defines=dict.fromkeys(defines, ""))
     molecule = ""
     for line in _preprocessed(path, topology.defines, depth=0):
@@ -85,16 +97,21 @@ def library_folders() -> list[Path]:
 
 
 def _preprocessed(path: Path, defines: dict[str, str], depth: int) -> Iterator[str]:
-    """Yield the lines that count, with macros replaced. `defines` changes as the file says."""
-    conditions: list[bool] = []
+    """Yield the lines of a GROMACS topology as grompp sees them: with includes, conditions and macros resolved.
+
+    `defines` holds the macros, and changes as the file says. `depth` counts the includes that led to this file.
+    """
+    conditions: list[bool] = []  # whether each open #ifdef or #ifndef holds
     for number, line in _joined_lines(path):
         if not line.startswith("#"):
             if all(conditions):
                 yield _WORD.sub(lambda word: defines.get(word[0]) or word[0], line)
             continue
         directive, name, text = [*line[1:].split(None, 2), "", "", ""][:3]
-        if directive in ("ifdef", "ifndef"):
-            conditions.append((name in defines) == (directive == "ifdef"))
+        if directive == "ifdef":
+            conditions.append(name in defines)
+        elif directive == "ifndef":
+            conditions.append(name not in defines)
         elif directive == "else" and conditions:
             conditions[-1] = not conditions[-1]
         elif directive == "endif" and conditions:
@@ -105,10 +122,11 @@ def _preprocessed(path: Path, defines: dict[str, str], depth: int) -> Iterator[s
             defines[name] = text
         elif directive == "undef":
             defines.pop(name, None)
-        elif directive == "include" and depth < _DEEPEST_INCLUDE:
-            yield from _preprocessed(_included(f"{name} {text}".strip(' "<>'), path, number), defines, depth + 1)
         elif directive == "include":
-            raise error_at(path, number, "the file includes itself")
+            if depth >= _DEEPEST_INCLUDE:
+                raise error_at(path, number, "the file includes itself")
+            included = _find_included(f"{name} {text}".strip(' "<>'), path, number)
+            yield from _preprocessed(included, defines, depth + 1)
         else:
             raise error_at(path, number, f"expected a directive that grompp accepts here, found {excerpt(line)}")
     if conditions:
@@ -116,21 +134,22 @@ def _preprocessed(path: Path, defines: dict[str, str], depth: int) -> Iterator[s
 
 
 def _joined_lines(path: Path) -> Iterator[tuple[int, str]]:
-    """Yield each line with its number, without comments. A backslash at the end joins it with the next."""
+    """Yield the number and text of each line that is more than a comment. A last backslash joins it with the next."""
     if path.is_file() and path.stat().st_size == 0:
         return
-    start = ""
+    unfinished = ""
     for number, line in enumerate(read_text(path).lines, 1):
         if line.rstrip().endswith("\\"):
-            start += line.rstrip()[:-1] + " "
+            unfinished += line.rstrip()[:-1] + " "
             continue
-        content = (start + line).partition(";")[0].strip()
-        start = ""
+        content = (unfinished + line).partition(";")[0].strip()
+        unfinished = ""
         if content:
             yield number, content
 
 
-def _included(name: str, path: Path, number: int) -> Path:
+def _find_included(name: str, path: Path, number: int) -> Path:
+    """Find the file that line `number` of `path` includes by this `name`: beside it, here, or in GROMACS's library."""
     folders = [path.parent, Path(), *library_folders()]
     for folder in folders:
         if (folder / name).is_file():

@@ -4,36 +4,50 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pcavars.io.formats.structures.gro import BOX_ORDER
 from pcavars.io.formats.structures.pdb_atoms import format_atoms
 from pcavars.support.aliases import Floats, Table
 from pcavars.support.units import ANGSTROM
 
+_GRO_WRAP = 100_000  # the numbers of atoms and residues start again where they outgrow five columns
+_AMBER_NUMBERS_PER_LINE = 6
+
 
 def pdb_lines(atoms: Table, positions: Floats, box: Floats) -> Iterator[str]:
+    """Yield the lines of a PDB file, from positions (N, 3) and a box (3, 3) in nm. A box of zeros is left out."""
     if box.any():
-        yield "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n".format(*_cell(box))
-    yield from format_atoms(atoms, np.round(positions / ANGSTROM, 3), np.ones(len(atoms)), np.zeros(len(atoms)))
+        yield "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n".format(*_unit_cell(box))
+    angstroms = np.round(positions / ANGSTROM, 3)
+    yield from format_atoms(atoms, angstroms, occupancy=np.ones(len(atoms)), beta=np.zeros(len(atoms)))
     yield "END\n"
 
 
 def gro_lines(atoms: Table, positions: Floats, box: Floats) -> Iterator[str]:
+    """Yield the lines of a GRO file, from positions (N, 3) and a box (3, 3) in nm."""
     yield f"pcavars\n{len(atoms):5d}\n"
     for atom, (x, y, z) in zip(atoms, positions.tolist(), strict=True):
-        names = f"{atom['resid'] % 100_000:5d}{atom['resname'][:5]:<5}{atom['name'][:5]:>5}"
-        yield f"{names}{(atom['index'] + 1) % 100_000:5d}{x:8.3f}{y:8.3f}{z:8.3f}\n"
-    yield "".join(f"{value:10.5f}" for value in box.ravel()[[0, 4, 8, 1, 2, 3, 5, 6, 7]]) + "\n"
+        residue = f"{atom['resid'] % _GRO_WRAP:5d}{atom['resname'][:5]:<5}"
+        serial = (atom["index"] + 1) % _GRO_WRAP
+        yield f"{residue}{atom['name'][:5]:>5}{serial:5d}{x:8.3f}{y:8.3f}{z:8.3f}\n"
+    yield "".join(f"{value:10.5f}" for value in box.ravel()[BOX_ORDER]) + "\n"
 
 
 def amber_lines(atoms: Table, positions: Floats, box: Floats) -> Iterator[str]:
-    """A restart file without velocities."""
+    """Yield the lines of an Amber restart file without velocities, from positions (N, 3) and a box (3, 3) in nm.
+
+    A box of zeros is left out.
+    """
     yield f"pcavars\n{len(atoms):6d}\n"
     values = (positions / ANGSTROM).ravel()
-    for row in [*np.split(values, range(6, len(values), 6)), *([_cell(box)] if box.any() else [])]:
+    rows = np.split(values, range(_AMBER_NUMBERS_PER_LINE, len(values), _AMBER_NUMBERS_PER_LINE))
+    if box.any():
+        rows.append(_unit_cell(box))
+    for row in rows:
         yield "".join(f"{value:12.7f}" for value in row) + "\n"
 
 
-def _cell(box: Floats) -> Floats:
-    """Its edges in Angstrom, and its angles in degrees."""
+def _unit_cell(box: Floats) -> Floats:
+    """Convert box vectors (3, 3) in nm to six numbers: a, b and c in Angstrom, and alpha, beta and gamma in degrees."""
     lengths = np.linalg.norm(box, axis=1)
     cosines = [box[a] @ box[b] / (lengths[a] * lengths[b]) for a, b in ((1, 2), (0, 2), (0, 1))]
     return np.concatenate([lengths / ANGSTROM, np.degrees(np.arccos(cosines))])

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcavars.io.atoms import ATOM, UNNAMED, atom_table, describe
 from pcavars.io.formats.structures import hybrid36
+from pcavars.io.formats.structures.topology_columns import text_fields
 from pcavars.io.formats.text import is_number, one_line
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, error_at, excerpt
@@ -33,26 +34,43 @@ _COLLAPSED = re.compile(
     rf" (?P<numbers>{_DECIMAL}(?:(?: |(?=-)){_DECIMAL}){{2}}(?:(?: {_DECIMAL}){{2}})?)"
     r"(?: (?P<segid>[A-Za-z]\S{0,3}(?= )|[A-Za-z]\S{2,3}))?(?: (?P<element>[A-Za-z]{1,2})\S{0,2})?"
 )
+_LONGEST_COLLAPSED = 400  # characters of a line that is still matched against that pattern
+_RECORD_WIDTH = 80
+_SERIAL_WIDTH = 5
+_RESID_WIDTH = 4
+_LOWEST_RESID = -999
+_EXACT = 1e-13  # the relative error up to which a written number counts as the same
 
 
 class AtomRecords(NamedTuple):
-    """Parsed records. `loose` and `unweighted` are the rows read by their words, and those that lack a weight."""
+    """Parsed ATOM and HETATM records.
+
+    Attributes:
+        table: (N,) the atoms.
+        numbers: (N, 5) x, y and z in Angstrom, the occupancy and beta. A missing weight is 1.
+        loose: the rows that have lost their columns, and were read by their words.
+        unweighted: the rows that lack a weight.
+    """
 
     table: Table
-    numbers: Floats  # (N, 5): x, y, z, occupancy, beta
+    numbers: Floats
     loose: list[int]
     unweighted: Ints
 
 
 def is_atom_record(line: str) -> bool:
+    """Return whether a line of a PDB file is an ATOM or HETATM record, even if indented or in lower case."""
     return line.startswith("ATOM  ") or _RECORD.match(line) is not None
 
 
 def parse_atoms(lines: Sequence[str], line_numbers: Sequence[int], file: object) -> AtomRecords:
-    """Read records by their columns; one that has lost its columns is read by its words, if that is unambiguous."""
+    """Read ATOM and HETATM records by their columns, or by their words where the columns are lost.
+
+    A record whose words allow two readings is refused. Errors name the `file`, and one of the `line_numbers`.
+    """
     loose: list[int] = []
     try:
-        table, numbers = _by_columns(lines)
+        table, numbers = _parse_by_columns(lines)
     except ValueError:
         lines = list(lines)
         for row, line in enumerate(lines):
@@ -60,13 +78,15 @@ def parse_atoms(lines: Sequence[str], line_numbers: Sequence[int], file: object)
                 lines[row] = realigned(line, file, line_numbers[row])
                 loose.append(row)
             _check_numbering(lines[row], file, line_numbers[row])
-        table, numbers = _by_columns(lines)
-    missing = np.isnan(numbers[:, 3:])
-    numbers[:, 3:][missing] = 1.0
-    return AtomRecords(table, numbers, loose, np.flatnonzero(missing.any(axis=1)))
+        table, numbers = _parse_by_columns(lines)
+    weights = numbers[:, 3:]
+    is_missing = np.isnan(weights)
+    weights[is_missing] = 1.0
+    return AtomRecords(table, numbers, loose, unweighted=np.flatnonzero(is_missing.any(axis=1)))
 
 
 def has_columns(line: str) -> bool:
+    """Return whether an ATOM or HETATM record has its coordinates, and any weights, in their own columns."""
     fields = [line[start:stop].strip() for start, stop in _NUMBER_COLUMNS]
     return (
         line.startswith(("ATOM  ", "HETATM"))
@@ -77,8 +97,13 @@ def has_columns(line: str) -> bool:
 
 
 def realigned(line: str, file: object, number: int) -> str:
-    """A record with collapsed or shifted columns, put back in its columns."""
-    match = _COLLAPSED.fullmatch(" ".join(line.split())) if len(line) < 400 else None
+    """Put an atom record whose spacing is collapsed or shifted back in its columns, and return it.
+
+    If its fields cannot be told apart, raise an error that names this line `number` of the `file`.
+    """
+    match = None
+    if len(line) < _LONGEST_COLLAPSED:
+        match = _COLLAPSED.fullmatch(" ".join(line.split()))
     if match is None:
         raise error_at(
             file,
@@ -87,26 +112,32 @@ def realigned(line: str, file: object, number: int) -> str:
             f"spaces; found {excerpt(line.strip(), 80)}. Restore the columns (copying from a web page collapses them)",
         )
     words = match.groupdict("")
-    values = re.findall(_DECIMAL, words["numbers"])
     serial = words["serial"]
+    numbers = ""
     try:
-        serial = hybrid36.encode(int(serial), 5) if serial.isdecimal() else serial
-        fields = [_number(float(v), b - a, 0) for v, (a, b) in zip(values, _NUMBER_COLUMNS, strict=False)]
+        if serial.isdecimal():
+            serial = hybrid36.encode(int(serial), _SERIAL_WIDTH)
+        for value, (start, stop) in zip(re.findall(_DECIMAL, words["numbers"]), _NUMBER_COLUMNS, strict=False):
+            numbers += _format_number(float(value), stop - start, decimals=0)
     except ValueError as error:
         raise error_at(file, number, f"{error}. Restore the record's columns") from None
+    chain = words["chain"] or words["joined"]
     return (
         f"{words['record'].upper():<6}{serial[:5]:>5} {_name_field(words['name'])} {words['resname']:<4}"
-        f"{words['chain'] or words['joined']:1}{words['resid']:>4}{words['icode']:1}   "
-        f"{''.join(fields):<42}{words['segid']:<4}{words['element']:>2}"
+        f"{chain:1}{words['resid']:>4}{words['icode']:1}   {numbers:<42}{words['segid']:<4}{words['element']:>2}"
     )
 
 
 def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Floats) -> Iterator[str]:
-    """Records with every field in its own columns, and as many decimals as the value has and they hold."""
-    decimals = next((n for n in (3, 4) if np.allclose(positions.round(n), positions, rtol=0, atol=1e-9)), 5)
-    columns = [_numbers(axis, 8, decimals) for axis in positions.T] + [_numbers(w, 6, 2) for w in (occupancy, beta)]
-    starts, ends = _text_fields(table.astype(ATOM).tobytes())
-    records = map("".join, zip(starts, *columns, ends, strict=True))
+    """Yield an ATOM or HETATM record for each atom, from positions (N, 3) in Angstrom and two weights (N,).
+
+    Every field keeps its own columns, with as many decimals as the value has and they hold.
+    """
+    decimals = _decimals_needed(positions)
+    coordinates = [_format_column(axis, width=8, decimals=decimals) for axis in positions.T]
+    weights = [_format_column(column, width=6, decimals=2) for column in (occupancy, beta)]
+    starts, ends = _text_around_numbers(table.astype(ATOM).tobytes())
+    records = map("".join, zip(starts, *coordinates, *weights, ends, strict=True))
     for row in range(len(table)):
         try:
             yield next(records)
@@ -114,103 +145,141 @@ def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Float
             raise PcavarsError(f"cannot write {describe(table[row])} in a PDB file: {error}") from None
 
 
+def rounded_weights(weights: Floats) -> Floats:
+    """Round weights to what the six columns of a PDB file's occupancy or beta can hold."""
+    distinct, inverse = np.unique(weights, return_inverse=True)
+    try:
+        rounded = [float(_format_number(value, width=6, decimals=2)) for value in distinct.tolist()]
+    except ValueError as error:
+        raise PcavarsError(f"a weight must fit a PDB file's column: {error}") from None
+    return np.array(rounded)[inverse]
+
+
+def _decimals_needed(positions: Floats) -> int:
+    """Return 3 or 4 if so many decimals give all these coordinates exactly, and else 5."""
+    for decimals in (3, 4):
+        if np.allclose(positions.round(decimals), positions, rtol=0, atol=1e-9):
+            return decimals
+    return 5
+
+
 @lru_cache(maxsize=1)  # the frames of a file share their atoms
-def _text_fields(table: bytes) -> tuple[list[str], list[str]]:
-    """The atoms' records before the coordinates, and after the weights."""
-    starts, ends = [], []
-    for index, name, resname, resid, chain, icode, altloc, segid, element, hetero in np.frombuffer(
-        table, ATOM
-    ).tolist():
+def _text_around_numbers(table_bytes: bytes) -> tuple[list[str], list[str]]:
+    """Return the text of each atom's PDB record before its coordinates, and that after its weights.
+
+    The table of atoms comes as its bytes, which can be hashed.
+    """
+    starts = []
+    ends = []
+    atoms = np.frombuffer(table_bytes, ATOM).tolist()
+    for index, name, resname, resid, chain, icode, altloc, segid, element, hetero in atoms:
         try:
-            serial, residue = hybrid36.encode(index + 1, 5), hybrid36.encode(resid, 4)
+            serial = hybrid36.encode(index + 1, _SERIAL_WIDTH)
+            residue_number = hybrid36.encode(resid, _RESID_WIDTH)
         except ValueError as error:
             raise PcavarsError(f"cannot write atom {index + 1} of residue {resid} in a PDB file: {error}") from None
-        before = (
-            f"{'HETATM' if hetero else 'ATOM  '}{serial} {_name_field(name[:4] or UNNAMED)}{altloc:1}"
-            f"{f'{resname[:4]:>3}':<4}{chain[:1]:1}{residue}{icode:1}   "
-        )
-        starts.append(one_line(before))
+        record = "HETATM" if hetero else "ATOM  "
+        atom = f"{record}{serial} {_name_field(name[:4] or UNNAMED)}{altloc:1}"
+        residue = f"{resname[:4].rjust(3):<4}{chain[:1]:1}{residue_number}{icode:1}   "
+        starts.append(one_line(atom + residue))
         ends.append(one_line(f"      {segid:<4}{element:>2}".rstrip()) + "\n")
     return starts, ends
 
 
-def rounded_weights(weights: Floats) -> Floats:
-    """Weights as the six columns of occupancy or beta hold them."""
-    values, inverse = np.unique(weights, return_inverse=True)
-    try:
-        return np.array([float(_number(value, 6, 2)) for value in values.tolist()])[inverse]
-    except ValueError as error:
-        raise PcavarsError(f"a weight must fit a PDB file's column: {error}") from None
-
-
 def _name_field(name: str) -> str:
-    return name if len(name) == 4 else f" {name:<3}"
+    """Pad an atom's name to its four columns in a PDB record, where a shorter name starts in the second."""
+    if len(name) == 4:
+        return name
+    return f" {name:<3}"
 
 
-def _numbers(values: Floats, width: int, decimals: int) -> Iterator[str]:
-    """`_number` for a column, in one formatting call where the usual decimals are exact and fit."""
+def _format_column(values: Floats, width: int, decimals: int) -> Iterator[str]:
+    """Write each of the values (N,) in `width` columns: with these `decimals` if exact, else with as many as help."""
+    # One formatting call serves for all where the usual decimals are exact and fit. Adding zero turns -0.0 into 0.0.
     text = (f"%{width}.{decimals}f" * len(values)) % tuple((values + 0.0).tolist())
-    if len(text) == width * len(values) and (np.abs(values.round(decimals) - values) <= 1e-13 * np.abs(values)).all():
+    all_fit = len(text) == width * len(values)
+    if all_fit and (np.abs(values.round(decimals) - values) <= _EXACT * np.abs(values)).all():
         return iter(np.frombuffer(text.encode("utf-32-le"), f"<U{width}").tolist())
-    return (_number(value, width, decimals) for value in values.tolist())
+    return (_format_number(value, width, decimals) for value in values.tolist())
 
 
-def _number(value: float, width: int, decimals: int) -> str:
-    """`value` in `width` columns: with the usual decimals if they are exact, else with as many as help."""
-    text = f"{value + 0.0:{width}.{decimals}f}"
-    if len(text) == width and abs(float(text) - value) <= 1e-13 * abs(value):
+def _format_number(value: float, width: int, decimals: int) -> str:
+    """Write a number in `width` columns: with these `decimals` if they are exact, else in the closest form that fits.
+
+    Raise a ValueError if its whole part is too long.
+    """
+    text = f"{value + 0.0:{width}.{decimals}f}"  # adding zero turns -0.0 into 0.0
+    if len(text) == width and abs(float(text) - value) <= _EXACT * abs(value):
         return text
-    options = [f"{value:.{places}f}" for places in range(width)]
-    options += [option.replace("0.", ".", 1) for option in options if option.lstrip("-").startswith("0.")]
-    options += [f"{value:.{places}e}".replace("e-0", "e-").replace("e+0", "e") for places in range(width - 3)]
-    fitting = [option for option in options if len(option) <= width]
-    if not fitting or not abs(value) < 10 ** (width - (value < 0)):
+    fixed = [f"{value:.{places}f}" for places in range(width)]
+    without_zero = [form.replace("0.", ".", 1) for form in fixed if form.lstrip("-").startswith("0.")]
+    with_exponent = [f"{value:.{places}e}".replace("e-0", "e-").replace("e+0", "e") for places in range(width - 3)]
+    fitting = [form for form in fixed + without_zero + with_exponent if len(form) <= width]
+    most_digits = width - 1 if value < 0 else width
+    if not fitting or not abs(value) < 10**most_digits:
         raise ValueError(f"{value:g} does not fit {width} columns")
-    return min(fitting, key=lambda option: round(abs(float(option) - value), 13)).rjust(width)
+    return min(fitting, key=lambda form: round(abs(float(form) - value), 13)).rjust(width)
 
 
-def _by_columns(lines: Sequence[str]) -> tuple[Table, Floats]:
-    """Raises ValueError unless every record keeps its columns. Missing weights are NaN."""
-    block = "".join([line[:80].ljust(80) for line in lines])
-    grid = np.frombuffer(block.encode("ascii", "replace"), "S1").reshape(len(lines), 80)
+def _parse_by_columns(lines: Sequence[str]) -> tuple[Table, Floats]:
+    """Parse atom records into a table, and numbers (N, 5): x, y, z and the two weights, which are NaN if missing.
 
-    def column(start: int, stop: int) -> np.ndarray[tuple[int], np.dtype[np.bytes_]]:
-        return np.strings.strip(np.ascontiguousarray(grid[:, start:stop]).view(f"S{stop - start}")[:, 0])
-
-    record = np.ascontiguousarray(grid[:, :6]).view("S6")[:, 0]
-    if not ((record == b"ATOM  ") | (record == b"HETATM")).all() or (grid[:, :66] == b"\t").any():
+    Raise a ValueError unless every record keeps its columns.
+    """
+    block = "".join([line[:_RECORD_WIDTH].ljust(_RECORD_WIDTH) for line in lines])
+    grid = np.frombuffer(block.encode("ascii", "replace"), "S1").reshape(len(lines), _RECORD_WIDTH)
+    records = text_fields(grid, 0, 6)
+    is_hetero = records == b"HETATM"
+    if not ((records == b"ATOM  ") | is_hetero).all() or (grid[:, :66] == b"\t").any():
         raise ValueError("not in columns")
-    numbers = np.full((len(lines), 5), np.nan)
-    for slot, (start, stop) in enumerate(_NUMBER_COLUMNS):
-        fields = column(start, stop)
-        given = (fields != b"") | (slot < 3)
-        numbers[given, slot] = fields[given].astype(float)
-        if not np.isfinite(numbers[given, slot]).all() or (grid[:, start:stop] == b"_").any():
-            raise ValueError("not a number")
-    serials = np.array([hybrid36.decode(line[6:11], 5) for line in lines], np.int64)
+    numbers = _parse_number_columns(grid)
+    serials = np.array([hybrid36.decode(line[6:11], _SERIAL_WIDTH) for line in lines], np.int64)
     if (serials < 1).any():
         raise ValueError("not a serial")
-    residues = [hybrid36.decode(line[22:26].strip() or "0", 4) for line in lines]
-    texts = {name: column(*span).astype(str) for name, span in _TEXT_COLUMNS.items()}
+    residues = [hybrid36.decode(line[22:26].strip() or "0", _RESID_WIDTH) for line in lines]
+    texts = {name: np.strings.strip(text_fields(grid, *span)).astype(str) for name, span in _TEXT_COLUMNS.items()}
     texts["element"] = np.where(np.strings.isalpha(texts["element"]), texts["element"], "")
-    return atom_table(serials - 1, resid=residues, hetero=record == b"HETATM", **texts), numbers
+    return atom_table(serials - 1, resid=residues, hetero=is_hetero, **texts), numbers
+
+
+def _parse_number_columns(grid: Any) -> Floats:
+    """Parse x, y, z and the two weights (N, 5) from the characters (N, 80) of atom records.
+
+    A blank weight is NaN. Anything else that is no finite number raises a ValueError.
+    """
+    numbers = np.full((len(grid), 5), np.nan)
+    for slot, (start, stop) in enumerate(_NUMBER_COLUMNS):
+        fields = np.strings.strip(text_fields(grid, start, stop))
+        is_coordinate = slot < 3
+        must_parse = (fields != b"") | is_coordinate
+        numbers[must_parse, slot] = fields[must_parse].astype(float)
+        if not np.isfinite(numbers[must_parse, slot]).all() or (grid[:, start:stop] == b"_").any():
+            raise ValueError("not a number")
+    return numbers
 
 
 def _check_numbering(line: str, file: object, number: int) -> None:
-    for what, field, width, lowest in (("serial", line[6:11], 5, 1), ("residue number", line[22:26], 4, -999)):
-        text = field.strip()
-        try:
-            if hybrid36.decode(text or "0", width) >= lowest:
-                continue
-            cause = "Serials count from 1, and some programs start again at 0 after 99999"
-        except ValueError:
-            if set(text) == {"*"}:
-                cause = "The number overflowed its columns and was written as asterisks"
-            elif re.fullmatch(r"[0-9a-fA-F]+", text):
-                cause = "It looks hexadecimal, as VMD writes large numbers"
-            else:
-                cause = "It is not a number"
+    """Raise unless an atom record has a valid serial and residue number. Errors name its line `number` in `file`."""
+    serial = line[6:11].strip()
+    if cause := _numbering_fault(serial, _SERIAL_WIDTH, lowest=1):
         cure = "Write the atom's position in the system, in hybrid-36 (A0000) from 100000 on"
-        if what != "serial":
-            cure = "Write it in decimal or hybrid-36, or leave it blank"
-        raise error_at(file, number, f"expected a decimal or hybrid-36 {what}, found {text!r}. {cause}. {cure}")
+        raise error_at(file, number, f"expected a decimal or hybrid-36 serial, found {serial!r}. {cause}. {cure}")
+    resid = line[22:26].strip()
+    if cause := _numbering_fault(resid, _RESID_WIDTH, lowest=_LOWEST_RESID):
+        problem = f"expected a decimal or hybrid-36 residue number, found {resid!r}"
+        raise error_at(file, number, f"{problem}. {cause}. Write it in decimal or hybrid-36, or leave it blank")
+
+
+def _numbering_fault(text: str, width: int, lowest: int) -> str:
+    """Say why the text of a field of `width` columns is no hybrid-36 number from `lowest` on; return "" if it is."""
+    try:
+        value = hybrid36.decode(text or "0", width)
+    except ValueError:
+        if set(text) == {"*"}:
+            return "The number overflowed its columns and was written as asterisks"
+        if re.fullmatch(r"[0-9a-fA-F]+", text):
+            return "It looks hexadecimal, as VMD writes large numbers"
+        return "It is not a number"
+    if value < lowest:
+        return "Serials count from 1, and some programs start again at 0 after 99999"
+    return ""

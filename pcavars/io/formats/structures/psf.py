@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.io.formats.structures.topology_columns import TopologyColumns, parsed, require_plain
+from pcavars.io.formats.structures.topology_columns import TopologyColumns, parse_fields, require_plain
 
 _LONGEST_WORD = 8
-_WORDS = ("segids", "resnames", "names", "types")
-_ATOM = [
+_TEXT_FIELDS = ("segids", "resnames", "names", "types")
+_ATOM_FIELDS = [
     ("ids", "i8"),
     ("segids", "S16"),
     ("resids", "i8"),
@@ -27,29 +27,38 @@ _ATOM = [
 
 
 def read_psf(path: Path) -> TopologyColumns:
-    """Raises ValueError unless every atom has all its fields, and the counts are right."""
+    """Read the atoms and bonds of a PSF file.
+
+    Raise a ValueError unless every atom has all its fields, and the counts are right.
+    """
     text = path.read_bytes()
     if not text.startswith(b"PSF"):
         raise ValueError("not a PSF file")
-    n_atoms, atom_lines = _section(text, b"!NATOM", b"!NBOND")
-    n_bonds, bond_lines = _section(text, b"!NBOND", b"!NTHETA")
+    n_atoms, atom_lines = _find_section(text, b"!NATOM", b"!NBOND")
+    n_bonds, bond_lines = _find_section(text, b"!NBOND", b"!NTHETA")
     if not atom_lines.strip():
         raise ValueError("no atoms")
-    atoms = np.loadtxt(io.BytesIO(atom_lines), _ATOM, comments=None, usecols=range(len(_ATOM)), ndmin=1)
+    atoms = np.loadtxt(io.BytesIO(atom_lines), _ATOM_FIELDS, comments=None, usecols=range(len(_ATOM_FIELDS)), ndmin=1)
     bonds = np.array(bond_lines.split(), np.int64).reshape(-1, 2) - 1
-    if (len(atoms), len(bonds)) != (n_atoms, n_bonds) or not ((bonds >= 0) & (bonds < n_atoms)).all():
+    if len(atoms) != n_atoms or len(bonds) != n_bonds or not ((bonds >= 0) & (bonds < n_atoms)).all():
         raise ValueError("wrong counts")
-    if any(np.strings.str_len(atoms[name]).max() > _LONGEST_WORD for name in _WORDS):
+    if any(np.strings.str_len(atoms[name]).max() > _LONGEST_WORD for name in _TEXT_FIELDS):
         raise ValueError("fields that have run together")
-    columns = {name: parsed(atoms[name].astype(f"S{_LONGEST_WORD}"), str, object) for name in _WORDS}
-    columns |= {name: atoms[name].copy() for name in ("resids", "charges", "masses")}
-    return TopologyColumns(columns | {"ids": atoms["ids"] - 1, "resnums": columns["resids"]}, bonds)
+
+    columns = {name: parse_fields(atoms[name].astype(f"S{_LONGEST_WORD}"), str, object) for name in _TEXT_FIELDS}
+    for name in ("resids", "charges", "masses"):
+        columns[name] = atoms[name].copy()
+    columns["ids"] = atoms["ids"] - 1
+    columns["resnums"] = columns["resids"]
+    return TopologyColumns(columns, bonds)
 
 
-def _section(text: bytes, title: bytes, next_title: bytes) -> tuple[int, bytes]:
-    """The count before the title, and the lines between the two titles."""
-    at = text.index(title)
-    count = text[text.rindex(b"\n", 0, at) : at]
-    lines = text[text.index(b"\n", at) : text.rindex(b"\n", 0, text.index(next_title, at))]
+def _find_section(text: bytes, title: bytes, next_title: bytes) -> tuple[int, bytes]:
+    """Return the count that stands before a `title` in a PSF file, and the lines between it and the `next_title`."""
+    title_start = text.index(title)
+    count = text[text.rindex(b"\n", 0, title_start) : title_start]
+    body_start = text.index(b"\n", title_start)
+    body_end = text.rindex(b"\n", 0, text.index(next_title, title_start))
+    lines = text[body_start:body_end]
     require_plain(lines)
     return int(count), lines

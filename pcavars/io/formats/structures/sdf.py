@@ -12,10 +12,18 @@ from pcavars.support.errors import PcavarsError, error_at, excerpt, warn
 from pcavars.support.units import ANGSTROM
 
 SDF_SUFFIXES = (".sdf", ".sd", ".mol")
+_TITLE_LINES = 3
+_LINES_SEARCHED_FOR_COUNTS = 10
 
 
-class Molecule(NamedTuple):
-    """The symbols of its `elements`, its `positions` (N, 3) in nm, and its `bonds` (B, 2) between atoms from 0."""
+class SdfMolecule(NamedTuple):
+    """One molecule of an SDF or MOL file.
+
+    Attributes:
+        elements: the symbol of each atom.
+        positions: (N, 3) in nm.
+        bonds: (B, 2) indices of atoms, from 0.
+    """
 
     elements: list[str]
     positions: Floats
@@ -23,40 +31,67 @@ class Molecule(NamedTuple):
 
 
 class _MolRow(NamedTuple):
-    """The `words` of an atom (label, element, x, y, z) or of a bond (two labels), from the `line` of that number."""
+    """The entry of an atom or a bond in an SDF file.
+
+    Attributes:
+        line: the number of its line, from 1.
+        words: an atom's label, element, x, y and z; or the labels of a bond's two atoms.
+    """
 
     line: int
     words: Sequence[str]
 
 
-def read_sdf(path: Path) -> Molecule:
+def read_sdf(path: Path) -> SdfMolecule:
+    """Read the first molecule of an SDF or MOL file, and warn if it holds more."""
     lines = read_text(path).lines
-    # Three lines of titles come first. They may be blank, so an editor may have dropped some.
-    first = next((n for n, line in enumerate(lines[:10]) if line.rstrip().upper().endswith(("V2000", "V3000"))), 3)
-    if len(lines) <= first:
+    counts_row = _find_counts_row(lines)
+    if len(lines) <= counts_row:
         raise PcavarsError(f"{path}: expected three lines of titles and then the counts of atoms and bonds")
-    read_rows = _rows_of_v3000 if "V3000" in lines[first].upper() else _rows_of_v2000
-    atoms, bonds = read_rows(lines, first, path)
+    if "V3000" in lines[counts_row].upper():
+        atoms, bonds = _rows_of_v3000(lines, counts_row, path)
+    else:
+        atoms, bonds = _rows_of_v2000(lines, counts_row, path)
     if not atoms:
         raise PcavarsError(f"{path}: expected a molecule with atoms, found none")
+
+    elements = [atom.words[1].capitalize() for atom in atoms]
     positions = [parse_numbers(atom.words[2:5], path, atom.line, "a coordinate") for atom in atoms]
-    places = {atom.words[0]: place for place, atom in enumerate(atoms)}
+    pairs = _bonded_pairs(atoms, bonds, path)
+    n_molecules = sum(line.split() == ["M", "END"] for line in lines)
+    if n_molecules > 1:
+        warn(f"{path} holds {n_molecules} molecules or conformers, and the first is used")
+    return SdfMolecule(elements, ANGSTROM * np.array(positions), pairs)
+
+
+def _find_counts_row(lines: Sequence[str]) -> int:
+    """Return the index of the line of counts in an SDF file: the one that names the version, or else the fourth."""
+    # Three lines of titles come first. They may be blank, so an editor may have dropped some.
+    for row, line in enumerate(lines[:_LINES_SEARCHED_FOR_COUNTS]):
+        if line.rstrip().upper().endswith(("V2000", "V3000")):
+            return row
+    return _TITLE_LINES
+
+
+def _bonded_pairs(atoms: list[_MolRow], bonds: list[_MolRow], path: Path) -> Ints:
+    """Return the bonds of the file `path` as pairs (B, 2) of indices into `atoms`. Raise if one names no atom."""
+    index_of_label = {atom.words[0]: index for index, atom in enumerate(atoms)}
+    pairs = []
     for bond in bonds:
-        if not set(bond.words) <= set(places):
+        if not all(label in index_of_label for label in bond.words):
             raise error_at(path, bond.line, f"expected a bond between two atoms, found {excerpt(' '.join(bond.words))}")
-    if (count := sum(line.split() == ["M", "END"] for line in lines)) > 1:
-        warn(f"{path} holds {count} molecules or conformers, and the first is used")
-    pairs = np.array([[places[label] for label in bond.words] for bond in bonds], np.int64).reshape(-1, 2)
-    return Molecule([atom.words[1].capitalize() for atom in atoms], ANGSTROM * np.array(positions), pairs)
+        pairs.append([index_of_label[label] for label in bond.words])
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def _rows_of_v2000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
-    """Split the atoms and bonds by their fixed columns. `first` is the place of the line of counts."""
-    counts = [lines[first][:3].strip(), lines[first][3:6].strip()]
+def _rows_of_v2000(lines: Sequence[str], counts_row: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
+    """Return the atoms and the bonds of a V2000 file, split by their fixed columns. They follow `lines[counts_row]`."""
+    counts_line = lines[counts_row]
+    counts = [counts_line[:3].strip(), counts_line[3:6].strip()]
     if not all(map(is_count, counts)):
-        raise error_at(path, first + 1, f"expected the counts of atoms and bonds, found {excerpt(lines[first])}")
+        raise error_at(path, counts_row + 1, f"expected the counts of atoms and bonds, found {excerpt(counts_line)}")
     n_atoms, n_bonds = map(int, counts)
-    body = [(number, line) for number, line in enumerate(lines[first + 1 :], first + 2) if line.strip()]
+    body = [(number, line) for number, line in enumerate(lines[counts_row + 1 :], counts_row + 2) if line.strip()]
     if len(body) < n_atoms + n_bonds:
         raise PcavarsError(f"{path} is cut short: expected {n_atoms} atoms and {n_bonds} bonds")
     atoms = [
@@ -67,16 +102,19 @@ def _rows_of_v2000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_
     return atoms, bonds
 
 
-def _rows_of_v3000(lines: Sequence[str], first: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
-    """Split the atoms and bonds at blanks. A line that ends in a minus sign goes on in the next."""
-    atoms, bonds = list[_MolRow](), list[_MolRow]()
-    block = start = ""
-    for number, line in enumerate(lines[first + 1 :], first + 2):
-        text = start + line.partition("V30 ")[2].rstrip()
-        if text.endswith("-"):
-            start = text[:-1]
+def _rows_of_v3000(lines: Sequence[str], counts_row: int, path: Path) -> tuple[list[_MolRow], list[_MolRow]]:
+    """Return the atoms and the bonds of a V3000 file, split at blanks. They follow `lines[counts_row]`."""
+    atoms: list[_MolRow] = []
+    bonds: list[_MolRow] = []
+    block = ""
+    unfinished = ""
+    for number, line in enumerate(lines[counts_row + 1 :], counts_row + 2):
+        text = unfinished + line.partition("V30 ")[2].rstrip()
+        if text.endswith("-"):  # it goes on in the next line
+            unfinished = text[:-1]
             continue
-        words, start = text.split(), ""
+        unfinished = ""
+        words = text.split()
         if words == ["END", "CTAB"]:
             return atoms, bonds
         if words[:1] in (["BEGIN"], ["END"]):

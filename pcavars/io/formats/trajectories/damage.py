@@ -12,62 +12,85 @@ from pcavars.io.formats.trajectories.records import Field, FrameFile, read_field
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError
 
-_SECTOR = 512  # bytes: the least that a file system loses, and then reads as zeros
+_SECTOR_BYTES = 512  # the least that a file system loses, and then reads as zeros
 
 
 def cut_short(path: Path, frame: int) -> str:
+    """Return the sentence that says that a file ends inside this frame."""
     return f"{path} ends in the middle of frame {frame} (from 0)"
 
 
 def damage_error(fault: str, sound: int) -> PcavarsError:
-    """For a file whose first frames, so many, are `sound`."""
-    cure = (
-        f"Use its sound frames with --stop {sound}, or copy them to a new file"
-        if sound > 0
-        else "Is it the right file?"
-    )
-    return PcavarsError(f"{fault}. {cure}")
+    """Make the error for a damaged trajectory, from the sentence `fault` and the count of `sound` frames before it."""
+    if sound > 0:
+        return PcavarsError(f"{fault}. Use its sound frames with --stop {sound}, or copy them to a new file")
+    return PcavarsError(f"{fault}. Is it the right file?")
 
 
 def hole_error(path: Path, frame: int) -> PcavarsError:
+    """Make the error for a frame in which a crash has left a stretch of zero bytes."""
     return damage_error(f"{path}: frame {frame} (from 0) has a stretch of zero bytes, as a crash leaves it", frame)
 
 
 def refuse_holes(path: Path, frames: Ints, starts: Ints, first_start: int, field: Field, numbers: Any) -> None:
-    """Refuse `numbers` (T, n, 3) of a field that are zero because their whole sector is.
+    """Raise if a coordinate that was read is zero because a crash has wiped its whole sector of the disk.
 
-    Those that are zero in the frame at the byte `first_start` too are real: a flat sheet has whole sectors of them.
+    Coordinates that are zero in the file's first frame too are real: a flat sheet has whole sectors of them.
+
+    Args:
+        frames: (T,) the indices of the frames that were read.
+        starts: (T,) the bytes at which these frames begin.
+        first_start: the byte at which the file's first frame begins.
+        field: where the coordinates lie in a frame.
+        numbers: (T, n, 3) the coordinates, as they are stored.
     """
-    zeros = numbers.reshape(len(frames), -1).view(f"u{numbers.itemsize}") == 0
-    if not zeros.any() or (size := path.stat().st_size) < _SECTOR:
+    is_zero = numbers.reshape(len(frames), -1).view(f"u{numbers.itemsize}") == 0
+    if not is_zero.any():
         return
-    zeros &= read_fields(path, np.array([first_start]), field)[0].ravel() != 0
-    rows, columns = np.divmod(np.flatnonzero(zeros), zeros.shape[1])
-    places = starts[rows] + field.places.ravel()[columns]
-    sectors, firsts = np.unique(np.minimum(places - places % _SECTOR, size - _SECTOR), return_index=True)
-    (content,) = read_fields(path, sectors, Field.in_a_row(0, "u8", _SECTOR // 8))
-    for row in rows[firsts[~content.any(axis=1)]]:
-        raise hole_error(path, frames[row])
+    file_size = path.stat().st_size
+    if file_size < _SECTOR_BYTES:
+        return
+    (first_frame,) = read_fields(path, np.array([first_start]), field)
+    is_zero &= first_frame.ravel() != 0
+
+    rows, columns = np.divmod(np.flatnonzero(is_zero), is_zero.shape[1])
+    offsets = starts[rows] + field.places.ravel()[columns]
+    sector_of_zero = np.minimum(offsets - offsets % _SECTOR_BYTES, file_size - _SECTOR_BYTES)
+    sectors, first_zeros = np.unique(sector_of_zero, return_index=True)
+    (content,) = read_fields(path, sectors, Field.in_a_row(0, "u8", _SECTOR_BYTES // 8))
+    wiped_rows = rows[first_zeros[~content.any(axis=1)]]
+    if len(wiped_rows):
+        raise hole_error(path, frames[wiped_rows[0]])
 
 
 def first_hole(packed: Any) -> int | None:
-    """A place in compressed bytes that lies in a long stretch of zeros, which no compression leaves."""
-    step = _SECTOR // 4
-    marks = step * np.flatnonzero(packed[: len(packed) - len(packed) % 8].view("u8")[:: step // 8] == 0)
-    return next(
-        (mark for mark in marks[:-1][np.diff(marks) == step].tolist() if not packed[mark : mark + step].any()), None
-    )
+    """Return an index into compressed bytes that lies in their first long stretch of zeros; None if they have none.
+
+    No compression leaves such a stretch, so it is damage.
+    """
+    # For speed, only one word of 8 bytes in each quarter of a sector is probed at first.
+    spacing = _SECTOR_BYTES // 4
+    words = packed[: len(packed) - len(packed) % 8].view("u8")
+    zero_probes = spacing * np.flatnonzero(words[:: spacing // 8] == 0)
+    is_next_zero_too = np.diff(zero_probes) == spacing
+    for start in zero_probes[:-1][is_next_zero_too].tolist():
+        if not packed[start : start + spacing].any():
+            return start
+    return None
 
 
 def whole_frames(file: FrameFile) -> int:
-    """Their number, in a file that must hold nothing else."""
+    """Return the number of frames in a file. Raise if anything but whole frames is in it."""
     if file.damage:
         raise PcavarsError(f"{file.damage}. Write the file again")
     return file.n_frames
 
 
 def require_frames(count_written: Callable[[], int], expected: int) -> None:
-    """After a library's writer has run. Those written in C say nothing when the disk is full."""
+    """Raise an OSError unless a file that a library has just written holds the `expected` number of frames.
+
+    `count_written` counts the frames on the disk. Writers in C say nothing when the disk is full.
+    """
     with suppress(PcavarsError):
         if count_written() == expected:
             return

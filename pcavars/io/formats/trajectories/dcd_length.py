@@ -1,26 +1,23 @@
 """Whether a DCD file ends with a whole frame, also in the layouts that only MDAnalysis reads."""
 
-import struct
 from pathlib import Path
 
 from pcavars.io.formats.trajectories.dcd import DcdHeader
 
-_CELL_BYTES = 48
-
 
 def ends_inside_frame(path: Path) -> bool:
-    """Fixed atoms are in the first frame alone, which follows a record with the indices of the free ones."""
+    """Return whether a DCD file is cut short inside a frame. It may have fixed atoms or a fourth axis."""
     header = DcdHeader(path)
-    with path.open("rb") as file:
-        n_fixed, has_fourth_axis = struct.unpack_from(f"{header.order}36xi8xi", file.read(64), header.marker)
-    n_axes = 4 if header.version and has_fourth_axis == 1 else 3
+    controls = header.controls
+    n_axes = 3
+    if controls.version and controls.has_fourth_axis == 1:
+        n_axes = 4
+    n_free = header.n_atoms - controls.n_fixed
 
-    def record_bytes(content: int) -> int:
-        return content + 2 * header.marker
-
-    def frame_bytes(n_atoms: int) -> int:
-        return header.has_cell * record_bytes(_CELL_BYTES) + n_axes * record_bytes(4 * n_atoms)
-
-    n_free = header.n_atoms - n_fixed
-    second_frame = header.size + (record_bytes(4 * n_free) if n_fixed else 0) + frame_bytes(header.n_atoms)
-    return (path.stat().st_size - second_frame) % frame_bytes(n_free) != 0
+    # Fixed atoms are in the first frame alone, which follows a record with the indices of the free ones.
+    first_frame_bytes = header.cell_bytes + n_axes * header.record_bytes(4 * header.n_atoms)
+    later_frame_bytes = header.cell_bytes + n_axes * header.record_bytes(4 * n_free)
+    second_frame_start = header.size + first_frame_bytes
+    if controls.n_fixed:
+        second_frame_start += header.record_bytes(4 * n_free)
+    return (path.stat().st_size - second_frame_start) % later_frame_bytes != 0

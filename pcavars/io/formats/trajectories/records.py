@@ -11,35 +11,50 @@ import numpy as np
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
-_WORD = 4  # bytes
+_WORD_BYTES = 4
 _WIDEST_GAP = 1 << 15  # bytes between wanted atoms that are cheaper to read than to skip
 _BATCH_BYTES = 1 << 19  # stays in the cache until the wanted atoms are taken from it
 
 
 class UnknownVariantError(Exception):
-    """A valid file, perhaps, but not in a layout that our own reader knows."""
+    """The file may be valid, but it is not in a layout that our own reader knows."""
 
 
 class Field(NamedTuple):
-    """Numbers of one `dtype` in each frame, at `places` of any shape: bytes from the frame's start, in whole words."""
+    """Numbers that lie at the same places in each frame of a binary file.
+
+    Attributes:
+        places: the offset of each number from the frame's start, in bytes, as an array of any shape. Each is a
+            multiple of four.
+        dtype: NumPy's name for their type, with the byte order.
+    """
 
     places: Ints
     dtype: str
 
     @classmethod
     def in_a_row(cls, first: int, dtype: str, count: int) -> "Field":
+        """Describe `count` numbers that follow each other, from the byte `first` of a frame on."""
         return cls(first + np.dtype(dtype).itemsize * np.arange(count), dtype)
 
     @classmethod
     def of_atoms(cls, first: int, dtype: str, atoms: Ints) -> "Field":
-        """(n, 3), in a block that has x, y and z of one atom after those of another."""
-        return cls(first + np.dtype(dtype).itemsize * (3 * atoms.astype(np.int64)[:, None] + np.arange(3)), dtype)
+        """Describe the coordinates (n, 3) of these atoms, in a block that starts at the byte `first` of a frame.
+
+        The block has x, y and z of one atom after those of another.
+        """
+        indices = 3 * atoms.astype(np.int64)[:, None] + np.arange(3)
+        return cls(first + np.dtype(dtype).itemsize * indices, dtype)
 
 
 class FrameFile(Protocol):
-    """A trajectory whose frames can be read in any order. `times` (frames,) are None where it has none.
+    """A trajectory whose frames can be read in any order.
 
-    damage: what is wrong with the file after its `n_frames` whole frames; empty if it ends there.
+    Attributes:
+        n_atoms: the atoms of each frame.
+        n_frames: the number of whole frames.
+        times: (n_frames,) in ps, or None if the file has none.
+        damage: what is wrong with the file after its whole frames; empty if it ends there.
     """
 
     n_atoms: int
@@ -48,76 +63,101 @@ class FrameFile(Protocol):
     damage: str
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
-        """Positions (T, n, 3) and boxes (T, 3, 3) in nm."""
+        """Read the positions (T, n, 3) of these atoms in these frames, and the boxes (T, 3, 3) or None, in nm."""
         ...
 
 
 def read_fields(path: Path, starts: Ints, *fields: Field) -> list[Any]:
-    """For each field, its numbers (len(starts), *places.shape) in the frames that begin at the bytes `starts`."""
-    words = [_words(field) for field in fields]
-    firsts, lengths = _stretches(np.concatenate(words))
-    homes = np.cumsum(lengths) - lengths  # where each stretch goes in a row of the batch
-    columns = [word + (homes - firsts)[np.searchsorted(firsts, word, "right") - 1] for word in words]
-    found = [np.empty((len(starts), len(word)), np.uint32) for word in words]
-    rows = max(1, min(_BATCH_BYTES // (_WORD * int(lengths.sum())), len(starts)))
-    batch = np.empty((rows, lengths.sum()), np.uint32)
-    spans = list(zip(homes.tolist(), (homes + lengths).tolist(), strict=True))
+    """Read the numbers of several fields from the frames that begin at the bytes `starts` (T,) of a file.
+
+    Return one array (T, *field.places.shape) for each field, in the field's own type.
+    """
+    # Only some stretches of each frame are read. They are laid end to end in one row of a batch of frames.
+    field_words = [_word_indices(field) for field in fields]
+    first_words, lengths = _covering_stretches(np.concatenate(field_words))
+    first_columns = np.cumsum(lengths) - lengths
+    field_columns = []
+    for words in field_words:
+        stretch_of_word = np.searchsorted(first_words, words, "right") - 1
+        field_columns.append(words + (first_columns - first_words)[stretch_of_word])
+
+    n_rows = max(1, min(_BATCH_BYTES // (_WORD_BYTES * int(lengths.sum())), len(starts)))
+    batch = np.empty((n_rows, lengths.sum()), np.uint32)
+    spans = list(zip(first_columns.tolist(), (first_columns + lengths).tolist(), strict=True))
     buffers = [[row.data[start:stop]] for row in batch for start, stop in spans]
-    offsets = starts[:, None] + _WORD * firsts
+    offsets = starts[:, None] + _WORD_BYTES * first_words
+
+    results = [np.empty((len(starts), len(words)), np.uint32) for words in field_words]
     with path.open("rb", buffering=0) as file:
-        prefetch(file, offsets, _WORD * lengths)
-        for first in range(0, len(starts), rows):
+        prefetch(file, offsets, _WORD_BYTES * lengths)
+        for first in range(0, len(starts), n_rows):
             filled = batch[: len(starts) - first]
-            fill(file, buffers, offsets[first : first + rows].ravel().tolist(), filled.nbytes)
-            for column, numbers in zip(columns, found, strict=True):
-                filled.take(column, axis=1, out=numbers[first : first + rows], mode="clip")  # "raise" would copy
+            fill_buffers(file, buffers, offsets[first : first + n_rows].ravel().tolist(), filled.nbytes)
+            for columns, result in zip(field_columns, results, strict=True):
+                filled.take(columns, axis=1, out=result[first : first + n_rows], mode="clip")  # "raise" would copy
     return [
-        numbers.view(field.dtype).reshape(len(starts), *field.places.shape)
-        for numbers, field in zip(found, fields, strict=True)
+        result.view(field.dtype).reshape(len(starts), *field.places.shape)
+        for result, field in zip(results, fields, strict=True)
     ]
 
 
 def prefetch(file: Any, offsets: Ints, sizes: Ints) -> None:
-    """Unless these stretches are in memory, ask for all at once. A disk is slow to deliver one after the other."""
+    """Ask the system to load stretches of an open file all at once, unless the last of them is in memory already.
+
+    A disk is slow to deliver one after the other. `offsets` and `sizes` are in bytes, and broadcast together.
+    """
     if not hasattr(os, "posix_fadvise") or not offsets.size:
         return
     offsets, sizes = (array.ravel() for array in np.broadcast_arrays(offsets, sizes))
+    last_byte = int(offsets[-1] + sizes[-1] - 1)
     with suppress(OSError, AttributeError):  # the byte is not in memory, or the system cannot tell
-        os.preadv(file.fileno(), [bytearray(1)], int(offsets[-1] + sizes[-1] - 1), os.RWF_NOWAIT)
+        os.preadv(file.fileno(), [bytearray(1)], last_byte, os.RWF_NOWAIT)
         return
     with suppress(OSError):
         for offset, size in zip(offsets.tolist(), sizes.tolist(), strict=True):
             os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_WILLNEED)
 
 
-def fill(file: Any, buffers: list[list[memoryview]], offsets: list[int], expected: int) -> None:
-    """Fill as many buffers as there are offsets, with `expected` bytes in all."""
-    if hasattr(os, "preadv") and sum(map(os.preadv, repeat(file.fileno()), buffers, offsets)) == expected:
-        return
+def fill_buffers(file: Any, buffers: list[list[memoryview]], offsets: list[int], total_bytes: int) -> None:
+    """Fill each buffer with the bytes of an open file from its offset on. Buffers beyond the offsets stay as they are.
+
+    Each buffer is in a list of its own, as `os.preadv` takes it. `total_bytes` is the size of all that are filled.
+    """
+    if hasattr(os, "preadv"):
+        bytes_read = sum(map(os.preadv, repeat(file.fileno()), buffers, offsets))
+        if bytes_read == total_bytes:
+            return
     # Windows has no preadv, and a network's file system may give less than was asked for.
     for (buffer,), offset in zip(buffers, offsets, strict=False):
         file.seek(offset)
-        rest = buffer.cast("B")
-        while len(rest):
-            if not (count := file.readinto(rest)):
+        unfilled = buffer.cast("B")
+        while len(unfilled):
+            bytes_read = file.readinto(unfilled)
+            if not bytes_read:
                 raise PcavarsError(f"{file.name} became shorter while it was read. Run again when nothing writes to it")
-            rest = rest[count:]
+            unfilled = unfilled[bytes_read:]
 
 
 def in_double(numbers: Any, scale: float = 1.0) -> Floats:
-    """A file's numbers as native doubles, times `scale`."""
+    """Convert a file's numbers to native doubles, and multiply them by `scale`."""
     with np.errstate(invalid="ignore", over="ignore"):  # a signalling NaN or an infinity, which the run will name
         doubles = numbers.astype(float)
-        return doubles if scale == 1 else np.multiply(doubles, scale, out=doubles)
+        if scale != 1:
+            doubles *= scale
+    return doubles
 
 
-def _words(field: Field) -> Ints:
-    return (field.places.reshape(-1, 1) // _WORD + np.arange(np.dtype(field.dtype).itemsize // _WORD)).ravel()
+def _word_indices(field: Field) -> Ints:
+    """Return the indices, in a flat array, of all words of four bytes that a field's numbers take in a frame."""
+    words_per_number = np.dtype(field.dtype).itemsize // _WORD_BYTES
+    first_words = field.places.reshape(-1, 1) // _WORD_BYTES
+    return (first_words + np.arange(words_per_number)).ravel()
 
 
-def _stretches(words: Ints) -> tuple[Ints, Ints]:
-    """The first word and the length of each stretch to read, so that all these words are in one."""
+def _covering_stretches(words: Ints) -> tuple[Ints, Ints]:
+    """Cover these indices of words with stretches that part only at wide gaps. Return their starts and lengths."""
     rising = np.sort(words)
-    gaps = np.flatnonzero(np.diff(rising) > _WIDEST_GAP // _WORD)
-    firsts, lasts = rising[np.append(0, gaps + 1)], rising[np.append(gaps, -1)]
+    gaps = np.flatnonzero(np.diff(rising) > _WIDEST_GAP // _WORD_BYTES)
+    firsts = rising[np.append(0, gaps + 1)]
+    lasts = rising[np.append(gaps, -1)]
     return firsts, lasts + 1 - firsts

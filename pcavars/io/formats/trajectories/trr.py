@@ -12,78 +12,126 @@ from pcavars.support.aliases import Floats, Ints
 
 _MAGIC = 1993
 _SIZES = struct.Struct(">i8s12x11i")  # magic, the lengths of the version text, ten block sizes, atoms
-_TIME = _SIZES.size + 8  # its place, after the step and the number of energies
+_TIME_OFFSET = _SIZES.size + 8  # after the step and the number of energies
+_HEADER_BYTES = _TIME_OFFSET + 8  # as far as it is read: to the end of a time in double precision
 _TEXT_LENGTHS = struct.pack(">ii", 13, 12)
+_DTYPES = {4: ">f", 8: ">d"}  # by the bytes of a number
 
 
-class _Layout(NamedTuple):
-    """A frame's bytes, the places of its box and of its positions (0 if it has none), and the type of its numbers."""
+class _TrrLayout(NamedTuple):
+    """What a TRR frame holds, and where.
+
+    Attributes:
+        size: the bytes of the whole frame.
+        box, positions: the offsets of these blocks from the frame's start, in bytes; 0 for one that it lacks.
+        dtype: the type of its numbers.
+        n_atoms: the number of its atoms.
+    """
 
     size: int
     box: int
     positions: int
     dtype: str
+    n_atoms: int
 
 
 class TrrFile:
-    """A `FrameFile`. Frames without positions do not count."""
+    """A TRR trajectory whose frames can be read in any order, as `FrameFile` describes it.
+
+    Frames without positions do not count.
+
+    Attributes:
+        layouts: the different layouts in the file. Frames differ in what they hold, and joined files in precision.
+        starts: (n_frames,) the byte at which each frame begins.
+        kinds: (n_frames,) the index of each frame's layout.
+        first_starts: for each such index, the byte at which the first frame of that layout begins.
+    """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.n_atoms = path, 0
-        self.layouts: list[_Layout] = []  # frames differ in what they hold, and joined files in their precision
-        frames: list[tuple[int, int, float]] = []
+        self.path = path
+        self.n_atoms = 0
+        self.layouts: list[_TrrLayout] = []
         with path.open("rb", buffering=0) as file:
-            self.damage = self._index(file, path.stat().st_size, frames)
+            frames, self.damage = self._index_frames(file, path.stat().st_size)
         self.starts, self.kinds = np.array([frame[:2] for frame in frames], np.int64).reshape(-1, 2).T
-        self.times: Floats | None = np.array([frame[2] for frame in frames])
+        self.times: Floats | None = np.array([time for _, _, time in frames])
         self.n_frames = len(frames)
         self.first_starts = {kind: start for start, kind, _ in reversed(frames)}
 
     def read(self, frames: Ints, atoms: Ints) -> tuple[Floats, Floats | None]:
-        positions, boxes = np.empty((len(frames), len(atoms), 3)), np.zeros((len(frames), 9))
+        """Read the positions (T, n, 3) of these atoms in these frames, and the boxes (T, 3, 3) or zeros, in nm."""
+        positions = np.empty((len(frames), len(atoms), 3))
+        boxes = np.zeros((len(frames), 9))
         for kind in set(self.kinds[frames].tolist()):
-            rows, layout = np.flatnonzero(self.kinds[frames] == kind), self.layouts[kind]
-            of_box = Field.in_a_row(layout.box, layout.dtype, 9 if layout.box else 0)
-            of_atoms = Field.of_atoms(layout.positions, layout.dtype, atoms)
-            starts, first_start = self.starts[frames[rows]], self.first_starts[kind]
-            box, atoms_read = read_fields(self.path, starts, of_box, of_atoms)
-            refuse_holes(self.path, frames[rows], starts, first_start, of_atoms, atoms_read)
+            rows = np.flatnonzero(self.kinds[frames] == kind)
+            layout = self.layouts[kind]
+            n_box_numbers = 9 if layout.box else 0
+            box_field = Field.in_a_row(layout.box, layout.dtype, n_box_numbers)
+            position_field = Field.of_atoms(layout.positions, layout.dtype, atoms)
+            starts = self.starts[frames[rows]]
+            stored_boxes, stored_positions = read_fields(self.path, starts, box_field, position_field)
+            refuse_holes(self.path, frames[rows], starts, self.first_starts[kind], position_field, stored_positions)
             with np.errstate(invalid="ignore"):  # a signalling NaN, which the run will name
-                positions[rows], boxes[rows, : box.shape[1]] = atoms_read, box
+                positions[rows] = stored_positions
+                boxes[rows, :n_box_numbers] = stored_boxes
         return positions, boxes.reshape(-1, 3, 3)
 
-    def _index(self, file: BinaryIO, size: int, frames: list[tuple[int, int, float]]) -> str:
-        """Hop from header to header, and list each frame's start, layout and time. Returns any damage."""
+    def _index_frames(self, file: BinaryIO, file_size: int) -> tuple[list[tuple[int, int, float]], str]:
+        """Hop from header to header of the open file, and note its `layouts` and `n_atoms` on the way.
+
+        Return each frame's first byte, the index of its layout and its time; and a sentence on any damage, or "".
+        """
+        frames: list[tuple[int, int, float]] = []
         kinds: dict[bytes, int] = {}
         start = 0
-        while start < size:
+        while start < file_size:
             file.seek(start)
-            header = file.read(_TIME + 8)
-            if len(header) < _TIME + 8:
-                return cut_short(self.path, len(frames))
+            header = file.read(_HEADER_BYTES)
+            if len(header) < _HEADER_BYTES:
+                return frames, cut_short(self.path, len(frames))
             kind = kinds.setdefault(header[: _SIZES.size], len(kinds))
             if kind == len(self.layouts):
-                if (new := self._layout(header)) is None:
+                new_layout = _parse_layout(header)
+                if new_layout is None or self.n_atoms not in (0, new_layout.n_atoms):
                     damage = f"{self.path}: frame {len(frames)} (byte {start}) does not start like a TRR frame"
-                    del frames[-1:]  # the damage may begin there
-                    return damage
-                self.layouts.append(new)
+                    return frames[:-1], damage  # the damage may begin in the frame before
+                self.n_atoms = new_layout.n_atoms
+                self.layouts.append(new_layout)
             layout = self.layouts[kind]
-            if start + layout.size > size:
-                return cut_short(self.path, len(frames))
+            if start + layout.size > file_size:
+                return frames, cut_short(self.path, len(frames))
             if layout.positions:
-                frames.append((start, kind, struct.unpack_from(layout.dtype, header, _TIME)[0]))
+                (time,) = struct.unpack_from(layout.dtype, header, _TIME_OFFSET)
+                frames.append((start, kind, time))
             start += layout.size
-        return ""
+        return frames, ""
 
-    def _layout(self, header: bytes) -> _Layout | None:
-        magic, lengths, *blocks, atoms = _SIZES.unpack_from(header)
-        real = blocks[2] // 9 if blocks[2] else max(blocks[7:]) // max(3 * atoms, 1)
-        sound = magic == _MAGIC and lengths == _TEXT_LENGTHS and real in (4, 8) and 0 < atoms == (self.n_atoms or atoms)
-        sound = sound and not any(blocks[:2] + blocks[5:7])
-        if not (sound and set(blocks[2:5]) <= {0, 9 * real} and set(blocks[7:]) <= {0, 3 * atoms * real}):
-            return None
-        self.n_atoms = atoms
-        body = _TIME + 2 * real  # after the time and lambda
-        box, positions = body if blocks[2] else 0, body + sum(blocks[:7]) if blocks[7] else 0
-        return _Layout(body + sum(blocks), box, positions, ">f" if real == 4 else ">d")
+
+def _parse_layout(header: bytes) -> _TrrLayout | None:
+    """Work out the layout of a TRR frame from its first bytes. Return None if they are no sound header."""
+    magic, text_lengths, *block_sizes, n_atoms = _SIZES.unpack_from(header)
+    if magic != _MAGIC or text_lengths != _TEXT_LENGTHS or n_atoms <= 0:
+        return None
+    unused_sizes = block_sizes[:2] + block_sizes[5:7]
+    matrix_sizes = block_sizes[2:5]  # of the box, the virial and the pressure
+    vector_sizes = block_sizes[7:]  # of the positions, the velocities and the forces
+    has_box = matrix_sizes[0] != 0
+    has_positions = vector_sizes[0] != 0
+
+    if has_box:
+        number_bytes = matrix_sizes[0] // 9
+    else:
+        number_bytes = max(vector_sizes) // (3 * n_atoms)
+    matrices_fit = set(matrix_sizes) <= {0, 9 * number_bytes}
+    vectors_fit = set(vector_sizes) <= {0, 3 * n_atoms * number_bytes}
+    if number_bytes not in _DTYPES or any(unused_sizes) or not matrices_fit or not vectors_fit:
+        return None
+
+    body = _TIME_OFFSET + 2 * number_bytes  # after the time and lambda
+    return _TrrLayout(
+        size=body + sum(block_sizes),
+        box=body if has_box else 0,
+        positions=body + sum(matrix_sizes) if has_positions else 0,
+        dtype=_DTYPES[number_bytes],
+        n_atoms=n_atoms,
+    )

@@ -6,11 +6,14 @@ Store: TypeAlias = Literal["hills", "kernels", "free energies", "rows", ""]
 
 
 class Memory(NamedTuple):
-    """`what` an action remembers, if it has this `keyword` or that is empty.
+    """Something that an action remembers from step to step, and that a continued run must get back.
 
-    source: from where a continued run can get it back. Without one PLUMED keeps no file of it, or only one that the
-        user must name.
-    components: if it only shows in these, it matters only to an input that uses one.
+    Attributes:
+        what: the words for it in a message, such as "its hills".
+        keyword: the keyword without which the action does not remember it; empty if it always does.
+        source: from where a continued run can get it back. Without one PLUMED keeps no file of it, or only one that
+            the user must name.
+        components: if it only shows in these, it matters only to an input that uses one.
     """
 
     what: str
@@ -20,17 +23,28 @@ class Memory(NamedTuple):
 
 
 class StateKeywords(NamedTuple):
-    """The keywords that `read` and `write` a bias as a whole, and that set the `stride` of writing it."""
+    """The keywords with which an action stores its bias as a whole.
+
+    Attributes:
+        read: names the file from which the bias is read.
+        write: names the file to which it is written.
+        stride: sets the steps between two writes.
+    """
 
     read: str
     write: str
     stride: str
 
 
-class Facts(NamedTuple):
-    """An action appends what it `keeps` to its FILE, which is `usual_file` unless it names one.
+class ActionFacts(NamedTuple):
+    """Which files one kind of PLUMED action keeps, and what it remembers.
 
-    is_parallel: whether it has a file for each argument, whose name then follows the usual one.
+    Attributes:
+        keeps: what it appends to its FILE; empty if it has no growing file.
+        usual_file: the name of that file, unless the input gives one.
+        is_parallel: whether it has a file for each argument, whose name then follows the usual one.
+        state: the keywords with which it stores its bias as a whole, or None.
+        memories: all that it may remember from step to step.
     """
 
     keeps: Store = ""
@@ -41,35 +55,61 @@ class Facts(NamedTuple):
 
 
 _WORK = Memory("its work", "CALC_WORK", components=("work",))
-_OF_HILLS = (
+_METAD_MEMORIES = (
     Memory("its hills", source="hills"),
     Memory("the grid from which it started", source="state"),
-    Memory("its ACCELERATION factor", "ACCELERATION", "printed acceleration", ("acc",)),
-    Memory("the ACCELERATION that sets its pace", "FREQUENCY_ADAPTIVE", "printed acceleration"),
+    Memory("its ACCELERATION factor", "ACCELERATION", source="printed acceleration", components=("acc",)),
+    Memory("the ACCELERATION that sets its pace", "FREQUENCY_ADAPTIVE", source="printed acceleration"),
     Memory("the recent motion that sets the widths of ADAPTIVE=DIFF", "ADAPTIVE=DIFF"),
     _WORK,
 )
 _OPES_STATE = StateKeywords("STATE_RFILE", "STATE_WFILE", "STATE_WSTRIDE")
-_WIDTHS = Memory("the widths that it has measured", source="state")
-_OPES = Facts("kernels", "KERNELS", False, _OPES_STATE, (_WIDTHS, Memory("its kernels", source="own file"), _WORK))
-_OF_EXPANSIONS = (Memory("its STATE", source="state"), Memory("its free energies", source="own file"), _WORK)
+_OPES_METAD = ActionFacts(
+    keeps="kernels",
+    usual_file="KERNELS",
+    state=_OPES_STATE,
+    memories=(
+        Memory("the widths that it has measured", source="state"),
+        Memory("its kernels", source="own file"),
+        _WORK,
+    ),
+)
+_PRINTERS = ("PRINT", "DUMPATOMS", "DUMPDERIVATIVES", "DUMPFORCES", "DUMPPROJECTIONS", "DUMPMULTICOLVAR")
 _STATUS = "its parameters, unless it reads them from its own status file"
 
 
-def _remembering(what: str, *names: str, keyword: str = "") -> dict[str, Facts]:
-    return dict.fromkeys(names, Facts(memories=(Memory(what, keyword),)))
+def _remembering(what: str, *names: str, keyword: str = "") -> dict[str, ActionFacts]:
+    """Make the catalogue's entries for the actions `names`, which keep no file and remember just one thing, `what`.
+
+    If a `keyword` is given, they remember it only where they have that keyword.
+    """
+    return dict.fromkeys(names, ActionFacts(memories=(Memory(what, keyword),)))
 
 
 _ACTIONS = {
-    "METAD": Facts("hills", "HILLS", False, StateKeywords("GRID_RFILE", "GRID_WFILE", "GRID_WSTRIDE"), _OF_HILLS),
-    "PBMETAD": Facts("hills", "HILLS", True, StateKeywords("GRID_RFILES", "GRID_WFILES", "GRID_WSTRIDE"), _OF_HILLS),
-    "OPES_METAD": _OPES,
-    "OPES_METAD_EXPLORE": _OPES,
-    "OPES_EXPANDED": Facts("free energies", "DELTAFS", False, _OPES_STATE, _OF_EXPANSIONS),
-    "MOVINGRESTRAINT": Facts(memories=(Memory("its work", components=("work", "{argument}_work")),)),
-    **dict.fromkeys(
-        ("PRINT", "DUMPATOMS", "DUMPDERIVATIVES", "DUMPFORCES", "DUMPPROJECTIONS", "DUMPMULTICOLVAR"), Facts("rows")
+    "METAD": ActionFacts(
+        keeps="hills",
+        usual_file="HILLS",
+        state=StateKeywords("GRID_RFILE", "GRID_WFILE", "GRID_WSTRIDE"),
+        memories=_METAD_MEMORIES,
     ),
+    "PBMETAD": ActionFacts(
+        keeps="hills",
+        usual_file="HILLS",
+        is_parallel=True,
+        state=StateKeywords("GRID_RFILES", "GRID_WFILES", "GRID_WSTRIDE"),
+        memories=_METAD_MEMORIES,
+    ),
+    "OPES_METAD": _OPES_METAD,
+    "OPES_METAD_EXPLORE": _OPES_METAD,
+    "OPES_EXPANDED": ActionFacts(
+        keeps="free energies",
+        usual_file="DELTAFS",
+        state=_OPES_STATE,
+        memories=(Memory("its STATE", source="state"), Memory("its free energies", source="own file"), _WORK),
+    ),
+    "MOVINGRESTRAINT": ActionFacts(memories=(Memory("its work", components=("work", "{argument}_work")),)),
+    **dict.fromkeys(_PRINTERS, ActionFacts(keeps="rows")),
     **_remembering("its closest approach to the target", "ABMD"),
     **_remembering("the place and the velocity of its particle", "EXTENDED_LAGRANGIAN"),
     **_remembering("the path that it has learnt", "ADAPTIVE_PATH"),
@@ -89,6 +129,6 @@ _ACTIONS = {
 }
 
 
-def facts_of(name: str) -> Facts:
-    """Look up the action of this name. One that is not listed keeps no growing file, and remembers nothing."""
-    return _ACTIONS.get(name, Facts())
+def facts_of(name: str) -> ActionFacts:
+    """Look up the PLUMED action of this name. One that is not listed keeps no growing file, and remembers nothing."""
+    return _ACTIONS.get(name, ActionFacts())

@@ -49,45 +49,59 @@ class FormulaError(ValueError):
 
 
 def evaluate(formula: str, values: Mapping[str, Any]) -> Any:
-    """Its value for these numbers or arrays. Definitions may follow it: ``a^2; a=x-1``."""
+    """Evaluate one of PLUMED's formulas, for the numbers or arrays that `values` gives its variables.
+
+    Definitions may follow the formula, as in ``a^2; a=x-1``. Raise a FormulaError if it cannot be evaluated.
+    """
     main, *definitions = formula.split(";")
     known = {**_CONSTANTS, **values}
     try:
         with np.errstate(all="ignore"):
-            for name, _, text in (definition.partition("=") for definition in reversed(definitions)):
-                known[name.strip()] = _value(_tree(text), known)
-            return _value(_tree(main), known)
+            for definition in reversed(definitions):
+                name, _, text = definition.partition("=")
+                known[name.strip()] = _evaluate_node(_syntax_tree(text), known)
+            return _evaluate_node(_syntax_tree(main), known)
     except (AttributeError, KeyError, RecursionError, SyntaxError, TypeError) as error:
         raise FormulaError(f"cannot evaluate {formula!r}") from error
 
 
 def constant(word: str) -> float:
-    """The number that a keyword's value stands for."""
+    """Return the number that a keyword's value stands for, such as "1.5", "2pi" or "-pi/2", or raise a FormulaError."""
     try:
         return float(word)
     except ValueError:
-        return float(evaluate(_MULTIPLE_OF_PI.sub(r"\1*pi", word.lower()), {}))
+        formula = _MULTIPLE_OF_PI.sub(r"\1*pi", word.lower())
+        return float(evaluate(formula, {}))
 
 
 @lru_cache(maxsize=1024)
-def _tree(text: str) -> ast.expr:
-    """Python's grammar has the same precedence, once ^ is ** and no name can be one of its keywords."""
+def _syntax_tree(text: str) -> ast.expr:
+    """Parse one of PLUMED's expressions into Python's syntax tree, in which every name has a leading underscore.
+
+    Python's grammar has the same precedence, once ^ is ** and no name can be one of its keywords.
+    """
     if _TOKEN.sub("", text).strip():
         raise SyntaxError(text)
-    words = [
-        repr(float(number)) if number else f"_{name}" if name else sign.replace("^", "**")
-        for number, name, sign in _TOKEN.findall(text)
-    ]
+    words = []
+    for number, name, sign in _TOKEN.findall(text):
+        if number:
+            words.append(repr(float(number)))
+        elif name:
+            words.append(f"_{name}")
+        else:
+            words.append(sign.replace("^", "**"))
     return ast.parse(" ".join(words), mode="eval").body
 
 
-def _value(node: Any, known: Mapping[str, Any]) -> Any:
+def _evaluate_node(node: Any, known: Mapping[str, Any]) -> Any:
+    """Evaluate a formula's syntax tree with NumPy. `known` has the value of each name, less its leading underscore."""
     if isinstance(node, ast.Constant):
         return np.float64(node.value)  # type: ignore[arg-type]
     if isinstance(node, ast.Name):
         return known[node.id[1:]]
     if isinstance(node, ast.UnaryOp):
-        return _OPERATORS[type(node.op)](_value(node.operand, known))
+        return _OPERATORS[type(node.op)](_evaluate_node(node.operand, known))
     if isinstance(node, ast.BinOp):
-        return _OPERATORS[type(node.op)](_value(node.left, known), _value(node.right, known))
-    return _FUNCTIONS[node.func.id[1:]](*(_value(argument, known) for argument in node.args))
+        return _OPERATORS[type(node.op)](_evaluate_node(node.left, known), _evaluate_node(node.right, known))
+    function = _FUNCTIONS[node.func.id[1:]]  # all else must be a call
+    return function(*(_evaluate_node(argument, known) for argument in node.args))

@@ -24,6 +24,9 @@ _WRITES_FILE = re.compile(
 _WRITTEN_KEYWORD = re.compile(r"\w*(_WFILES?|OUT\w*|OFILE|COEFFS_FILE)")
 _ATOM_KEYWORD = re.compile(r"ATOMS?\d*|GROUP[ABC]?|SPECIES[AB]?|ENTITY\d+|AROUND|REMOVE")
 _ATOM_SPAN = re.compile(r"(\d{1,30})(?:-(\d{1,30})(?::(-?\d{1,30}))?)?", re.ASCII)
+_KEYWORDS_WITHOUT_FILES = ("ARG", "ATOM", "GROUP", "LABEL", "VALUES", "WALKERS_")  # and all that start so
+_NAME_IN_VALUE = re.compile(r"[=,]([A-Za-z_][\w.-]*)")
+_KEYWORD_VALUE = r"(\{[^}]*\}|\S+)"  # in braces, or one word
 _MOST_INCLUDES = 100
 _REPLICAS = "@replicas:"
 # PLUMED's names and its own factors, to nm, kJ/mol and ps.
@@ -35,7 +38,12 @@ _UNITS = {
 
 
 class Units(NamedTuple):
-    """The `line` that sets an input's units, if any, and those units in nm, kJ/mol and ps."""
+    """The units of a PLUMED input.
+
+    Attributes:
+        line: the UNITS statement that sets them; empty if there is none.
+        length, energy, time: their sizes, in nm, kJ/mol and ps.
+    """
 
     line: str = ""
     length: float = 1.0
@@ -44,77 +52,97 @@ class Units(NamedTuple):
 
 
 def named_units(names: Iterable[str]) -> Units:
-    """From names such as "A" and "kcal/mol", in any order and case."""
-    known = {name.lower(): (kind, name) for kind, table in _UNITS.items() for name in table}
+    """Return the units, with their UNITS line, that names such as "A" and "kcal/mol" give in any order and case."""
+    known = {name.lower(): (quantity, name) for quantity, sizes in _UNITS.items() for name in sizes}
     chosen: dict[str, str] = {}
     for name in names:
-        kind, spelling = known.get(name.strip().lower(), ("", ""))
-        if not kind or kind in chosen:
-            choices = "; ".join(f"{kind.lower()} ({', '.join(table)})" for kind, table in _UNITS.items())
+        quantity, spelling = known.get(name.strip().lower(), ("", ""))
+        if not quantity or quantity in chosen:
+            choices = "; ".join(f"{quantity.lower()} ({', '.join(sizes)})" for quantity, sizes in _UNITS.items())
             raise PcavarsError(f"expected units such as A,kcal/mol, at most one each of {choices}; found {name!r}")
-        chosen[kind] = spelling
-    words = [f"{kind}={chosen[kind]}" for kind in _UNITS if kind in chosen]
-    return units_of([" ".join(["UNITS", *words])] if words else [])
+        chosen[quantity] = spelling
+    if not chosen:
+        return Units()
+    words = [f"{quantity}={chosen[quantity]}" for quantity in _UNITS if quantity in chosen]
+    return units_of([" ".join(["UNITS", *words])])
 
 
 def units_of(statements: Iterable[str]) -> Units:
-    """What the UNITS lines among the statements set."""
+    """Return the units that the statements of a PLUMED input set. Raise if they are natural units."""
     line = _units_line(statements)
     if "NATURAL" in keywords_of(line):
         raise PcavarsError("expected physical units, found UNITS NATURAL")
-    return Units(line, *(_factor(line, kind) for kind in _UNITS))
+    return Units(line, _unit_size(line, "LENGTH"), _unit_size(line, "ENERGY"), _unit_size(line, "TIME"))
 
 
 def energy_unit_of(statements: Iterable[str]) -> float | None:
-    """In kJ/mol; None for natural units."""
+    """Return the size in kJ/mol of the unit of energy that an input's statements set; None for natural units."""
     line = _units_line(statements)
-    return None if "NATURAL" in keywords_of(line) else _factor(line, "ENERGY")
+    if "NATURAL" in keywords_of(line):
+        return None
+    return _unit_size(line, "ENERGY")
 
 
 def time_unit_of(statements: Iterable[str]) -> float:
-    """In ps."""
-    return _factor(_units_line(statements), "TIME")
+    """Return the size in ps of the unit of time that an input's statements set."""
+    return _unit_size(_units_line(statements), "TIME")
 
 
 def _units_line(statements: Iterable[str]) -> str:
+    """Return the UNITS statement among these, or "" if there is none. Raise if there are two that differ."""
     lines = list(dict.fromkeys(statement for statement in statements if action_of(statement) == "UNITS"))
     if len(lines) > 1:
         raise PcavarsError(f"expected one UNITS line, found {listing(lines)}")
     return "".join(lines)
 
 
-def _factor(line: str, kind: str) -> float:
-    name, table = keyword(line, kind) or "1", _UNITS[kind]
-    if name not in table and not (is_number(name) and float(name) > 0):
-        raise PcavarsError(f"expected UNITS {kind}= to be a number or {listing(table)}, found {excerpt(name)}")
-    return table.get(name) or float(name)
+def _unit_size(line: str, quantity: str) -> float:
+    """Return the size, in nm, kJ/mol or ps, of the unit that a UNITS line sets for LENGTH, ENERGY or TIME."""
+    name = keyword(line, quantity) or "1"
+    sizes = _UNITS[quantity]
+    if name in sizes:
+        return sizes[name]
+    if is_number(name) and float(name) > 0:
+        return float(name)
+    raise PcavarsError(f"expected UNITS {quantity}= to be a number or {listing(sizes)}, found {excerpt(name)}")
 
 
 def read_statements(lines: list[str], folder: Path) -> Iterator[str]:
-    """One action a line, with the INCLUDE files of this folder put in place."""
+    """Yield each action in a PLUMED input's lines as one line, with INCLUDE files read from `folder` in their place."""
     return with_includes(own_statements(lines), lambda name: own_statements(read_text(folder / name).lines))
 
 
 def own_statements(lines: Iterable[str]) -> Iterator[str]:
-    """Those of one file up to ENDPLUMED: without comments, and with '...' blocks joined."""
-    block: list[str] | None = None
+    """Yield each action in the lines of one PLUMED file as one line, up to ENDPLUMED. An INCLUDE is left as it is.
+
+    Comments are dropped, and the lines of a block between two '...' are joined.
+    """
+    block: list[str] | None = None  # the words so far, while a block is open
     for line in lines:
         words = line.partition("#")[0].split()
         if block is not None and words[:1] == ["..."]:
-            words, block = block, None
-        elif block is not None or words[-1:] == ["..."]:
-            block = [*(block or ()), *(words[:-1] if words[-1:] == ["..."] else words)]
+            words = block
+            block = None
+        elif words[-1:] == ["..."]:
+            block = (block or []) + words[:-1]
             continue
-        if action_of(statement := " ".join(words)) == "ENDPLUMED":
+        elif block is not None:
+            block += words
+            continue
+        statement = " ".join(words)
+        if action_of(statement) == "ENDPLUMED":
             return
-        if words:
+        if statement:
             yield statement
     if block is not None:
         raise PcavarsError(f"expected a line '...' to close the block {excerpt(' '.join(block))}, found none")
 
 
 def with_includes(statements: Iterable[str], read: Callable[[str], Iterable[str]], depth: int = 0) -> Iterator[str]:
-    """`read` gives the statements of a file that an INCLUDE names."""
+    """Yield the statements, with each INCLUDE replaced by those that `read` gives for the name of its file.
+
+    `depth` counts the includes that led here.
+    """
     for statement in statements:
         if action_of(statement) == "INCLUDE" and (included := keyword(statement, "FILE")):
             if depth == _MOST_INCLUDES:
@@ -125,139 +153,190 @@ def with_includes(statements: Iterable[str], read: Callable[[str], Iterable[str]
 
 
 def replica_count(statement: str) -> int:
-    """For how many replicas it lists values; 0 if it is the same for all."""
-    return max((len(values) for values in map(_by_replica, split_words(statement))), default=0) * (
-        _REPLICAS in statement
-    )
+    """Return for how many replicas a statement lists values with @replicas:; 0 if it is the same for all."""
+    if _REPLICAS not in statement:
+        return 0
+    return max((len(_replica_values(word)) for word in split_words(statement)), default=0)
 
 
 def for_replica(statement: str, replica: int) -> str:
-    """With each @replicas: list replaced by this replica's value."""
+    """Return a statement with each @replicas: list replaced by the value of this replica, which counts from 0."""
     if _REPLICAS not in statement:
         return statement
     words = []
     for word in split_words(statement):
         name, equals, value = word.partition("=")
-        if (values := _by_replica(word)) and replica >= len(values):
-            raise PcavarsError(f"expected a value of {name} for replica {replica}, found {len(values)} values")
-        words.append(f"{name}={{{values[replica] if values else value}}}" if equals else word)
+        if not equals:
+            words.append(word)
+            continue
+        if values := _replica_values(word):
+            if replica >= len(values):
+                raise PcavarsError(f"expected a value of {name} for replica {replica}, found {len(values)} values")
+            value = values[replica]
+        words.append(f"{name}={{{value}}}")
     return " ".join(words)
 
 
-def _by_replica(word: str) -> list[str]:
+def _replica_values(word: str) -> list[str]:
+    """Return the values that a word such as AT=@replicas:1,2 lists for the replicas; none for any other word."""
     value = word.partition("=")[2].strip()
-    return split_words(value.removeprefix(_REPLICAS), " ,") if value.startswith(_REPLICAS) else []
+    if not value.startswith(_REPLICAS):
+        return []
+    return split_words(value.removeprefix(_REPLICAS), " ,")
 
 
 def split_words(text: str, separators: str = " ") -> list[str]:
-    """As PLUMED parts a line or a list: braces hold a word together, and the outermost are dropped."""
+    """Split a text at any of the `separators`, as PLUMED does: braces hold a word together, and the outermost go."""
     if "{" not in text:
         return [word for word in re.split(f"[{separators}]", text) if word]
-    words, depth = [""], 0
+    words = [""]
+    depth = 0
     for letter in text:
-        depth -= letter == "}"
+        if letter == "}":
+            depth -= 1
         if depth == 0 and letter in separators:
             words.append("")
         elif depth > 0 or letter not in "{}":
             words[-1] += letter
-        depth += letter == "{"
+        if letter == "{":
+            depth += 1
     return [word for word in words if word]
 
 
 @lru_cache(maxsize=4096)
 def action_of(statement: str) -> str:
-    return next((word.upper() for word in statement.split(None, 2)[:2] if not word.endswith(":")), "")
+    """Return the name of a PLUMED statement's action in capitals, such as "METAD"; "" if it has none."""
+    for word in statement.split(None, 2)[:2]:
+        if not word.endswith(":"):  # that would be a label
+            return word.upper()
+    return ""
 
 
 def label_of(statement: str) -> str:
-    first = statement.partition(" ")[0]
-    return first[:-1] if first.endswith(":") else keyword(statement, "LABEL")
+    """Return the label of a PLUMED statement, written as "label:" or as LABEL=; "" if it has none."""
+    first_word = statement.partition(" ")[0]
+    if first_word.endswith(":"):
+        return first_word[:-1]
+    return keyword(statement, "LABEL")
 
 
 @lru_cache(maxsize=1 << 14)
-@lru_cache(maxsize=4096)
 def keywords_of(statement: str) -> Mapping[str, str]:
-    """Each keyword in capitals, with its value without braces; that of a flag is empty."""
+    """Return the keywords of a PLUMED statement in capitals, each with its value without braces; "" for a flag.
+
+    Of a keyword that is repeated, the first value counts.
+    """
     words = split_words(statement)
-    parts = [word.partition("=") for word in words[2 if words and words[0].endswith(":") else 1 :]]
+    has_label = bool(words) and words[0].endswith(":")
+    keyword_words = words[2:] if has_label else words[1:]
+    parts = [word.partition("=") for word in keyword_words]
     return {name.upper(): value.strip() for name, _, value in reversed(parts)}
 
 
 def keyword(statement: str, name: str) -> str:
-    """The value of NAME=; empty where the statement has none."""
+    """Return the value of the keyword `name`, given in capitals, in a PLUMED statement; "" if it has none."""
     return keywords_of(statement).get(name, "")
 
 
 def arguments_of(statement: str) -> list[str]:
+    """Return the entries of a PLUMED statement's ARG keyword."""
     return split_words(keyword(statement, "ARG"), " ,")
 
 
 def with_keyword(statement: str, name: str, value: str) -> str:
-    changed, count = re.subn(rf"(?<=\s){name}=(\{{[^}}]*\}}|\S+)", lambda _: f"{name}={value}", statement, flags=re.I)
-    return changed if count else f"{statement} {name}={value}"
+    """Return a PLUMED statement with the keyword `name` set to `value`: in its place, or else added at the end."""
+    pattern = rf"(?<=\s){name}={_KEYWORD_VALUE}"
+    changed, n_replaced = re.subn(pattern, lambda _: f"{name}={value}", statement, flags=re.IGNORECASE)
+    if n_replaced:
+        return changed
+    return f"{statement} {name}={value}"
 
 
 def without_keyword(statement: str, name: str) -> str:
-    return re.sub(rf"\s{name}=(\{{[^}}]*\}}|\S+)", "", statement, flags=re.I)
+    """Return a PLUMED statement without the keyword `name` and its value."""
+    return re.sub(rf"\s{name}={_KEYWORD_VALUE}", "", statement, flags=re.IGNORECASE)
 
 
 def require_atoms(statements: Sequence[str], source: object, count: int | None = None) -> None:
-    """Refuse atoms beyond the system's `count`, or else beyond any system. PLUMED would first spell out each range."""
-    # Each virtual atom, such as a COM, takes the next free number.
-    most = MOST["atoms"] if count is None else count + len(statements)
+    """Raise if a statement of the input `source` uses an atom beyond the system's `count`, or beyond any system's.
+
+    PLUMED would first spell out each range.
+    """
+    if count is None:
+        highest_allowed = MOST["atoms"]
+        limit = f"the limit is {highest_allowed:,}"
+    else:
+        highest_allowed = count + len(statements)  # each virtual atom, such as a COM, takes the next free number
+        limit = f"the system has {count:,} atoms"
     for statement in statements:
-        if (highest := _highest_atom(statement)) > most:
-            limit = f"the limit is {most:,}" if count is None else f"the system has {count:,} atoms"
+        highest = _highest_atom(statement)
+        if highest > highest_allowed:
             subject = f"{action_of(statement)} {label_of(statement)}".strip()
             raise PcavarsError(f"{subject} in {source} uses atom {highest:,}, but {limit}")
 
 
 def _highest_atom(statement: str) -> int:
-    """Find the highest number in its lists of atoms, without spelling out their ranges; 0 if it has none."""
+    """Find the highest number in a statement's lists of atoms, without spelling out their ranges; 0 if it has none."""
     lists = [value for name, value in keywords_of(statement).items() if _ATOM_KEYWORD.fullmatch(name)]
     spans = [_ATOM_SPAN.fullmatch(word) for value in lists for word in split_words(value, " ,")]
-    return max((_last_of_span(*span.groups()) for span in spans if span), default=0)
+    return max((_highest_of_range(*span.groups()) for span in spans if span), default=0)
 
 
-def _last_of_span(first: str, last: str | None, stride: str | None) -> int:
-    """Of a range such as 1-100:3, which may also fall."""
-    start, end, step = int(first), int(last or first), abs(int(stride or 1)) or 1
-    return start if end < start else end - (end - start) % step
+def _highest_of_range(first: str, last: str | None, stride: str | None) -> int:
+    """Return the highest atom of a range written as first-last:stride, which may fall, or lack its later parts."""
+    start = int(first)
+    end = int(last or first)
+    if end < start:
+        return start
+    step = max(abs(int(stride or 1)), 1)
+    return end - (end - start) % step
 
 
 def files_written(statement: str) -> dict[str, list[str]]:
-    """By keyword, the files that it writes; also the FILE of a bias that does not name it."""
-    action, words = action_of(statement), keywords_of(statement)
-    facts = facts_of(action)
-    usual = facts.usual_file
+    """Return the files that a PLUMED statement writes, by keyword. A bias that names no FILE has its usual one."""
+    keywords = keywords_of(statement)
+    lists = {
+        name: value for name, value in keywords.items() if _WRITTEN_KEYWORD.fullmatch(name) and not value.isdigit()
+    }
+    if _WRITES_FILE.fullmatch(action_of(statement)):
+        lists["FILE"] = keywords.get("FILE", _usual_files(statement))
+    return {name: split_words(value, " ,") for name, value in lists.items() if value}
+
+
+def _usual_files(statement: str) -> str:
+    """Return the value that FILE has in a statement that does not give it, such as "HILLS"; "" if it has none."""
+    facts = facts_of(action_of(statement))
     if facts.is_parallel:
-        usual = ",".join(f"{usual}.{name}" for name in arguments_of(statement))
-    found = {name: value for name, value in words.items() if _WRITTEN_KEYWORD.fullmatch(name) and not value.isdigit()}
-    found |= {"FILE": words.get("FILE", usual)} if _WRITES_FILE.fullmatch(action) else {}
-    return {name: split_words(value, " ,") for name, value in found.items() if value}
+        return ",".join(f"{facts.usual_file}.{argument}" for argument in arguments_of(statement))
+    return facts.usual_file
 
 
 def files_read(statement: str, folder: Path) -> list[str]:
-    """Those that it is known to read, and whatever else it names that is a file in this folder.
+    """List the files that a PLUMED statement is known to read, and whatever else it names that is a file in `folder`.
 
     No list of keywords would do: REFERENCE is a file in RMSD and an angle in ALPHABETA, and plugins have their own.
     """
-    action, written, found = action_of(statement), files_written(statement), []
-    if keyword(statement, "RESTART").upper() == "YES" and "STATE_RFILE" not in keywords_of(statement):
-        found += written.get("FILE", [])
-    for name, value in keywords_of(statement).items():
-        is_known = _READ_KEYWORD.fullmatch(name) or (name == "FILE" and _READS_FILE.fullmatch(action))
-        is_label = name.startswith(("ARG", "ATOM", "GROUP", "LABEL", "VALUES", "WALKERS_"))
-        for word in split_words(value, " ,") if name not in written and not is_label else ():
+    keywords = keywords_of(statement)
+    written = files_written(statement)
+    reads_its_file = _READS_FILE.fullmatch(action_of(statement)) is not None
+    files = []
+    if keywords.get("RESTART", "").upper() == "YES" and "STATE_RFILE" not in keywords:
+        files += written.get("FILE", [])
+    for name, value in keywords.items():
+        if name in written or name.startswith(_KEYWORDS_WITHOUT_FILES):
+            continue
+        is_known_input = _READ_KEYWORD.fullmatch(name) or (name == "FILE" and reads_its_file)
+        for word in split_words(value, " ,"):
             path = f"{word}.py" if name == "IMPORT" else word
-            if not _is_constant(word) and (is_known or os.path.isfile(folder / path)):
-                found.append(path)
+            if not _is_constant(word) and (is_known_input or os.path.isfile(folder / path)):
+                files.append(path)
             elif name.endswith("DIR") and os.path.isdir(folder / path):
-                found += [f"{path}/{file.name}" for file in sorted((folder / path).iterdir()) if file.is_file()]
-    return found
+                files += [f"{path}/{file.name}" for file in sorted((folder / path).iterdir()) if file.is_file()]
+    return files
 
 
 def _is_constant(word: str) -> bool:
+    """Return whether PLUMED takes a word for a number, as it does "1.5" and "-pi/2"."""
     try:
         return not math.isnan(constant(word))
     except FormulaError:
@@ -265,21 +344,30 @@ def _is_constant(word: str) -> bool:
 
 
 def is_defined(value: str, labels: Iterable[str]) -> bool:
-    return not set(_owners(value)).isdisjoint(labels)
+    """Return whether an action with one of these `labels` could give the value of this name, such as "d.x"."""
+    return not set(_possible_labels(value)).isdisjoint(labels)
 
 
 def needed_labels(statements: Sequence[str], wanted: Iterable[str]) -> set[str]:
-    """The labels of the actions that give the `wanted` values, and of all that those name: values, atoms, groups."""
-    named, needed = {owner for value in wanted for owner in _owners(value)}, set()
+    """Return the labels of the statements that give the `wanted` values, and of all on which those depend.
+
+    An action depends on each one that it names: for a value, a virtual atom or a group.
+    """
+    mentioned = {label for value in wanted for label in _possible_labels(value)}
+    needed = set()
     for statement in reversed(statements):
-        if (label := label_of(statement)) and label in named:
+        label = label_of(statement)
+        if label and label in mentioned:
             needed.add(label)
-            values = re.findall(r"[=,]([A-Za-z_][\w.-]*)", statement)
-            named.update(owner for value in values for owner in _owners(value))
+            for value in _NAME_IN_VALUE.findall(statement):
+                mentioned.update(_possible_labels(value))
     return needed
 
 
-def _owners(value: str) -> list[str]:
-    """The labels whose action could give this value: as itself, a component, or a shortcut's part."""
+def _possible_labels(value: str) -> list[str]:
+    """List the labels whose action could give a value: as itself, a component or a shortcut's part.
+
+    For "a_b.x" they are "a" and "a_b".
+    """
     parts = value.partition(".")[0].split("_")
     return ["_".join(parts[:count]) for count in range(1, len(parts) + 1)]

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pcavars.io.formats.language.plumed_input import energy_unit_of
 
-MARK, _START = "PLUMED: ", "PLUMED is starting"
+MARK = "PLUMED: "  # stands before each of its lines
+_START = "PLUMED is starting"
 _LIST = r"((?: +[-+.\w]+)+?) *(?:$|  [A-Z])"
+# For each keyword, the phrase in which the log gives its value.
 _PHRASES = {
     "LABEL": r"^with label (\S+)",
     "ARG": r"^with arguments(?! *:)(.+)",
@@ -60,12 +62,18 @@ _PATTERNS = {name: re.compile(phrase) for name, phrase in _PHRASES.items()}
 _ARGUMENT = re.compile(r"(?:scalar|vector|matrix) with label (\S+)")
 _TARGET_PAPER = "White, Dama, and Voth"  # the only trace that TARGET leaves in a log
 _STAGE = re.compile(r"step(\d+) (\d+)")
+_GENERAL_SETTINGS = ("Molecular dynamics engine", "File suffix", "KbT")
+_POSITIVE_NUMBER = re.compile(r"[\d.]*[1-9][\d.]*")
 
 
 class LoggedStart(NamedTuple):
-    """One start of PLUMED: its actions as `statements`, the `engine`'s name, and the `suffix` of its replica.
+    """One start of PLUMED, as its log tells it.
 
-    thermal_energy: kT as the engine passed it, in the run's unit of energy.
+    Attributes:
+        statements: its actions, as lines of an input.
+        engine: the name of the MD program.
+        suffix: what its replica adds to the names of files.
+        thermal_energy: kT as the engine passed it, in the run's unit of energy; None if it passed none.
     """
 
     statements: list[str]
@@ -75,56 +83,105 @@ class LoggedStart(NamedTuple):
 
 
 def read_setups(lines: Iterable[str]) -> Iterator[LoggedStart]:
-    """Each start that finished its setup. An engine that passes the input line by line does so after that."""
-    actions: list[tuple[str, dict[str, str]]] = []
-    facts: dict[str, str] = {}
-    is_set_up = in_action = False
-    for line in chain(lines, [MARK + _START]):
+    """Yield each start of PLUMED in the lines of a log that got as far as finishing its setup."""
+    start = _LoggedStartBuilder()
+    for line in lines:
         text = line.partition(MARK)[2].strip()
-        name, _, value = text.partition(":")
         if text == _START:
-            if is_set_up:
-                yield _setup(actions, facts)
-            actions, facts, is_set_up, in_action = [], {}, False, False
-        elif name in ("Molecular dynamics engine", "File suffix", "KbT"):
-            facts[name] = value.strip()
+            if start.is_set_up:
+                yield start.build()
+            start = _LoggedStartBuilder()
+        elif text:
+            start.add(text)
+    if start.is_set_up:
+        yield start.build()
+
+
+@dataclass
+class _LoggedStartBuilder:
+    """Gathers what a log says about one start of PLUMED.
+
+    Attributes:
+        actions: the name and the keywords of each action that the log lists.
+        settings: the values of the lines that are about PLUMED as a whole, by their title.
+        is_set_up: whether PLUMED has said that its setup is finished.
+        in_action: whether the lines in hand describe the last action.
+        has_late_units: whether UNITS came after the setup. An engine that passes its input line by line does so then.
+    """
+
+    actions: list[tuple[str, dict[str, str]]] = field(default_factory=list)
+    settings: dict[str, str] = field(default_factory=dict)
+    is_set_up: bool = False
+    in_action: bool = False
+    has_late_units: bool = False
+
+    def add(self, text: str) -> None:
+        """Take in the next line of PLUMED's log, without its prefix."""
+        title, _, value = text.partition(":")
+        if title in _GENERAL_SETTINGS:
+            self.settings[title] = value.strip()
         elif text.startswith("Action "):
-            actions.append((text.split()[1].removesuffix("_SCALAR"), {}))
-            in_action = True
-            if is_set_up and text.split()[1] == "UNITS":
-                facts["late units"] = text
+            name = text.split()[1]
+            self.actions.append((name.removesuffix("_SCALAR"), {}))
+            self.in_action = True
+            if self.is_set_up and name == "UNITS":
+                self.has_late_units = True
         elif _TARGET_PAPER in text:
-            for words in (words for action, words in actions if action == "METAD"):
-                words["TARGET"] = ""
+            for name, keywords in self.actions:
+                if name == "METAD":
+                    keywords["TARGET"] = ""
         elif text == "Finished setup":
-            is_set_up, in_action = True, False
-        elif text and in_action:
-            _add_keywords(actions[-1][1], text)
+            self.is_set_up = True
+            self.in_action = False
+        elif self.in_action:
+            _, keywords = self.actions[-1]
+            _add_keywords(keywords, text)
+
+    def build(self) -> LoggedStart:
+        """Return the start of PLUMED that the lines so far describe, with one statement for each label."""
+        # From 2.10 on a shortcut is listed before the action that it stands for, under the same label. Each action is
+        # set up with a label; a heading without one is a later report of an action that exists, as from OPES_EXPANDED.
+        by_label = {}
+        for name, keywords in self.actions:
+            if "LABEL" in keywords:
+                by_label[keywords["LABEL"]] = _as_statement(name, keywords)
+        statements = list(by_label.values())
+
+        thermal_energy = None
+        if _POSITIVE_NUMBER.fullmatch(self.settings.get("KbT", "")):
+            thermal_energy = float(self.settings["KbT"])
+            if self.has_late_units:  # then PLUMED still had its own unit, kJ/mol, when it listed kT
+                thermal_energy /= energy_unit_of(statements) or 1.0
+        return LoggedStart(
+            statements=statements,
+            engine=self.settings.get("Molecular dynamics engine", ""),
+            suffix=self.settings.get("File suffix", ""),
+            thermal_energy=thermal_energy,
+        )
 
 
-def _setup(actions: list[tuple[str, dict[str, str]]], facts: dict[str, str]) -> LoggedStart:
-    # From 2.10 on a shortcut is listed before the action that it stands for, under the same label. Each action
-    # is set up with a label; a heading without one is a later report of an action that exists, as from OPES_EXPANDED.
-    by_label = {words["LABEL"]: _statement(action, words) for action, words in actions if "LABEL" in words}
-    statements = list(by_label.values())
-    thermal_energy = float(facts["KbT"]) if re.fullmatch(r"[\d.]*[1-9][\d.]*", facts.get("KbT", "")) else None
-    if thermal_energy and "late units" in facts:  # then PLUMED still had its own unit, kJ/mol, when it listed kT
-        thermal_energy /= energy_unit_of(statements) or 1.0
-    engine, suffix = facts.get("Molecular dynamics engine", ""), facts.get("File suffix", "")
-    return LoggedStart(statements, engine, suffix, thermal_energy)
-
-
-def _add_keywords(words: dict[str, str], text: str) -> None:
+def _add_keywords(keywords: dict[str, str], text: str) -> None:
+    """Add to an action's `keywords` all that one line of its description in PLUMED's log reveals."""
     if argument := _ARGUMENT.match(text):
-        words["ARG"] = f"{words.get('ARG', '')} {argument[1]}"
-    elif stage := _STAGE.fullmatch(text):
-        words[f"STEP{stage[1]}"] = stage[2]
-    else:
-        stages = sum(name.startswith("STEP") for name in words)
-        for name, pattern in _PATTERNS.items():
-            if found := pattern.search(text):
-                words[f"{name}{stages - 1}" if stages and name in ("AT", "KAPPA") else name] = " ".join(found.groups())
+        keywords["ARG"] = f"{keywords.get('ARG', '')} {argument[1]}"
+        return
+    if stage := _STAGE.fullmatch(text):
+        keywords[f"STEP{stage[1]}"] = stage[2]
+        return
+    n_stages = sum(name.startswith("STEP") for name in keywords)
+    for name, pattern in _PATTERNS.items():
+        if found := pattern.search(text):
+            if n_stages and name in ("AT", "KAPPA"):  # a moving restraint has these for each stage
+                name += str(n_stages - 1)
+            keywords[name] = " ".join(found.groups())
 
 
-def _statement(action: str, words: dict[str, str]) -> str:
-    return " ".join([action, *(f"{name}={{{value.strip()}}}" if value else name for name, value in words.items())])
+def _as_statement(action: str, keywords: dict[str, str]) -> str:
+    """Write an action and its keywords as a line of a PLUMED input. A keyword without a value is a flag."""
+    words = [action]
+    for name, value in keywords.items():
+        if value:
+            words.append(f"{name}={{{value.strip()}}}")
+        else:
+            words.append(name)
+    return " ".join(words)

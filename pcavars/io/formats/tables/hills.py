@@ -11,18 +11,27 @@ from pcavars.io.timeline import elapsed
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
-_BY_HILL = ("times", "centres", "factors", "heights", "bias_factors", "clocks")
+_PER_HILL_FIELDS = ("times", "centres", "factors", "heights", "bias_factors", "clocks")
 CUTOFF = 6.25  # of half the squared distance in widths, where a hill of metadynamics ends
 
 
 class Hills(NamedTuple):
-    """H hills on the n variables `names`, with their `domains`: (low, high), or None if not periodic.
+    """H Gaussian hills on n variables.
 
-    centres: (H, n). factors: (H, n, n), lower triangular, whose product with their transpose is the covariance.
-    heights: (H,) as in the file, where they sum to minus the free energy. bias_factors: (H,), at most 1 if untempered.
-    stretched: whether a hill falls to zero at its cutoff. interval: outside it, the bias of one variable stays level.
-    clocks: (H,) the wall-clock seconds that walkers write who share their hills through files; else zero.
-    boxed: whether a tilted hill ends where it would on PLUMED's grids, which cut it to a box.
+    Attributes:
+        files: where they came from.
+        names: the n variables.
+        domains: the two ends of each variable, or None for one that is not periodic.
+        times: (H,) when each hill was deposited.
+        centres: (H, n) where it lies.
+        factors: (H, n, n) lower triangular matrices, whose product with their transpose is the covariance.
+        heights: (H,) as in the file, where they sum to minus the free energy.
+        bias_factors: (H,) of well-tempered metadynamics; at most 1 if untempered.
+        stretched: whether a hill falls to zero at its cutoff.
+        interval: the ends outside which the bias of one variable stays level, or None.
+        clocks: (H,) the wall-clock seconds that walkers write who share their hills through files; else zero.
+        boxed: whether a tilted hill ends where it would on PLUMED's grids, which cut it to a box.
+        cutoff: half the squared distance, in widths, at which a hill ends.
     """
 
     files: tuple[str, ...]
@@ -41,109 +50,134 @@ class Hills(NamedTuple):
 
     @property
     def periods(self) -> Floats:
+        """The period (n,) of each variable; zero for one that is not periodic."""
         return np.array([0.0 if domain is None else domain[1] - domain[0] for domain in self.domains])
 
     @property
     def deposited(self) -> Floats:
-        """(H,) the heights that the run felt."""
-        return self.heights * np.where(self.bias_factors > 1, 1 - 1 / np.maximum(self.bias_factors, 1), 1.0)
+        """The heights (H,) that the run felt: those of the file, times 1 - 1 / bias factor if it is well-tempered."""
+        is_tempered = self.bias_factors > 1
+        return self.heights * np.where(is_tempered, 1 - 1 / np.maximum(self.bias_factors, 1), 1.0)
 
     def take(self, rows: object) -> "Hills":
-        return self._replace(**{name: getattr(self, name)[rows] for name in _BY_HILL})
+        """Return only the hills that `rows` selects, which may be indices, a mask or a slice."""
+        return self._replace(**{name: getattr(self, name)[rows] for name in _PER_HILL_FIELDS})
 
 
 class OpesState(NamedTuple):
-    """The estimate P / Z of OPES as a sum of `kernels`. Its bias is kT `prefactor` ln(P / Z + `epsilon`)."""
+    """The state of an OPES run. Its bias is kT `prefactor` ln(P / Z + `epsilon`).
+
+    Attributes:
+        kernels: Gaussians whose sum is the estimate P / Z.
+        epsilon: what keeps the logarithm finite.
+        bias_factor: its BIASFACTOR.
+        explores: whether it is of OPES_METAD_EXPLORE.
+        is_normalised: whether Z is estimated, which it is not under NO_ZED.
+    """
 
     kernels: Hills
     epsilon: float
     bias_factor: float
     explores: bool
-    is_normalised: bool  # not under NO_ZED
+    is_normalised: bool
 
     @property
     def prefactor(self) -> float:
-        return self.bias_factor - 1 if self.explores else 1 - 1 / self.bias_factor
+        """The factor before kT ln(P / Z + epsilon) in the bias of OPES."""
+        if self.explores:
+            return self.bias_factor - 1
+        return 1 - 1 / self.bias_factor
 
 
 def gaussian_kind(names: Sequence[str], settings: Mapping[str, str]) -> Literal["hills", "kernels", "state", ""]:
-    """What a table with these columns and '#! SET' lines holds; empty for an ordinary table."""
+    """Tell from a table's columns and '#! SET' lines whether it is a HILLS, KERNELS or STATE file; "" if it is none."""
     if not hill_variables(names):
         return ""
     if settings.get("action", "").endswith("_state") or "zed" in settings:
         return "state"
-    return "kernels" if "logweight" in names else "hills"
+    if "logweight" in names:
+        return "kernels"
+    return "hills"
 
 
 def hill_variables(names: Sequence[str]) -> tuple[str, ...]:
-    """The columns that hold the centres: as many as have their widths between them and the height."""
+    """Return those of a table's columns `names` that hold the centres of Gaussians; none for an ordinary table."""
     return _hill_variables(tuple(names))
 
 
 @lru_cache(maxsize=256)
 def _hill_variables(names: tuple[str, ...]) -> tuple[str, ...]:
-    before = [name for name in names[: names.index("height")] if name != "time"] if "height" in names else []
-    for count in range(1, len(before) // 2 + 1):
-        variables, widths = before[:count], set(before[count:])
-        tilted = {f"sigma_{row}_{column}" for n, row in enumerate(variables) for column in variables[: n + 1]}
-        if widths in ({f"sigma_{name}" for name in variables}, tilted):
+    """Return the first columns, besides the time, whose widths are exactly the columns between them and "height"."""
+    if "height" not in names:
+        return ()
+    before_height = [name for name in names[: names.index("height")] if name != "time"]
+    for count in range(1, len(before_height) // 2 + 1):
+        variables = before_height[:count]
+        diagonal_widths = {f"sigma_{name}" for name in variables}
+        tilted_widths = {f"sigma_{row}_{column}" for n, row in enumerate(variables) for column in variables[: n + 1]}
+        if set(before_height[count:]) in (diagonal_widths, tilted_widths):
             return tuple(variables)
     return ()
 
 
 def as_hills(table: Colvar) -> Hills:
-    """From a table that was read with all its rows, since hills stay in the bias whatever a restart repeats."""
-    if not hill_variables(table.names):
+    """Interpret a table as a file of Gaussians.
+
+    It must have been read with all its rows, since hills stay in the bias whatever a restart repeats.
+    """
+    names = hill_variables(table.names)
+    if not names:
         raise PcavarsError(f"{table.file}: expected the columns of a HILLS file, found {listing(table.names, 12)}")
     if not np.isfinite(table.values).all():
         row = int(np.argmin(np.isfinite(table.values).all(axis=1)))
         raise PcavarsError(f"{table.file}: hill {row} (from 0) has a value that is NaN or infinite. Delete its line")
-    names, settings = hill_variables(table.names), table.settings
-    kind, form = settings.get("kerneltype", "stretched-gaussian"), settings.get("multivariate", "false")
-    if kind not in ("gaussian", "stretched-gaussian") or form not in ("true", "false"):
-        raise PcavarsError(f"{table.file}: expected Gaussian hills, found kerneltype {kind}, multivariate {form}")
-    factors = np.zeros((len(table.values), len(names), len(names)))
-    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
-        if form == "true":
-            factors[:, row, column] = table.column(f"sigma_{names[row]}_{names[column]}")
-        elif row == column:
-            factors[:, row, row] = table.column(f"sigma_{names[row]}")
-    if not (np.diagonal(factors, axis1=1, axis2=2) > 0).all():
-        raise PcavarsError(f"{table.file}: expected positive widths, found one that is zero or negative")
-    count, bias_factors, clocks = len(factors), table.optional("biasf"), table.optional("clock")
+    kernel_type = table.settings.get("kerneltype", "stretched-gaussian")
+    multivariate = table.settings.get("multivariate", "false")
+    if kernel_type not in ("gaussian", "stretched-gaussian") or multivariate not in ("true", "false"):
+        found = f"kerneltype {kernel_type}, multivariate {multivariate}"
+        raise PcavarsError(f"{table.file}: expected Gaussian hills, found {found}")
+    factors = _width_factors(table, names, is_multivariate=multivariate == "true")
+    n_hills = len(factors)
     return Hills(
         files=(table.file,),
         names=names,
         domains=tuple(map(table.domain, names)),
-        times=np.arange(count, dtype=float) if table.times is None else table.times,
+        times=np.arange(n_hills, dtype=float) if table.times is None else table.times,
         centres=table.values[:, table.slots(names)],
         factors=factors,
         heights=table.column("height"),
-        bias_factors=np.ones(count) if bias_factors is None else bias_factors,
-        stretched=kind == "stretched-gaussian",
+        bias_factors=_column_or_constant(table, "biasf", 1.0),
+        stretched=kernel_type == "stretched-gaussian",
         interval=_interval(table),
-        clocks=np.zeros(count) if clocks is None else clocks,
+        clocks=_column_or_constant(table, "clock", 0.0),
     )
 
 
 def as_opes_state(table: Colvar) -> OpesState:
-    """Of several states in one file, as STORE_STATES writes them, the last."""
-    hills, explores = as_hills(table), "EXPLORE" in table.settings.get("action", "")
-    names = ("kernel_cutoff", "zed", "counter" if explores else "sum_weights", "epsilon", "biasfactor")
+    """Interpret a table as the STATE file of OPES. Of several states, as STORE_STATES writes them, the last counts."""
+    all_kernels = as_hills(table)
+    explores = "EXPLORE" in table.settings.get("action", "")
+    total_name = "counter" if explores else "sum_weights"
+    names = ("kernel_cutoff", "zed", total_name, "epsilon", "biasfactor")
     try:
-        reach, zed, total, epsilon, bias_factor = (float(table.settings[name]) for name in names)
+        reach, zed, total_weight, epsilon, bias_factor = (float(table.settings[name]) for name in names)
     except (KeyError, ValueError):
-        raise PcavarsError(
-            f"{table.file}: expected a '#! SET' line with a number for each of {listing(names)}"
-        ) from None
-    last = hills.take(slice(np.flatnonzero(np.diff(hills.times, prepend=np.nan))[-1], None))
+        expected = f"a '#! SET' line with a number for each of {listing(names)}"
+        raise PcavarsError(f"{table.file}: expected {expected}") from None
+    state_starts = np.flatnonzero(np.diff(all_kernels.times, prepend=np.nan))  # the rows of a state share one time
+    kernels = all_kernels.take(slice(state_starts[-1], None))
     # A kernel is lowered to zero at its cutoff, where a hill is also scaled back to its height.
-    heights = last.heights * -np.expm1(-(reach**2) / 2) / (zed * total)
-    return OpesState(last._replace(heights=heights, cutoff=reach**2 / 2), epsilon, bias_factor, explores, zed != 1)
+    cutoff = reach**2 / 2
+    heights = kernels.heights * -np.expm1(-cutoff) / (zed * total_weight)
+    kernels = kernels._replace(heights=heights, cutoff=cutoff)
+    return OpesState(kernels, epsilon, bias_factor, explores, is_normalised=zed != 1)
 
 
 def merged(parts: Sequence[Hills], side_by_side: bool = True) -> Hills:
-    """The hills of several walkers in the order of their times; or else those of one file after another."""
+    """Join several sets of hills of one bias. Raise if their variables or shapes differ.
+
+    Walkers that ran `side_by_side` have their hills sorted by time. Otherwise one set follows the other.
+    """
     first = parts[0]
     for other in parts[1:]:
         if (other.names, other.domains, other.stretched) != (first.names, first.domains, first.stretched):
@@ -153,14 +187,40 @@ def merged(parts: Sequence[Hills], side_by_side: bool = True) -> Hills:
             )
     if len(parts) == 1:
         return first
-    arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_HILL}
-    whole = first._replace(files=tuple(file for part in parts for file in part.files), **arrays)
+    arrays: dict[str, Any] = {}
+    for name in _PER_HILL_FIELDS:
+        arrays[name] = np.concatenate([getattr(part, name) for part in parts])
+    joined = first._replace(files=tuple(file for part in parts for file in part.files), **arrays)
+    if not side_by_side:
+        return joined
     # A walker's clock may start again at a restart, which must not reorder its hills.
     times = np.concatenate([elapsed(part.times) for part in parts])
-    return whole.take(np.argsort(times, kind="stable")) if side_by_side else whole
+    return joined.take(np.argsort(times, kind="stable"))
+
+
+def _width_factors(table: Colvar, names: tuple[str, ...], is_multivariate: bool) -> Floats:
+    """Gather the "sigma" columns of H hills on the n variables `names` into lower triangular matrices (H, n, n)."""
+    factors = np.zeros((len(table.values), len(names), len(names)))
+    for row, name in enumerate(names):
+        if is_multivariate:
+            for column, other_name in enumerate(names[: row + 1]):
+                factors[:, row, column] = table.column(f"sigma_{name}_{other_name}")
+        else:
+            factors[:, row, row] = table.column(f"sigma_{name}")
+    if not (np.diagonal(factors, axis1=1, axis2=2) > 0).all():
+        raise PcavarsError(f"{table.file}: expected positive widths, found one that is zero or negative")
+    return factors
+
+
+def _column_or_constant(table: Colvar, name: str, default: float) -> Floats:
+    """Return a table's column of this name, or `default` for each row if it has none."""
+    if name in table.names:
+        return table.column(name)
+    return np.full(len(table.values), default)
 
 
 def _interval(table: Colvar) -> tuple[float, float] | None:
+    """Return the two ends of METAD's INTERVAL from the header of a HILLS file, or None if it gives none."""
     try:
         return float(table.settings["lower_int"]), float(table.settings["upper_int"])
     except (KeyError, ValueError):

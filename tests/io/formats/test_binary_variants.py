@@ -10,66 +10,107 @@ from helpers import ALA2, RUNS, amber, needs_amber, projected, refused, saved
 from pcavars.io.trajectory.readers import BinaryReader
 from pcavars.io.trajectory.sources import open_file
 
+LAYOUTS = {
+    "little-endian": ("DCD", {"order": "<"}),
+    "big-endian": ("DCD", {"order": ">"}),
+    "fixed atoms": ("DCD", {"order": "<", "n_fixed": 3}),
+    "velocities and forces": ("TRR", {"dtype": ">f4", "n_extra_blocks": 2}),
+    "double": ("TRR", {"dtype": ">f8", "n_extra_blocks": 0}),
+    "double with velocities": ("TRR", {"dtype": ">f8", "n_extra_blocks": 1}),
+}
+in_each_layout = pytest.mark.parametrize("layout", LAYOUTS)
+with_and_without_box = pytest.mark.parametrize("has_box", [False, True])
 
-def dcd(frames, order, has_box, fixed=0, marker="i"):
+
+def dcd(frames, has_box, order, n_fixed=0, marker="i"):
+    """Return the bytes of a DCD file. `marker` is the type of a record's length."""
+
     def record(content):
-        return struct.pack(order + marker, len(content)) + content + struct.pack(order + marker, len(content))
+        length = struct.pack(order + marker, len(content))
+        return length + content + length
 
-    count = frames.shape[1]
-    control = struct.pack(f"{order}9if10i", len(frames), 0, 10, *[0] * 5, fixed, 0.04, has_box, *[0] * 8, 24)
-    parts = [b"CORD" + control, struct.pack(f"{order}i80s", 1, b"title"), struct.pack(f"{order}i", count)]
-    parts += [np.arange(fixed + 1, count + 1, dtype=f"{order}i4").tobytes()] * bool(fixed)
+    n_atoms = frames.shape[1]
+    control = struct.pack(f"{order}9if10i", len(frames), 0, 10, *[0] * 5, n_fixed, 0.04, has_box, *[0] * 8, 24)
+    parts = [b"CORD" + control, struct.pack(f"{order}i80s", 1, b"title"), struct.pack(f"{order}i", n_atoms)]
+    if n_fixed:
+        parts.append(np.arange(n_fixed + 1, n_atoms + 1, dtype=f"{order}i4").tobytes())
     for n, frame in enumerate(10 * frames):
-        parts += [np.array([50, 80, 60, 90, 70, 65], f"{order}f8").tobytes()] * has_box
-        parts += [axis[fixed * bool(n) :].astype(f"{order}f4").tobytes() for axis in frame.T]
+        if has_box:
+            parts.append(np.array([50, 80, 60, 90, 70, 65], f"{order}f8").tobytes())
+        stored = frame if n == 0 else frame[n_fixed:]
+        parts += [axis.astype(f"{order}f4").tobytes() for axis in stored.T]
     return b"".join(map(record, parts))
 
 
-def trr(frames, kind, has_box, extras):
-    size, parts = np.dtype(kind).itemsize, []
-    for n, frame in enumerate(frames):
-        sizes = [0, 0, 9 * size * has_box, 0, 0, 0, 0, *(frame.size * size * (block <= extras) for block in range(3))]
-        parts.append(struct.pack(">3i12s13i", 1993, 13, 12, b"GMX_trn_file", *sizes, len(frame), n, 0))
-        blocks = [[n, 0], *[[5, 0, 0, 1, 6, 0, 1, 1, 7]] * has_box, frame, *[-frame] * extras]
-        parts += [np.array(block, kind).tobytes() for block in blocks]
+def trr(frames, has_box, dtype, n_extra_blocks):
+    """Return the bytes of a TRR file. Its extra blocks are velocities, and then forces."""
+    number_bytes = np.dtype(dtype).itemsize
+    box = [5, 0, 0, 1, 6, 0, 1, 1, 7] if has_box else []
+    parts = []
+    for step, frame in enumerate(frames):
+        vector_sizes = [frame.size * number_bytes] * (1 + n_extra_blocks) + [0] * (2 - n_extra_blocks)
+        sizes = [0, 0, len(box) * number_bytes, 0, 0, 0, 0, *vector_sizes]
+        parts.append(struct.pack(">3i12s13i", 1993, 13, 12, b"GMX_trn_file", *sizes, len(frame), step, 0))
+        blocks = [[step, 0], box, frame, *[-frame] * n_extra_blocks]
+        parts += [np.array(block, dtype).tobytes() for block in blocks]
     return b"".join(parts)
 
 
-@pytest.mark.parametrize("has_box", [False, True])
-@pytest.mark.parametrize(
-    ("form", "variant", "extra"),
-    [("DCD", "<", 0), ("DCD", ">", 0), ("DCD", "<", 3), ("TRR", ">f4", 2), ("TRR", ">f8", 0), ("TRR", ">f8", 1)],
-    ids=["little-endian", "big-endian", "fixed atoms", "velocities and forces", "double", "double with velocities"],
-)
-def test_each_layout_reads_as_in_mdanalysis_and_a_cut_is_named(folder, ala2_frames, form, variant, extra, has_box):
-    content = (dcd if form == "DCD" else trr)(ala2_frames, variant, has_box, extra)
-    path = saved(f"run.{form.lower()}", content)
-    reader, atoms = open_file(path, form, 22), np.array([20, 1, 7])
+def saved_in(layout, frames, has_box):
+    """Write a trajectory, and return its path and its format."""
+    form, options = LAYOUTS[layout]
+    write = {"DCD": dcd, "TRR": trr}[form]
+    return saved(f"run.{form.lower()}", write(frames, has_box, **options)), form
+
+
+@with_and_without_box
+@in_each_layout
+def test_each_layout_reads_as_in_mdanalysis(ala2_frames, layout, has_box):
+    path, form = saved_in(layout, ala2_frames, has_box)
+    reader = open_file(path, form, 22)
+    atoms = np.array([20, 1, 7])
     found = reader.read(np.arange(6), atoms)
-    assert isinstance(reader, BinaryReader) != (form == "DCD" and extra > 0)  # fixed atoms are handed over
+    assert isinstance(reader, BinaryReader) == (layout != "fixed atoms")  # those are handed over
     for n, step in enumerate(MDAnalysis.Universe(ALA2, path).trajectory):
         assert np.allclose(10 * found.positions[n], step.positions[atoms], atol=1e-4)
-        box = np.zeros(1) if found.boxes is None else 10 * found.boxes[n]
-        assert np.allclose(box, step.triclinic_dimensions if has_box else 0, atol=1e-3)
-    cut = saved(f"cut.{form.lower()}", content[:-9])
+        if has_box:
+            assert np.allclose(10 * found.boxes[n], step.triclinic_dimensions, atol=1e-3)
+        elif found.boxes is not None:
+            assert not found.boxes[n].any()
+
+
+@with_and_without_box
+@in_each_layout
+def test_a_cut_in_each_layout_is_named_and_spares_the_frames_before_it(folder, ala2_frames, layout, has_box):
+    path, _ = saved_in(layout, ala2_frames, has_box)
+    cut = saved(f"cut{path.suffix}", path.read_bytes()[:-9])
     assert "middle of frame 5" in refused("project", folder, cut)
     assert np.array_equal(projected(folder, cut, "--stop", 5), projected(folder, path)[:5])
 
 
 @pytest.mark.parametrize("order", "<>")
-def test_record_lengths_of_64_bits(folder, ala2_frames, order):
-    wide, usual = (saved(f"run-{marker}", dcd(ala2_frames, order, True, marker=marker)) for marker in "qi")
+def test_record_lengths_of_64_bits_are_read(folder, ala2_frames, order):
+    wide = saved("wide", dcd(ala2_frames, True, order, marker="q"))
+    usual = saved("usual", dcd(ala2_frames, True, order))
     assert np.array_equal(projected(folder, wide), projected(folder, usual))
 
 
-@needs_amber
-def test_cpptrajs_64_bit_dcd_is_read_and_its_restart_files_are_named(folder):
+@pytest.fixture(scope="module")
+def from_cpptraj(tmp_path_factory):
+    """A folder with DCD and restart files that cpptraj wrote."""
+    folder = tmp_path_factory.mktemp("cpptraj")
     outputs = ["wide.dcd x64", "usual.dcd", "last.ncrst onlyframes 1", "last.rst7 onlyframes 1"]
-    amber(
-        "cpptraj",
-        "-p",
-        ALA2,
-        input=f"trajin {RUNS[0]} 1 9\n" + "".join(f"trajout {words}\n" for words in outputs) + "run\n",
-    )
-    assert np.array_equal(projected(folder, "wide.dcd"), projected(folder, "usual.dcd"))
-    assert all("Amber restart file" in refused("project", folder, name) for name in ("last.ncrst", "last.rst7"))
+    script = f"trajin {RUNS[0]} 1 9\n" + "".join(f"trajout {words}\n" for words in outputs) + "run\n"
+    amber("cpptraj", "-p", ALA2, input=script, cwd=folder)
+    return folder
+
+
+@needs_amber
+def test_cpptrajs_64_bit_dcd_is_read(folder, from_cpptraj):
+    assert np.array_equal(projected(folder, from_cpptraj / "wide.dcd"), projected(folder, from_cpptraj / "usual.dcd"))
+
+
+@needs_amber
+@pytest.mark.parametrize("name", ["last.ncrst", "last.rst7"])
+def test_amber_restart_files_are_named(folder, from_cpptraj, name):
+    assert "Amber restart file" in refused("project", folder, from_cpptraj / name)

@@ -42,11 +42,13 @@ FIRST_ATOMS = ["--select", "index 0:5", "-n", 1]
 def test_our_binary_readers_agree_with_mdanalysis(name):
     path = Path(getattr(real, name))
     form = trajectory_format(path)
-    ours, theirs = open_file(path, form), MDAnalysis.coordinates.core.get_reader_for(str(path), form)
+    ours = open_file(path, form)
+    theirs = MDAnalysis.coordinates.core.get_reader_for(str(path), form)
     atoms = np.arange(0, ours.n_atoms, 7)
     found = ours.read(np.arange(ours.n_frames), atoms)
     with theirs(shutil.copy(path, path.name)) as trajectory:
-        assert isinstance(ours, BinaryReader) and len(trajectory) == ours.n_frames
+        assert isinstance(ours, BinaryReader)
+        assert len(trajectory) == ours.n_frames
         for n, step in enumerate(trajectory):
             assert np.allclose(10 * found.positions[n], step.positions[atoms], atol=1e-4)
             box = np.zeros((3, 3)) if found.boxes is None else 10 * found.boxes[n]
@@ -61,14 +63,16 @@ def test_our_binary_readers_agree_with_mdanalysis(name):
 @pytest.mark.parametrize("cell", ["", "ucell"])
 def test_cpptrajs_dcd_has_the_box_of_its_netcdf(files, cell):
     amber("cpptraj", "-p", files[0], input=f"trajin {files[1]}\ntrajout run.dcd {cell}\nrun\n")
-    readers = open_file(Path("run.dcd"), "DCD"), open_file(Path(files[1]), "NCDF")
-    assert np.allclose(*(reader.read(np.arange(2), np.arange(3)).boxes for reader in readers), atol=1e-5)
+    found = open_file(Path("run.dcd"), "DCD").read(np.arange(2), np.arange(3))
+    expected = open_file(Path(files[1]), "NCDF").read(np.arange(2), np.arange(3))
+    assert np.allclose(found.boxes, expected.boxes, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["DCD_TRICLINIC", "TRR_multi_frame", "PFncdf_Trj"])
 def test_a_damaged_binary_file_is_read_or_refused(name):
     source = Path(getattr(real, name))
-    content, form = source.read_bytes(), trajectory_format(source)
+    content = source.read_bytes()
+    form = trajectory_format(source)
 
     @given(st.integers(0, 1200), st.binary(min_size=1, max_size=4), st.sampled_from([0, 0, 5, len(content) // 2]))
     def check(place, noise, cut):
@@ -86,14 +90,22 @@ def test_a_damaged_binary_file_is_read_or_refused(name):
     check()
 
 
+def converted_by_trjconv(name):
+    """Write every 50th frame of the example's first run."""
+    gmx("trjconv", "-s", ALA2, "-f", RUNS[0], "-skip", 50, "-o", name, answers="0\n")
+    return name
+
+
 @needs_gromacs
-@pytest.mark.parametrize("suffix", ["gro", "pdb", "g96", "trr"])
-def test_all_frames_and_times_of_what_trjconv_writes(folder, suffix):
-    gmx("trjconv", "-s", ALA2, "-f", RUNS[0], "-skip", 50, "-o", f"run.{suffix}", answers="0\n")
-    if suffix == "g96":
-        assert "--format" in refused("project", folder, "run.g96")
-        return
-    found, expected = (cli("project", folder, *words).out for words in ([f"run.{suffix}"], [RUNS[0], "--step", 50]))
+def test_trjconvs_g96_asks_for_a_format(folder):
+    assert "--format" in refused("project", folder, converted_by_trjconv("run.g96"))
+
+
+@needs_gromacs
+@pytest.mark.parametrize("suffix", ["gro", "pdb", "trr"])
+def test_all_frames_and_times_of_what_trjconv_writes_are_read(folder, suffix):
+    found = cli("project", folder, converted_by_trjconv(f"run.{suffix}")).out
+    expected = cli("project", folder, RUNS[0], "--step", 50).out
     assert np.allclose(np.loadtxt(found.splitlines()), np.loadtxt(expected.splitlines()), atol=2e-3)
 
 
@@ -122,16 +134,27 @@ def test_extended_xyz_has_its_box(folder, ala2_frames):
 
 def test_an_unknown_format_asks_for_the_flag(folder):
     message = refused("project", folder, saved("run.what", "neither this nor that\n"))
-    assert "--format" in message and not message.endswith(("and", ":", ","))
+    assert "--format" in message
+    assert not message.endswith(("and", ":", ","))
 
 
-def test_tables_are_read_or_refused_with_the_cause(rng):
-    rows = np.column_stack([np.arange(50), rng.normal(size=(50, 2))])
+@pytest.fixture
+def rows(rng):
+    return np.column_stack([np.arange(50), rng.normal(size=(50, 2))])
+
+
+def test_a_csv_file_gives_the_model_of_the_same_colvar(rows):
     expected = quietly_built(write_table("COLVAR", "time a b", rows)).eigenvalues
     np.savetxt("table.csv", rows, delimiter=",", header="time,a,b", comments="")
     assert quietly_built("table.csv").eigenvalues == pytest.approx(expected)
+
+
+def test_a_table_without_a_header_asks_for_one(rows):
     np.savetxt("bare", rows)
     assert "#! FIELDS" in refused("build", "bare", "-o", "other")
+
+
+def test_an_xvg_table_asks_for_a_header(rows):
     np.savetxt("pull.xvg", rows, header='@ title "Pull"\n@TYPE xy', comments="")
     assert "#! FIELDS" in refused("build", "pull.xvg", "-o", "other")
 
@@ -145,7 +168,8 @@ def test_our_own_csv_serves_as_training(folder):
 
 def test_a_selection_by_name_says_that_the_file_has_none():
     message = refused("build", real.LAMMPSdata2, real.LAMMPSdcd2, "--select", "name CA", "-o", "out")
-    assert "names" in message and "type" in message
+    assert "names" in message
+    assert "type" in message
 
 
 def test_a_64_bit_xtc_is_named():

@@ -16,7 +16,8 @@ from pcavars.io.formats.trajectories.records import Field, read_fields
 
 def fields_are_read_as_struct_reads_them(seed):
     rng = np.random.default_rng(seed)
-    content, starts = rng.bytes(9000), rng.integers(0, 5000, rng.integers(0, 9))
+    content = rng.bytes(9000)
+    starts = rng.integers(0, 5000, rng.integers(0, 9))
     shapes = {"<i": (rng.integers(1, 30), 3), ">q": (rng.integers(0, 4),)}
     fields = [Field(4 * rng.integers(0, 990, shape), dtype) for dtype, shape in shapes.items()]
     for field, found in zip(fields, read_fields(saved("numbers", content), starts, *fields), strict=True):

@@ -46,17 +46,23 @@ def test_any_mixture_of_forms_gives_the_numbers(
     rng = np.random.default_rng(seed)
     count = rng.choice([2, 7, 230])
     values = np.column_stack([np.arange(count), rng.normal(size=(count, 2)) * 10.0 ** rng.integers(-8, 6, 2)])
-    headings = [list(map(style, NAMES)), *[list(units or ())] * bool(units)]
+    headings = [list(map(style, NAMES))]
+    remark_headings = [style("note")]
+    if units:
+        headings.append(list(units))
+        remark_headings.append("")
     rows = [[repr(value).replace(".", mark) for value in row] for row in values.tolist()]
     if remarks is not None:
         notes = rng.choice(["", "ok", 'a "bad"; odd, one', "two\nlines", "café #2"], count).tolist()
-        for row, note in zip(headings + rows, [style("note"), *[""] * bool(units), *notes], strict=True):
+        for row, note in zip(headings + rows, remark_headings + notes, strict=True):
             row.insert(remarks, note)
-    text = io.StringIO(f"sep={separator}\n" * declared)
-    text.seek(0, io.SEEK_END)
+    text = io.StringIO()
+    if declared:
+        text.write(f"sep={separator}\n")
     csv.writer(text, delimiter=separator, quoting=quoting, lineterminator="\n").writerows(title + headings + rows)
     table = quietly_read(text.getvalue().replace("\n", ending).encode(encoding))
-    assert table.names == NAMES and np.array_equal(table.values, values)
+    assert table.names == NAMES
+    assert np.array_equal(table.values, values)
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
@@ -69,7 +75,8 @@ def test_a_mistyped_table_is_read_or_refused_by_name(place, noise):
     except PcavarsError as error:
         assert "table.csv" in str(error)
     else:
-        assert table.values.shape[1] == len(table.names) and 2 <= len(table.values) <= 4
+        assert table.values.shape[1] == len(table.names)
+        assert 2 <= len(table.values) <= 4
 
 
 @pytest.mark.parametrize(
@@ -86,29 +93,40 @@ def test_a_mistyped_table_is_read_or_refused_by_name(place, noise):
         pandas.DataFrame(ROWS, columns=NAMES).to_csv(),
     ],
 )
-def test_further_forms(text):
+def test_further_forms_give_the_numbers(text):
     table = quietly_read(text)
-    assert table.names == NAMES and table.values.tolist() == ROWS
+    assert table.names == NAMES
+    assert table.values.tolist() == ROWS
 
 
-def test_a_long_table_keeps_its_rows_and_line_numbers_between_pieces():
+def long_rows():
+    """Return rows for several batches, with a remark that spans the border between the first two."""
     rows = [f"{n};{n},5" for n in range(13_000)]
     rows[4095] += ';"a remark\non two lines"'
-    table = quietly_read("time;x;note\n" + "\n".join(rows))
+    return rows
+
+
+def test_a_long_table_keeps_its_rows_between_batches():
+    table = quietly_read("time;x;note\n" + "\n".join(long_rows()))
     assert np.array_equal(table.values, np.arange(13_000)[:, None] + [0, 0.5])
+
+
+def test_a_long_table_keeps_its_line_numbers_between_batches():
+    rows = long_rows()
     rows[12_900] = "12900;1.5"
     with pytest.raises(PcavarsError, match="line 12903: expected a number with a decimal comma"):
         read_colvar(saved("table.csv", "time;x;note\n" + "\n".join(rows)))
 
 
-def test_excels_unicode_text():
+def test_excels_unicode_text_is_read():
     text = ("time,x,b.bias\n" + BODY).replace(",", "\t")
     assert quietly_read(text.encode("utf-16"), "table.txt").values.tolist() == ROWS
 
 
 def test_a_column_whose_numbers_start_late_is_kept_and_late_remarks_are_not():
     table = quietly_read("time,late,note\n" + "".join(f"{n},,\n" for n in range(300)) + "300,7,done\n")
-    assert table.names == ("time", "late") and np.nansum(table.column("late")) == 7
+    assert table.names == ("time", "late")
+    assert np.nansum(table.column("late")) == 7
 
 
 def test_labels_keep_their_capitals_and_are_found_without_them():
@@ -174,7 +192,8 @@ def test_the_free_energy_heeds_units_and_ignores_capitals(rng, header, unit, fla
 )
 def test_a_unit_counts_wherever_the_headings_give_it(header):
     table = quietly_read(f"{header}\n{BODY}")
-    assert table.names == (*NAMES, "energy_unit") and table.values.tolist() == [[*row, 4.184] for row in ROWS]
+    assert table.names == (*NAMES, "energy_unit")
+    assert table.values.tolist() == [[*row, 4.184] for row in ROWS]
 
 
 def test_a_title_that_may_give_the_unit_gets_a_warning():
@@ -186,19 +205,26 @@ def test_a_whole_title_finds_its_column_and_a_copy_keeps_its_own():
     table = quietly_read("time,time_ns,x / nm,d_a\n1000,1,2,3\n")
     assert [table.column(name)[0] for name in ("time", "time_ns", "x", "x_/_nm", "d_a")] == [1000, 1, 2, 2, 3]
     assert variable_columns(table.names) == ("x", "d_a")
+
+
+def test_a_time_in_ns_is_converted_to_ps():
     assert quietly_read("time_ns,x\n1,2\n").times.tolist() == [1000]
 
 
 @pytest.mark.parametrize("title", ["Unnamed: 0", "Frame", "frame no.", "Step", "index", "time_ns", "time / s"])
 def test_a_column_that_counts_rows_is_no_variable(title):
     assert variable_columns(quietly_read(f"{title},x,b.bias\n{BODY}").names) == ("x",)
+
+
+def test_a_plumed_label_that_sounds_like_a_counter_is_a_variable():
     assert variable_columns(("time", "step")) == ("step",)  # PLUMED's labels are the user's choice
 
 
 def test_side_notes_and_comments_are_left_out():
     text = "time,x,b.bias,,\n0,0.5,-1.25,,T =\n1,1500.5,2,,300\n#1.5,7,7,,\n2,-0.25,3e-9,,\n,,,,done\n"
     table = quietly_read(text)
-    assert table.names == NAMES and table.values.tolist() == ROWS
+    assert table.names == NAMES
+    assert table.values.tolist() == ROWS
 
 
 @pytest.mark.parametrize(

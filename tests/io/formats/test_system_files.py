@@ -44,7 +44,8 @@ TYPES = "[ defaults ]\n1 2 yes 1.0 1.0\n[ atomtypes ]\nX 6 12.0 0.0 A 0.3 0.1\n"
 
 def sdf_text(positions, is_v3000):
     """Write a chain of carbons at these positions in angstrom."""
-    count, places = len(positions), [f"{x:10.4f}{y:10.4f}{z:10.4f}" for x, y, z in positions]
+    count = len(positions)
+    places = [f"{x:10.4f}{y:10.4f}{z:10.4f}" for x, y, z in positions]
     if not is_v3000:
         body = [f"{place} C   0  0" for place in places] + [f"{n:3d}{n + 1:3d}  1  0" for n in range(1, count)]
         return "\n".join(["", "", "", f"{count:3d}{count - 1:3d}  0  0  0  0999 V2000", *body, "M  END\n"])
@@ -90,18 +91,12 @@ def test_a_topology_is_preprocessed_as_grompp_does_it():
         "m.gro",
         "m\n2\n    1MOL     C1    1   1.000   1.000   1.000\n    1MOL     C2    2   1.150   1.000   1.000\n3 3 3\n",
     )
-    gmx(
-        "grompp",
-        "-f",
-        saved("m.mdp", "nsteps=0\n"),
-        "-c",
-        "m.gro",
-        "-p",
-        saved("m.top", TOPOLOGY),
-        "-pp",
-        "whole.top",
-        "-maxwarn",
-        9,
-    )
+    saved("m.mdp", "nsteps=0\n")
+    saved("m.top", TOPOLOGY)
+    gmx("grompp", "-f", "m.mdp", "-c", "m.gro", "-p", "m.top", "-pp", "whole.top", "-maxwarn", 9)
     assert read_gromacs_topology(Path("m.top")).sections == read_gromacs_topology(Path("whole.top")).sections
-    assert read_gromacs_topology(Path("m.top")).rows("bonds") == [["1", "2", "1", "0.15", "500"]]
+
+
+def test_a_topologys_conditions_and_macros_choose_its_rows():
+    saved("types.itp", TYPES)
+    assert read_gromacs_topology(saved("m.top", TOPOLOGY)).rows("bonds") == [["1", "2", "1", "0.15", "500"]]

@@ -12,8 +12,14 @@ from pcavars.pages.page import Plot
 from pcavars.support.aliases import Mask
 
 
-class Plan(NamedTuple):
-    """A round's PLUMED input as `text`, its biases in words, and the estimator that learnt its CVs, if any."""
+class RoundPlan(NamedTuple):
+    """What a round is to run.
+
+    Attributes:
+        text: Its PLUMED input.
+        summary: Its biases in words.
+        estimator: The estimator that learnt its CVs, if any.
+    """
 
     text: str
     summary: str
@@ -21,10 +27,11 @@ class Plan(NamedTuple):
 
 
 class Drive(Protocol):
-    """What the rounds bias. It reads all that they have seen from its `history`, which the loop keeps up to date."""
+    """Chooses what each round biases, from what the rounds before it have sampled."""
 
     @property
-    def history(self) -> RoundHistory: ...
+    def history(self) -> RoundHistory:
+        """The frames of the rounds so far, which the loop keeps up to date."""
 
     @property
     def cover_time(self) -> float:
@@ -34,12 +41,12 @@ class Drive(Protocol):
     def is_stuck(self) -> bool:
         """Whether some motion that a cover should have made has not happened yet."""
 
-    def plan(self, kind: RoundKind) -> Plan:
-        """Write the next round."""
+    def plan(self, kind: RoundKind) -> RoundPlan:
+        """Return the PLUMED input of a next round of this kind. No file is written."""
 
 
 class StateFinder(Protocol):
-    """The states of the last round of a history. The loop makes a new one after each stretch."""
+    """Finds the states in the last round of a history. The loop makes a new one after each stretch."""
 
     @property
     def analysis(self) -> Reweighted:
@@ -50,7 +57,7 @@ class StateFinder(Protocol):
         """The facts on which the verdict and the next step rest."""
 
     def typical_frame(self, is_inside: Mask) -> int:
-        """Choose the frame that stands for a state, among those (T,) of the last round that are in it."""
+        """Return the index of the frame that stands for a state, whose frames in the last round are marked (T,)."""
 
     def plots(self) -> dict[str, Iterator[Plot]]:
-        """Give further sections for the report, by their titles."""
+        """Return further sections for the report, by their titles."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import INPUT_FILE
-from pcavars.dynamics.exploring.ledger import Ledger, Round, RoundKind
-from pcavars.dynamics.exploring.planning import Progress, Step, next_step
-from pcavars.dynamics.exploring.recipe import Drive, Plan, StateFinder
+from pcavars.dynamics.exploring.ledger import INPUT_FILE, Ledger, Round, RoundKind
+from pcavars.dynamics.exploring.planning import ExplorationStatus, NextStep, next_step
+from pcavars.dynamics.exploring.recipe import Drive, RoundPlan, StateFinder
 from pcavars.dynamics.exploring.results import Exploration, finish
-from pcavars.dynamics.exploring.resuming import can_start_again, note_failure, set_aside
+from pcavars.dynamics.exploring.resuming import can_start_again, clear_failure, note_failure, set_aside
+from pcavars.dynamics.exploring.verdict import Findings
 from pcavars.dynamics.running.child import Order
 from pcavars.dynamics.running.job import Cures, RunJob
 from pcavars.dynamics.running.settings import SystemSettings, derived_seed
@@ -35,9 +35,18 @@ _CURES = {
 
 @dataclass(frozen=True, eq=False)
 class Explorer:
-    """It runs what the `drive` plans, and judges by what `find_states` gives. `command` stands in for OpenMM.
+    """Runs the rounds of an exploration, until its errors are small enough or its time is spent.
 
-    A Dask `client` places the walkers; without one, `workers` of them run at once. `warned` has the warnings so far.
+    Attributes:
+        system: The system and its dynamics.
+        atoms: The names of its atoms.
+        drive: What plans the biases of each round.
+        find_states: Makes a StateFinder for the last round of the drive's history.
+        command: The user's shell command that does each run, or None for OpenMM.
+        client: The Dask client that places the walkers, if any.
+        workers: Without a client, the most walkers that run at once; None for one on each core.
+        progress: Whether to report on standard error.
+        warned: The warnings that have been issued, and are not repeated.
     """
 
     system: SystemSettings
@@ -50,96 +59,127 @@ class Explorer:
     progress: bool
     warned: set[str] = field(default_factory=set)
 
-    def with_current_flags(self, ledger: Ledger) -> Ledger:
-        """Read the finished rounds. Write the last anew if it may start again, and this call biases it otherwise."""
+    def take_up(self, ledger: Ledger) -> Ledger:
+        """Read the finished rounds of a stored exploration, and return the ledger to go on from, without saving it.
+
+        A last round that failed or never began is written anew, if the flags of this call give it another input.
+        """
         if not ledger.rounds:
             return ledger
-        earlier, last = ledger.without_last_round(), ledger.rounds[-1]
-        if earlier.rounds:
-            self.drive.history.update(earlier)
+        last = ledger.rounds[-1]
+        finished = ledger.without_last_round()
+        if finished.rounds:
+            self.drive.history.update(finished)
         if not can_start_again(ledger):
             return ledger
         plan = self.drive.plan(last.kind)
-        path = ledger.walker_folder(last.number, 0) / INPUT_FILE
-        if path.is_file() and path.read_text(errors="replace") == plan.text:
+        stored_input = ledger.walker_folder(last.number, 0) / INPUT_FILE
+        if stored_input.is_file() and stored_input.read_text(errors="replace") == plan.text:
             return ledger
-        return replace(ledger, rounds=(*earlier.rounds, self._written_round(earlier, last.kind, plan, last.until)))
+        return finished.with_round(self._write_round(finished, last.kind, plan, last.until))
 
     def explore(self, ledger: Ledger, budget: float, goal: float) -> Exploration:
-        """Run rounds for at most `budget` ps, or until the errors are down to `goal` kT.
+        """Run rounds for at most `budget` ps, or until the errors are down to `goal` kT, and write the results.
 
         A stretch is entered in the ledger before it runs, and decisions rest on files alone, so a kill is safe.
         """
         while True:
             finder = None
+            findings = None
             if ledger.rounds:
                 self._run_last_round(ledger)
                 self.drive.history.update(ledger)
                 if ledger.rounds[-1].kind == "learnt":
                     finder = self.find_states()
-            findings = None if finder is None else finder.findings
-            step = next_step(Progress(ledger, self.drive.cover_time, self.drive.is_stuck, findings), budget, goal)
+                    findings = finder.findings
+            status = ExplorationStatus(ledger, self.drive.cover_time, self.drive.is_stuck, findings)
+            step = next_step(status, budget, goal)
             if step is None:
                 assert finder is not None
                 return finish(ledger, self.drive.history, finder, self.atoms)
-            ledger = ledger.with_round(self._round_for(step, ledger))
-            last, error = ledger.rounds[-1], findings.largest_error if findings else np.inf
-            news = f"so far the largest error is {error:.2f} kT" if error < np.inf else "it goes on"
-            spent = f"to {ledger.spent() / 1000:.3g} of at most {budget / 1000:g} ns"
-            self._say(f"Round {last.number}, {spent}: {news if step.kind == 'more' else last.summary}")
+            ledger = ledger.with_round(self._prepare_round(step, ledger))
+            ledger.save()
+            self._say(_progress_line(ledger, step, findings, budget))
 
-    def _round_for(self, step: Step, ledger: Ledger) -> Round:
+    def _prepare_round(self, step: NextStep, ledger: Ledger) -> Round:
+        """Return the round that carries out a step: the last one made longer, or a new one, whose files are written."""
         interval = self.drive.history.interval
-        time = interval * int(step.time / ledger.walkers / interval + 1e-6)
+        whole_frames = int(step.time / ledger.walkers / interval + 1e-6)
+        walker_time = interval * whole_frames
         if step.kind == "more":
-            return replace(ledger.rounds[-1], until=round(ledger.rounds[-1].until + time, 6))
-        return self._written_round(ledger, step.kind, self.drive.plan(step.kind), round(time, 6))
+            last = ledger.rounds[-1]
+            return replace(last, until=round(last.until + walker_time, 6))
+        return self._write_round(ledger, step.kind, self.drive.plan(step.kind), round(walker_time, 6))
 
-    def _written_round(self, ledger: Ledger, kind: RoundKind, plan: Plan, until: float) -> Round:
-        """Write the files of the round after those of the ledger."""
+    def _write_round(self, ledger: Ledger, kind: RoundKind, plan: RoundPlan, until: float) -> Round:
+        """Write the inputs and any model of the round after those of the ledger, and return it, to last `until` ps."""
         number = len(ledger.rounds) + 1
-        if (folder := ledger.round_folder(number)).exists():
-            self._say(f"Round {number} starts again. What it had is kept in {set_aside(folder)}")
+        folder = ledger.round_folder(number)
+        if folder.exists():
+            kept = set_aside(folder)
+            self._say(f"Round {number} starts again. What it had is kept in {kept}")
         if plan.estimator is not None:
             with collected_warnings():  # that the folder now holds another variable is the plan
-                for place in (folder, ledger.folder):
-                    write_folder(plan.estimator, place / "model", action="stock", force=True)
+                for parent in (folder, ledger.folder):
+                    write_folder(plan.estimator, parent / "model", action="stock", force=True)
         write_files({walker / INPUT_FILE: plan.text for walker in ledger.walker_folders(number)}, force=True)
         return Round(number, kind, until, plan.summary)
 
     def _run_last_round(self, ledger: Ledger) -> None:
+        """Run all walkers of the last round to its end. A failure is recorded in the round's folder, and raised."""
         at_once = min(self.workers or available_cores(), ledger.walkers)
-        orders = [Order(self._job(ledger, n, at_once), self.command, Path.cwd()) for n in range(ledger.walkers)]
+        jobs = [self._walker_job(ledger, walker, at_once) for walker in range(ledger.walkers)]
+        orders = [Order(job, self.command, Path.cwd()) for job in jobs]
         try:
-            with collected_warnings() as said:
-                first = run_side_by_side(orders, at_once, self.client)[0]
+            with collected_warnings() as warnings:
+                outcomes = run_side_by_side(orders, at_once, self.client)
         except PcavarsError as error:
             note_failure(ledger, str(error))
             raise
         finally:
-            for message in said:
+            for message in warnings:
                 if message not in self.warned:
                     self.warned.add(message)
                     warn(message)
-        note_failure(ledger, None)
-        if len(ledger.rounds) == 1 and first.start == 0:
-            self._say(f"Each walker runs at {first.ns_per_day:,.1f} ns/day")
+        clear_failure(ledger)
+        if len(ledger.rounds) == 1 and outcomes[0].start == 0:
+            self._say(f"Each walker runs at {outcomes[0].ns_per_day:,.1f} ns/day")
 
-    def _job(self, ledger: Ledger, walker: int, at_once: int) -> RunJob:
-        last, is_local = ledger.rounds[-1], self.client is None
-        now, before = (ledger.walker_folder(number, walker).absolute() for number in (last.number, last.number - 1))
+    def _walker_job(self, ledger: Ledger, walker: int, at_once: int) -> RunJob:
+        """Return the job of a walker, counted from 0, in the last round, while `at_once` walkers share the cores."""
+        last = ledger.rounds[-1]
+        is_local = self.client is None
+        previous = None
+        if last.number > 1:
+            previous = ledger.walker_folder(last.number - 1, walker).absolute() / INPUT_FILE
+        threads = None
+        if is_local and at_once > 1:
+            threads = max(available_cores() // at_once, 1)
         return RunJob(
             self.system,
-            now / INPUT_FILE,
-            last.until,
-            derived_seed(ledger.seed, last.number, walker),
-            self.drive.history.interval,
-            previous=before / INPUT_FILE if last.number > 1 else None,
-            threads=max(available_cores() // at_once, 1) if is_local and at_once > 1 else None,
+            ledger.walker_folder(last.number, walker).absolute() / INPUT_FILE,
+            until=last.until,
+            seed=derived_seed(ledger.seed, last.number, walker),
+            frame_interval=self.drive.history.interval,
+            previous=previous,
+            threads=threads,
             progress=self.progress and walker == 0 and is_local and sys.stderr.isatty(),
             cures=_CURES[last.kind],
         )
 
     def _say(self, text: str) -> None:
+        """Print a line on standard error, if progress is to be shown."""
         if self.progress:
             print(text, file=sys.stderr)
+
+
+def _progress_line(ledger: Ledger, step: NextStep, findings: Findings | None, budget: float) -> str:
+    """Return the line that announces a step which the ledger holds already. The `budget` is in ps."""
+    last = ledger.rounds[-1]
+    if step.kind != "more":
+        news = last.summary
+    elif findings is not None and findings.largest_error < np.inf:
+        news = f"so far the largest error is {findings.largest_error:.2f} kT"
+    else:
+        news = "it goes on"
+    return f"Round {last.number}, to {ledger.time_spent() / 1000:.3g} of at most {budget / 1000:g} ns: {news}"

@@ -6,17 +6,22 @@ import numpy as np
 
 from pcavars.dynamics.running.job import require_openmm
 from pcavars.dynamics.running.named import named_structure
-from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings
+from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.io.formats.language.script import short_digest
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.topology.topology import Topology
 from pcavars.support.errors import PcavarsError
 
 
-class Subject(NamedTuple):
-    """The `atoms` and their `structure`, with a `description` of what will be simulated.
+class ExploredSystem(NamedTuple):
+    """The molecules that an exploration simulates.
 
-    digest: of the positions as the file has them. is_in_box: whether frames are stored as seldom as for a solvated run.
+    Attributes:
+        atoms: The names and the bonds of the atoms.
+        structure: The one frame at which the runs begin.
+        description: What will be simulated, in words.
+        digest: A checksum of the positions as the file has them.
+        is_in_box: Whether frames are stored as seldom as for a solvated run.
     """
 
     atoms: Topology
@@ -26,25 +31,26 @@ class Subject(NamedTuple):
     is_in_box: bool
 
 
-def subject_of_command(settings: SystemSettings) -> Subject:
-    """Read the structure that the user's own engine gets."""
-    friction = None if settings.friction == USUAL_FRICTION else settings.friction
-    for flag, value in {"--system": settings.system, "--cutoff": settings.cutoff, "--friction": friction}.items():
+def system_for_command(settings: SystemSettings) -> ExploredSystem:
+    """Read the structure that the user's own engine gets, and raise for any flag that only OpenMM would heed."""
+    for_openmm = {"--system": settings.system, "--cutoff": settings.cutoff, "--friction": settings.unusual_friction}
+    for flag, value in for_openmm.items():
         if value is not None:
             raise PcavarsError(f"{flag} is for OpenMM, and would have no effect under --run. Set it in your command")
     atoms, structure = named_structure(settings)
     description = f"{len(atoms):,} atoms with your command"
-    return Subject(atoms, structure, description, _digest(structure), structure.boxes is not None)
+    return ExploredSystem(atoms, structure, description, _digest(structure), is_in_box=structure.boxes is not None)
 
 
-def subject_in_openmm(settings: SystemSettings, is_new: bool) -> Subject:
-    """Build the system, and give the atoms its bonds, which distances would not tell in a structure with clashes.
+def system_for_openmm(settings: SystemSettings, is_new: bool) -> ExploredSystem:
+    """Build the system in OpenMM, and return its atoms with its bonds, and its structure with whole molecules.
 
-    The structure is checked only if the exploration `is_new`, since later rounds do not start from it.
+    Distances would not tell the bonds in a structure with clashes. The structure is checked only if the exploration
+    `is_new`, since later rounds do not start from it.
     """
     require_openmm()
     from pcavars.dynamics.running.bonds import Bonds
-    from pcavars.dynamics.running.dynamics import described
+    from pcavars.dynamics.running.dynamics import describe_simulation
     from pcavars.dynamics.running.start import starting_positions
     from pcavars.dynamics.running.system import build_system
     from pcavars.geometry.periodic import whole_along_bonds
@@ -53,14 +59,19 @@ def subject_in_openmm(settings: SystemSettings, is_new: bool) -> Subject:
     molecules = build_system(settings)
     bonds = Bonds(molecules, trusts_topology=settings.system is None)
     if is_new:
-        starting_positions(molecules, bonds, settings)
+        starting_positions(molecules, bonds, settings)  # for its checks
     atoms.universe.add_bonds(bonds.pairs.tolist())
     whole = whole_along_bonds(given.positions[0], bonds.links(), molecules.cutting_box)
-    structure = Snapshots.of(whole[None], None if molecules.box is None else molecules.box[None])
-    # Stored explorations took the time between frames from the structure's own box.
-    is_in_box = given.boxes is not None if settings.system is None else molecules.box is not None
-    return Subject(atoms, structure, described(molecules, settings), _digest(given), is_in_box)
+    boxes = None if molecules.box is None else molecules.box[None]
+    if settings.system is None:
+        # Stored explorations took the time between frames from the structure's own box.
+        is_in_box = given.boxes is not None
+    else:
+        is_in_box = molecules.box is not None
+    description = describe_simulation(molecules, settings)
+    return ExploredSystem(atoms, Snapshots.of(whole[None], boxes), description, _digest(given), is_in_box)
 
 
 def _digest(structure: Snapshots) -> str:
+    """Return a short checksum of the positions, rounded to 0.0001 nm."""
     return short_digest(np.round(structure.positions, 4).tobytes())

@@ -6,23 +6,28 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcavars.energy.surfaces.verdict import conclude
+from pcavars.support.errors import number_of
 
-FEWEST_VISITS = 5
+FEWEST_VISITS = 5  # to a state, for a reliable population
 _LARGEST_ERROR = 0.5  # kT
 _FEWEST_AUTOCORRELATION_TIMES = 20  # that a round must last
 _FEWEST_NS = 2  # with which even a dipeptide converges
-_MOST_NAMED = 3
+_MOST_STATES_NAMED = 3
+_MOST_SIGNS_NAMED = 6
 
 
 @dataclass(frozen=True)
 class Findings:
     """What a recipe has found in the last round.
 
-    largest_error: in kT, among the states that may be important; infinite where one is unknown.
-    rare: the visits to each low state that had too few, by its name in words.
-    spans: for each driven variable in words, how many of its autocorrelation times the frames in use span.
-    signs: the sentences of `fes` on poor sampling. faults: the recipe's own.
-    covered: what holds of the driven motions if it has no fault. remarks: what a converged result leaves out.
+    Attributes:
+        largest_error: The largest error in kT among the states that may be important; infinite where one is unknown.
+        rare: The number of visits to each low state that had too few, by its name in words.
+        spans: For each driven variable in words, how many of its autocorrelation times the frames in use span.
+        signs: The sentences of `fes` on poor sampling.
+        faults: The recipe's own sentences on poor sampling.
+        covered: What holds of the driven motions if there is no fault, such as "every torsion turned".
+        remarks: Sentences on what a converged result leaves out.
     """
 
     largest_error: float
@@ -35,45 +40,55 @@ class Findings:
 
 
 def worries(findings: Findings) -> list[str]:
-    """Give a sentence for each reason not to trust the populations."""
-    found = [*findings.faults, *_of_rare_states(findings.rare), *_of_slow_variables(findings.spans)]
-    if not findings.rare:  # else these would only repeat that
-        found += findings.signs[: 2 * _MOST_NAMED]
-    if not found and findings.largest_error > _LARGEST_ERROR:
-        found.append(
+    """Return a sentence for each reason not to trust the populations."""
+    sentences = [*findings.faults, *_rare_state_worries(findings.rare), *_slow_variable_worries(findings.spans)]
+    if not findings.rare:  # else the signs would only repeat that
+        sentences += findings.signs[:_MOST_SIGNS_NAMED]
+    if not sentences and findings.largest_error > _LARGEST_ERROR:
+        sentences.append(
             f"The largest error of a state is {findings.largest_error:.2f} kT, and should be at most "
             f"{_LARGEST_ERROR} kT."
         )
-    return found
-
-
-def verdict(findings: Findings, spent: float) -> tuple[bool, str]:
-    """Tell whether it has converged, and why, after `spent` ns."""
-    passed = f"{findings.covered}, each state was visited many times, the errors are small, and the two halves agree"
-    if not (found := worries(findings)):
-        return conclude([], passed, findings.remarks)
-    growth = float(np.clip((findings.largest_error / (0.7 * _LARGEST_ERROR)) ** 2, 2, 4))
-    further = max(round(growth * spent), _FEWEST_NS)
-    return conclude(
-        found, passed, [f"The {spent:g} ns did not suffice. To go on, repeat the command with --ns {further}."]
-    )
-
-
-def _of_rare_states(rare: Mapping[str, int]) -> list[str]:
-    sentences = []
-    for state in sorted(rare, key=rare.__getitem__)[:_MOST_NAMED]:
-        often = {0: "no visit", 1: "1 visit"}.get(rare[state], f"{rare[state]} visits")
-        sentences.append(
-            f"The last round made {often} to {state}. A reliable population needs at least {FEWEST_VISITS}."
-        )
-    if len(rare) > _MOST_NAMED:
-        sentences.append(f"In all, {len(rare)} states had too few visits.")
     return sentences
 
 
-def _of_slow_variables(spans: Mapping[str, float]) -> list[str]:
-    """Name the slowest, if it is too slow. Such a motion can trap a run, which then agrees with itself and is wrong."""
-    slowest = min(spans, key=spans.__getitem__, default=None)
+def verdict(findings: Findings, spent_ns: float) -> tuple[bool, str]:
+    """Return whether an exploration has converged in the time spent, and lines that say why, or how to go on."""
+    passed = f"{findings.covered}, each state was visited many times, the errors are small, and the two halves agree"
+    reasons = worries(findings)
+    if not reasons:
+        return conclude([], passed, findings.remarks)
+    advised = _advised_ns(findings.largest_error, spent_ns)
+    advice = f"The {spent_ns:g} ns did not suffice. To go on, repeat the command with --ns {advised}."
+    return conclude(reasons, passed, [advice])
+
+
+def _advised_ns(largest_error: float, spent_ns: float) -> int:
+    """Return the total ns that should bring an error in kT well under its limit: two to four times those spent."""
+    aim = 0.7 * _LARGEST_ERROR
+    growth = float(np.clip((largest_error / aim) ** 2, 2, 4))
+    return max(round(growth * spent_ns), _FEWEST_NS)
+
+
+def _rare_state_worries(visits: Mapping[str, int]) -> list[str]:
+    """Return sentences on the states with too few `visits`: one for each of the rarest, and one that counts all."""
+    sentences = []
+    for state in sorted(visits, key=lambda state: visits[state])[:_MOST_STATES_NAMED]:
+        how_often = number_of(visits[state], "visit") if visits[state] else "no visit"
+        sentences.append(
+            f"The last round made {how_often} to {state}. A reliable population needs at least {FEWEST_VISITS}."
+        )
+    if len(visits) > _MOST_STATES_NAMED:
+        sentences.append(f"In all, {len(visits)} states had too few visits.")
+    return sentences
+
+
+def _slow_variable_worries(spans: Mapping[str, float]) -> list[str]:
+    """Return a sentence on the slowest variable if the run `spans` too few of its autocorrelation times, or else none.
+
+    Such a motion can trap a run, which then agrees with itself and is wrong.
+    """
+    slowest = min(spans, key=lambda variable: spans[variable], default=None)
     if slowest is None or spans[slowest] >= _FEWEST_AUTOCORRELATION_TIMES:
         return []
     return [

@@ -11,36 +11,48 @@ from openmm import unit
 from pcavars.dynamics.running.system import Molecules
 from pcavars.support.aliases import Floats, Ints, Mask
 
-_HYDROGEN, _HEAVIEST_HYDROGEN = 1.008, 5.0  # u; repartitioning moves mass onto hydrogens
+_HYDROGEN = 1.008  # u
+_HEAVIEST_HYDROGEN = 5.0  # u; repartitioning moves mass onto hydrogens
 _LONGEST_BOND = 0.3  # nm, between atoms
 _MASSES = {"C": 12.011, "N": 14.007, "O": 15.999, "Si": 28.085, "P": 30.974, "S": 32.06}
+_MASS_TOLERANCE = 0.015  # u
+_Pair = tuple[int, int]  # the indices of two atoms, in rising order
 
 
 class Bonds:
-    """`pairs` (B, 2) of atoms, with their `lengths` (B,) in nm and their `stiffnesses` (B,) in kJ/mol/nm^2.
+    """The B chemical bonds of a system of N atoms.
 
-    A rigid bond is infinitely stiff. Both are NaN for a bond of the topology whose force has an unknown form.
+    Attributes:
+        masses: The masses (N,) in u, as the system has them.
+        pairs: The indices (B, 2) of each bond's atoms.
+        lengths: The rest lengths (B,) in nm; NaN for a bond of the topology whose force has an unknown form.
+        stiffnesses: The force constants (B,) in kJ/mol/nm^2; infinite for a rigid bond, and NaN where the length is.
     """
 
     def __init__(self, molecules: Molecules, trusts_topology: bool) -> None:
-        """`trusts_topology` says whether the system was made from the topology, and so has all its bonds."""
-        self.molecules, self.masses = molecules, molecules.masses
-        listed = {_pair(first.index, second.index) for first, second in molecules.topology.bonds()}
-        across_angles, springs = _ends_of_angles(molecules.system), list(_springs_and_rods(molecules.system))
-        self._is_hydrogen = _hydrogens(self.masses, {pair for pair, _, _ in springs} - across_angles)
-        found = dict.fromkeys(listed if trusts_topology else (), (np.nan, np.nan))
+        """Find the bonds. `trusts_topology` says that the system was made from the topology, and has all its bonds."""
+        self.molecules = molecules
+        self.masses = molecules.masses
+        in_topology = {_pair(first.index, second.index) for first, second in molecules.topology.bonds()}
+        across_angles = _ends_of_angles(molecules.system)
+        springs = list(_springs_and_rods(molecules.system))
+        self._is_hydrogen = _find_hydrogens(self.masses, {pair for pair, _, _ in springs} - across_angles)
+
+        parameters: dict[_Pair, tuple[float, float]] = {}
+        if trusts_topology:
+            parameters = dict.fromkeys(in_topology, (np.nan, np.nan))
         for pair, length, stiffness in springs:
-            # A long spring is a restraint, unless it replaces the nonbonded forces, as between coarse-grained beads.
-            if pair in listed or (pair not in across_angles and (length < _LONGEST_BOND or self._are_bound(pair))):
-                found[pair] = length, stiffness
+            if pair in in_topology or (pair not in across_angles and not self._is_restraint(pair, length)):
+                parameters[pair] = (length, stiffness)
+        # Virtual sites have no chemical bonds, and neither have the two hydrogens of a rigid water.
         sites = set(molecules.virtual_sites)
-        real = [pair for pair in found if sites.isdisjoint(pair) and not self._is_hydrogen[list(pair)].all()]
-        self.pairs: Ints = np.array(real, np.int64).reshape(-1, 2)
-        self.lengths, self.stiffnesses = np.array([found[pair] for pair in real], float).reshape(-1, 2).T
+        chemical = [pair for pair in parameters if sites.isdisjoint(pair) and not self._is_hydrogen[list(pair)].all()]
+        self.pairs = _as_array(chemical)
+        self.lengths, self.stiffnesses = np.array([parameters[pair] for pair in chemical], float).reshape(-1, 2).T
 
     @cached_property
     def neighbours(self) -> list[list[int]]:
-        """For each atom, those that it is bonded to."""
+        """For each atom, the indices of those that it is bonded to."""
         neighbours: list[list[int]] = [[] for _ in self.masses]
         for first, second in self.pairs.tolist():
             neighbours[first].append(second)
@@ -49,46 +61,67 @@ class Bonds:
 
     @cached_property
     def natural_masses(self) -> Floats:
-        """(N,) in u, with any mass that was moved onto hydrogens given back."""
+        """The masses (N,) in u, with any mass that was moved onto hydrogens given back to their heavy atoms."""
         masses = self.masses.copy()
-        for light, heavy in (*self.pairs.tolist(), *self.pairs[:, ::-1].tolist()):
-            if self._is_hydrogen[light]:
-                masses[heavy] += self.masses[light] - _HYDROGEN
-                masses[light] = _HYDROGEN
+        in_both_directions = [*self.pairs.tolist(), *self.pairs[:, ::-1].tolist()]
+        for atom, neighbour in in_both_directions:
+            if self._is_hydrogen[atom]:
+                masses[neighbour] += self.masses[atom] - _HYDROGEN
+                masses[atom] = _HYDROGEN
         return masses
 
     def is_element(self, atom: int, *symbols: str) -> bool:
-        """Judge by the mass, since a System states no elements."""
-        return any(abs(self.natural_masses[atom] - _MASSES[symbol]) < 0.015 for symbol in symbols)
+        """Return whether an atom has the mass of one of these elements, such as "C". A System states no elements."""
+        return any(abs(self.natural_masses[atom] - _MASSES[symbol]) < _MASS_TOLERANCE for symbol in symbols)
 
     @cached_property
     def custom_links(self) -> Ints:
-        """(P, 2) the atoms that a CustomBondForce binds and no bond joins yet; those closest in number come first."""
+        """The pairs (P, 2) by which a CustomBondForce joins molecules that no bond joins, as in a chain of beads.
+
+        Where several pairs would join the same two molecules, that whose atoms are closest in number is taken.
+        """
         from scipy.cluster.hierarchy import DisjointSet
 
-        forces = [force for force in self.molecules.system.getForces() if isinstance(force, openmm.CustomBondForce)]
-        pairs = {_pair(*force.getBondParameters(n)[:2]) for force in forces for n in range(force.getNumBonds())}
-        molecules, links = DisjointSet(range(len(self.masses)) if pairs else ()), []
-        for first, second in self.pairs.tolist() if pairs else ():
+        custom_pairs = _custom_bond_pairs(self.molecules.system)
+        if not custom_pairs:
+            return _as_array([])
+        molecules = DisjointSet(range(len(self.masses)))
+        for first, second in self.pairs.tolist():
             molecules.merge(first, second)
-        for pair in sorted(pairs, key=lambda pair: (pair[1] - pair[0], pair)):
+        links = []
+        for pair in sorted(custom_pairs, key=lambda pair: (pair[1] - pair[0], pair)):
             if not molecules.connected(*pair) and self._are_bound(pair):
                 molecules.merge(*pair)
                 links.append(pair)
-        return np.array(links, np.int64).reshape(-1, 2)
+        return _as_array(links)
 
     def links(self) -> Ints:
-        """Give the pairs (P, 2) that hold molecules together: all bonds, and each virtual site with its first atom."""
+        """Return the pairs (P, 2) that hold molecules together: all bonds, and virtual sites with their first atom."""
         system = self.molecules.system
         sites = [(site, system.getVirtualSite(site).getParticle(0)) for site in self.molecules.virtual_sites]
-        return np.concatenate([self.pairs, self.custom_links, np.array(sites, np.int64).reshape(-1, 2)])
+        return np.concatenate([self.pairs, self.custom_links, _as_array(sites)])
 
-    def _are_bound(self, pair: tuple[int, int]) -> bool:
-        """Whether the nonbonded forces leave this pair out; or, in a model without exclusions, it is consecutive."""
-        return pair in self._excluded if self._excluded else pair[1] - pair[0] == 1
+    def name(self, atom: int) -> str:
+        """Describe the atom with this index for a message, as in "CA of ALA 2 (atom 9)"."""
+        named = self._topology_atoms[atom]
+        return f"{named.name} of {named.residue.name} {named.residue.id} (atom {atom + 1})"
+
+    def _is_restraint(self, pair: _Pair, length: float) -> bool:
+        """Return whether a spring of this rest `length` in nm between two atoms is a restraint, and no bond.
+
+        A long spring is one, unless it replaces the nonbonded forces, as between coarse-grained beads.
+        """
+        return length >= _LONGEST_BOND and not self._are_bound(pair)
+
+    def _are_bound(self, pair: _Pair) -> bool:
+        """Return whether the nonbonded forces leave a pair of atoms out; or, if they leave none, it is consecutive."""
+        if self._excluded_pairs:
+            return pair in self._excluded_pairs
+        return pair[1] - pair[0] == 1
 
     @cached_property
-    def _excluded(self) -> set[tuple[int, int]]:
+    def _excluded_pairs(self) -> set[_Pair]:
+        """The pairs of atoms that the nonbonded forces exclude, or treat as exceptions."""
         pairs = set()
         for force in self.molecules.system.getForces():
             if isinstance(force, openmm.NonbondedForce):
@@ -98,41 +131,64 @@ class Bonds:
         return pairs
 
     @cached_property
-    def _atoms(self) -> list[Any]:
+    def _topology_atoms(self) -> list[Any]:
+        """The atoms of OpenMM's topology, in their order."""
         return list(self.molecules.topology.atoms())
 
-    def name(self, atom: int) -> str:
-        """Describe an atom for a message."""
-        named = self._atoms[atom]
-        return f"{named.name} of {named.residue.name} {named.residue.id} (atom {atom + 1})"
+
+def _pair(first: int, second: int) -> _Pair:
+    """Return the indices of two atoms in rising order."""
+    if first < second:
+        return first, second
+    return second, first
 
 
-def _pair(first: int, second: int) -> tuple[int, int]:
-    return (first, second) if first < second else (second, first)
+def _as_array(pairs: list[tuple[int, int]]) -> Ints:
+    """Return pairs of indices as an array (P, 2), also if there are none."""
+    return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def _hydrogens(masses: Floats, pairs: set[tuple[int, int]]) -> Mask:
-    """Tell (N,) which atoms are hydrogens. Under repartitioning a methyl carbon can be lighter, but has four bonds."""
-    counts = np.bincount(np.array(list(pairs), np.int64).ravel(), minlength=len(masses))
-    return (masses > 0) & (masses < _HEAVIEST_HYDROGEN) & ((counts < 4) | (masses < 1.5 * _HYDROGEN))
+def _find_hydrogens(masses: Floats, bonded_pairs: set[_Pair]) -> Mask:
+    """Return a mask (N,) of the hydrogens among atoms with these `masses` (N,) in u and these bonds.
+
+    Under mass repartitioning a methyl carbon can be lighter than its hydrogens, but it has four bonds.
+    """
+    bond_counts = np.bincount(_as_array(list(bonded_pairs)).ravel(), minlength=len(masses))
+    is_light = (masses > 0) & (masses < _HEAVIEST_HYDROGEN)
+    return is_light & ((bond_counts < 4) | (masses < 1.5 * _HYDROGEN))
 
 
-def _springs_and_rods(system: Any) -> Iterator[tuple[tuple[int, int], float, float]]:
-    """Yield the atoms, the length and the stiffness of each harmonic bond, and then of each constraint."""
+def _springs_and_rods(system: Any) -> Iterator[tuple[_Pair, float, float]]:
+    """Yield the atoms, the length and the stiffness of each harmonic bond of a System, and then of each constraint.
+
+    Lengths are in nm, and stiffnesses in kJ/mol/nm^2. That of a constraint is infinite.
+    """
     for force in system.getForces():
-        if isinstance(force, openmm.HarmonicBondForce):
-            for bond in range(force.getNumBonds()):
-                first, second, length, stiffness = force.getBondParameters(bond)
-                if (stiffness := stiffness.value_in_unit_system(unit.md_unit_system)) > 0:
-                    yield _pair(first, second), length.value_in_unit(unit.nanometer), stiffness
+        if not isinstance(force, openmm.HarmonicBondForce):
+            continue
+        for bond in range(force.getNumBonds()):
+            first, second, length, force_constant = force.getBondParameters(bond)
+            stiffness = force_constant.value_in_unit_system(unit.md_unit_system)
+            if stiffness > 0:
+                yield _pair(first, second), length.value_in_unit(unit.nanometer), stiffness
     for constraint in range(system.getNumConstraints()):
         first, second, length = system.getConstraintParameters(constraint)
         yield _pair(first, second), length.value_in_unit(unit.nanometer), np.inf
 
 
-def _ends_of_angles(system: Any) -> set[tuple[int, int]]:
-    """Find the pairs that span an angle, which CHARMM joins by springs too. Those in a ring of three are bonds."""
-    ends, sides = set(), set()
+def _custom_bond_pairs(system: Any) -> set[_Pair]:
+    """Return the pairs of atoms on which any CustomBondForce of a System acts."""
+    forces = [force for force in system.getForces() if isinstance(force, openmm.CustomBondForce)]
+    return {_pair(*force.getBondParameters(bond)[:2]) for force in forces for bond in range(force.getNumBonds())}
+
+
+def _ends_of_angles(system: Any) -> set[_Pair]:
+    """Return the pairs of a System's atoms that span an angle, which CHARMM joins by springs too.
+
+    Pairs in a ring of three are left out, since they are bonds.
+    """
+    ends = set()
+    sides = set()
     for force in system.getForces():
         if isinstance(force, openmm.HarmonicAngleForce | openmm.CustomAngleForce):
             for angle in range(force.getNumAngles()):

@@ -23,12 +23,21 @@ from pcavars.support.output import write_files
 
 INPUT = "PLUMED input"  # the entry of an identity that has the `input_digest`
 _VERSION = 1
-_TAIL = 4096  # bytes
-_GZIP, _EMPTY_LAST_BLOCK = 16 + zlib.MAX_WBITS, b"\x03\x00"
+_TAIL_BYTES = 4096  # at the end of a file, of which a checkpoint keeps the checksum
+_NO_FILE = -1  # as a length
+_LOCK_SECONDS = 5  # to wait for another process to end
+GZIP_WBITS = 16 + zlib.MAX_WBITS  # makes zlib expect the header and the trailer of gzip
+_EMPTY_LAST_BLOCK = b"\x03\x00"  # ends a stream of deflate
 
 
 class Atoms(NamedTuple):
-    """`positions` and `velocities` (N, 3), and the `box` (3, 3), in nm and ps."""
+    """The state of N atoms at one step.
+
+    Attributes:
+        positions: The positions (N, 3) in nm.
+        velocities: The velocities (N, 3) in nm/ps.
+        box: The box vectors (3, 3) in nm.
+    """
 
     positions: Floats
     velocities: Floats
@@ -36,11 +45,16 @@ class Atoms(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """After `step` steps.
+    """All that is needed to continue a run from one of its steps.
 
-    identity: what must stay the same from one call to the next. biased: the atoms that PLUMED needs, once known.
-    ends: for each growing file, its length and the checksum of its last bytes; a length of -1 if it did not exist.
-    states: the content of each file that is written anew each time.
+    Attributes:
+        step: The number of steps that have been made.
+        seed: The seed of the run.
+        identity: The settings that must stay the same from one call to the next.
+        atoms: The atoms at that step.
+        biased: The indices of the atoms that PLUMED needs, once they are known.
+        ends: For each growing file, its length and the checksum of its last bytes; a length of -1 if it did not exist.
+        states: The content of each file that is written anew each time, such as a grid or a STATE.
     """
 
     step: int
@@ -52,23 +66,38 @@ class Checkpoint(NamedTuple):
     states: dict[str, bytes]
 
 
+def first_checkpoint(seed: int, identity: dict[str, Any], atoms: Atoms) -> Checkpoint:
+    """Return the checkpoint of a run at step 0, which knows of no files and no biased atoms yet."""
+    return Checkpoint(0, seed, identity, atoms, biased=np.zeros(0, np.int64), ends={}, states={})
+
+
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    facts = {name: getattr(checkpoint, name) for name in ("step", "seed", "identity", "ends")}
-    facts |= {"version": _VERSION, "states": list(checkpoint.states)}
+    """Write a checkpoint as an npz file, which replaces any earlier one whole or not at all."""
+    facts = {
+        "step": checkpoint.step,
+        "seed": checkpoint.seed,
+        "identity": checkpoint.identity,
+        "ends": checkpoint.ends,
+        "version": _VERSION,
+        "states": list(checkpoint.states),
+    }
     arrays: dict[str, Any] = {"facts": json.dumps(facts), "biased": checkpoint.biased, **checkpoint.atoms._asdict()}
-    arrays |= {f"state{n}": np.frombuffer(content, np.uint8) for n, content in enumerate(checkpoint.states.values())}
-    np.savez(buffer := io.BytesIO(), **arrays)
+    for number, content in enumerate(checkpoint.states.values()):
+        arrays[f"state{number}"] = np.frombuffer(content, np.uint8)
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
     write_files({path: buffer.getvalue()}, force=True)
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
+    """Read a checkpoint file, and raise if it is damaged or of a later release."""
     try:
         with np.load(path) as arrays:
             facts = json.loads(arrays["facts"].item())
             if facts["version"] > _VERSION:
                 raise PcavarsError(f"{path} was written by a later release of pcavars. Go on with that one")
-            states = {name: arrays[f"state{n}"].tobytes() for n, name in enumerate(facts["states"])}
-            atoms = Atoms(*(arrays[name] for name in Atoms._fields))
+            states = {name: arrays[f"state{number}"].tobytes() for number, name in enumerate(facts["states"])}
+            atoms = Atoms(arrays["positions"], arrays["velocities"], arrays["box"])
             return Checkpoint(
                 facts["step"], facts["seed"], facts["identity"], atoms, arrays["biased"], facts["ends"], states
             )
@@ -81,28 +110,45 @@ def read_checkpoint(path: Path) -> Checkpoint:
 
 
 def input_digest(statements: Sequence[str]) -> str:
-    """Sum up the lines that must stay the same while a run goes on."""
+    """Return a checksum of those statements of a PLUMED input that must stay the same while a run goes on."""
     lines = [statement for statement in statements if action_of(statement) not in ("RESTART", "FLUSH")]
     return short_digest("\n".join(lines).encode())
 
 
+def file_digest(path: Path | None) -> str | None:
+    """Return a short checksum of a file's content, or None for no file."""
+    if path is None:
+        return None
+    return short_digest(path.read_bytes())
+
+
 def ends_of(names: Iterable[str]) -> dict[str, list[int]]:
-    sizes = {name: os.path.getsize(name) if os.path.isfile(name) else -1 for name in names}
-    return {name: [size, _tail_checksum(name, size)] for name, size in sizes.items()}
+    """Return for each file its length in bytes, or -1 if it does not exist, and the checksum of its last bytes."""
+    ends = {}
+    for name in names:
+        size = os.path.getsize(name) if os.path.isfile(name) else _NO_FILE
+        ends[name] = [size, _tail_checksum(name, size)]
+    return ends
 
 
 def require_files(checkpoint: Checkpoint, folder: Path, shown: Path) -> None:
-    """Refuse a `folder` whose files are not those that the checkpoint has seen. Messages call it `shown`."""
+    """Raise if a file in the `folder` lacks what it had at the checkpoint. Messages call that folder `shown`."""
     for name, (size, checksum) in checkpoint.ends.items():
-        if size > 0 and not ((folder / name).is_file() and _tail_checksum(folder / name, size) == checksum):
-            problem = "is not what the run had written" if (folder / name).exists() else "is missing"
-            raise PcavarsError(f"{shown / name} {problem}. Put the run's own file back, or start again in a new folder")
+        path = folder / name
+        if size <= 0 or (path.is_file() and _tail_checksum(path, size) == checksum):
+            continue
+        problem = "is not what the run had written" if path.exists() else "is missing"
+        raise PcavarsError(f"{shown / name} {problem}. Put the run's own file back, or start again in a new folder")
 
 
 def roll_back(checkpoint: Checkpoint, shown: Path, shared: Sequence[str] = ()) -> None:
-    """Cut off what was written after it, in the working directory, which messages call `shown`.
+    """Put a run's files in the working directory back as they were at its checkpoint.
 
-    The `shared` hills stay: other walkers have felt them, and read on from where they are in the file.
+    Args:
+        checkpoint: The checkpoint.
+        shown: What messages call the working directory.
+        shared: Files of hills that are not cut, but only lose torn lines. Other walkers have felt those hills, and
+            read on from where they are in the file.
     """
     require_files(checkpoint, Path(), shown)
     for name, (size, _) in checkpoint.ends.items():
@@ -111,7 +157,7 @@ def roll_back(checkpoint: Checkpoint, shown: Path, shared: Sequence[str] = ()) -
             continue
         if name in shared:
             blank_spans(path, torn_spans(path))
-        elif size < 0:
+        elif size == _NO_FILE:
             path.unlink()
         else:
             os.truncate(path, size)
@@ -121,23 +167,34 @@ def roll_back(checkpoint: Checkpoint, shown: Path, shared: Sequence[str] = ()) -
 
 
 def _close_last_member(path: Path) -> None:
-    """End a gzip file that was cut just after a flush, so that another member can follow."""
-    inflater, checksum, length, is_open = zlib.decompressobj(_GZIP), 0, 0, False
+    """End a gzip file that was cut just after a flush, so that another member can follow.
+
+    A member ends with a last block, and then the checksum and the length of all its plain text.
+    """
+    inflater = zlib.decompressobj(GZIP_WBITS)
+    checksum = length = 0
+    is_open = False
     with path.open("r+b") as file:
         while packed := inflater.unused_data or file.read(1 << 20):
-            if inflater.eof:
-                inflater, checksum, length = zlib.decompressobj(_GZIP), 0, 0
+            if inflater.eof:  # the next member begins
+                inflater = zlib.decompressobj(GZIP_WBITS)
+                checksum = length = 0
             plain = inflater.decompress(packed)
-            checksum, length, is_open = zlib.crc32(plain, checksum), length + len(plain), not inflater.eof
+            checksum = zlib.crc32(plain, checksum)
+            length += len(plain)
+            is_open = not inflater.eof
         if is_open:
             file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, length % 2**32))
 
 
 @contextmanager
 def alone_in(lock: Path, what: str) -> Iterator[None]:
-    """The system frees the lock when its process ends, however that happens."""
+    """Hold a lock file during the block, or raise if another process holds it. The message says that it runs `what`.
+
+    The system frees the lock when its process ends, however that happens.
+    """
     try:
-        held = FileLock(lock.absolute()).acquire(timeout=5)
+        held = FileLock(lock.absolute()).acquire(timeout=_LOCK_SECONDS)
     except Timeout:
         raise PcavarsError(f"another process is running {what}. Wait for it, or stop it") from None
     with held:
@@ -145,8 +202,10 @@ def alone_in(lock: Path, what: str) -> Iterator[None]:
 
 
 def _tail_checksum(name: str | Path, size: int) -> int:
+    """Return the CRC-32 of the last few of a file's first `size` bytes, or 0 if `size` is not positive."""
     if size <= 0:
         return 0
+    start = max(size - _TAIL_BYTES, 0)
     with open(name, "rb") as file:
-        file.seek(start := max(size - _TAIL, 0))
+        file.seek(start)
         return zlib.crc32(file.read(size - start))

@@ -14,6 +14,7 @@ from pcavars.support.errors import PcavarsError, innermost, listing
 
 
 def lost_writes(paths: Sequence[Path | str]) -> PcavarsError:
+    """Return the error that says that writing to these files failed, and how to go on."""
     return PcavarsError(
         f"not all that was written reached {listing(paths)}, as happens on a full disk or beyond a quota. Free space "
         "and repeat the command: the run goes on from its last whole checkpoint"
@@ -22,18 +23,25 @@ def lost_writes(paths: Sequence[Path | str]) -> PcavarsError:
 
 @contextmanager
 def failures_named(job: RunJob, dynamics: Dynamics, bridge: Bridge | None) -> Iterator[None]:
-    """Turn the errors of OpenMM and PLUMED into ours. Without a `bridge` it is the equilibration that runs."""
+    """Turn an error of OpenMM's or PLUMED's in the block into a PcavarsError with the step, the cause and a cure.
+
+    Without a `bridge` to PLUMED, the block is taken to be the equilibration.
+    """
     try:
         yield
     except (PcavarsError, OSError, MemoryError):
         raise
     except Exception as error:
-        cause = bridge.failure if bridge and bridge.failure else error
-        raise PcavarsError(_message(job, cause, dynamics.context.getStepCount(), bridge is None)) from error
+        cause: BaseException = error
+        if bridge is not None and bridge.failure is not None:
+            cause = bridge.failure
+        step = dynamics.context.getStepCount()
+        raise PcavarsError(_failure_message(job, cause, step, is_equilibration=bridge is None)) from error
 
 
-def _message(job: RunJob, cause: BaseException, step: int, is_equilibration: bool) -> str:
-    settings, folder = job.system, job.input.parent
+def _failure_message(job: RunJob, cause: BaseException, step: int, is_equilibration: bool) -> str:
+    """Return the message for a run that failed at this step: from a shrunken box, a blow-up, or PLUMED's error."""
+    settings = job.system
     where = f"step {step:,} ({step * settings.dt:g} ps)"
     if "periodic box size has decreased" in str(cause):
         return (
@@ -45,9 +53,12 @@ def _message(job: RunJob, cause: BaseException, step: int, is_equilibration: boo
             f"the equilibration blew up by its {where}: {_first_line(cause)}. Look for atoms that overlap in "
             f"{settings.structure}, also across its box, or lower --dt"
         )
-    kept = f"Its files are kept in {Path.cwd().name if folder == Path() else folder}"
+    folder = job.input.parent
+    folder_name = Path.cwd().name if folder == Path() else str(folder)
+    kept = f"Its files are kept in {folder_name}"
     if not isinstance(cause, ArithmeticError | openmm.OpenMMException):
-        return f"{explained(innermost(cause), f'PLUMED stopped at {where}')}. {kept}"
+        plumed_error = explained(innermost(cause), f"PLUMED stopped at {where}")
+        return f"{plumed_error}. {kept}"
     message = (
         f"the run blew up by {where}: {_first_line(cause)}. {kept}. A bias that is too steep for the time step does "
         f"this: {job.cures.soften_bias}"
@@ -58,4 +69,6 @@ def _message(job: RunJob, cause: BaseException, step: int, is_equilibration: boo
 
 
 def _first_line(error: BaseException) -> str:
-    return str(error).partition("For more")[0].strip().partition("\n")[0].rstrip(".")
+    """Return the first line of an error's text, without its full stop and OpenMM's "For more information"."""
+    text = str(error).partition("For more")[0].strip()
+    return text.partition("\n")[0].rstrip(".")

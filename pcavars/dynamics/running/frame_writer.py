@@ -7,20 +7,20 @@ import openmm
 from openmm import app
 
 from pcavars.dynamics.running.checkpoint import Atoms
+from pcavars.dynamics.running.frames import STEPS_IN_XTC
 from pcavars.io.formats.trajectories.xtc import index_frames
 from pcavars.support.errors import PcavarsError
 
-_STEPS_IN_XTC = 2**31
-
 
 def append_frame(path: Path, topology: Any, atoms: Atoms, step: int, time: float, scratch: Path) -> None:
-    """Add the atoms at this `time` in ps, by way of a file in the folder `scratch`.
+    """Append the atoms to an XTC file, as the frame of this `step` and `time` in ps. `topology` is OpenMM's.
 
-    OpenMM's writer takes no notice of a write that fails, and from step 2^31 on it rewrites the whole file.
+    The frame goes by way of a file in the folder `scratch`, since OpenMM's writer takes no notice of a write that
+    fails, and from step 2^31 on rewrites the whole file.
     """
     frame = scratch / "frame.xtc"
     frame.unlink(missing_ok=True)
-    stated_step = step % _STEPS_IN_XTC or 1
+    stated_step = max(step % STEPS_IN_XTC, 1)
     box = [openmm.Vec3(*row) for row in atoms.box.tolist()]
     app.XTCFile(str(frame), topology, time / stated_step, stated_step).writeModel(atoms.positions, None, box)
     if not _holds_one_frame(frame):
@@ -30,6 +30,7 @@ def append_frame(path: Path, topology: Any, atoms: Atoms, step: int, time: float
 
 
 def _holds_one_frame(path: Path) -> bool:
+    """Return whether an XTC file holds exactly one frame, and that is whole."""
     try:
         index = index_frames(path)
     except (OSError, PcavarsError):

@@ -18,7 +18,7 @@ _FEWEST_STEPS_A_PERIOD = 6  # of a bond's vibration
 
 
 def read_system(path: Path, settings: SystemSettings) -> Any:
-    """Read it, and refuse one that does not fit the thermostat or the barostat that were asked for."""
+    """Read a serialised OpenMM System, and raise if it does not fit the temperature or pressure of the settings."""
     text = "\n".join(read_text(path).lines).lstrip()
     if "<ForceField" in text[:2000]:
         raise PcavarsError(f"{path} is a force field, and no System. Give it as --forcefield")
@@ -27,45 +27,66 @@ def read_system(path: Path, settings: SystemSettings) -> Any:
     if not isinstance(system, openmm.System):
         raise PcavarsError(f"{path}: expected a serialised System, found a {type(system).__name__}")
     for force in system.getForces():
-        kind = type(force).__name__
-        if is_barostat(force) and settings.pressure is not None:
-            raise PcavarsError(f"{path} has a {kind} already. Leave --pressure out")
-        if hasattr(force, "getDefaultTemperature"):
-            stated = force.getDefaultTemperature().value_in_unit(unit.kelvin)
-            if abs(stated - settings.temperature) > 1e-3 * stated:
-                raise PcavarsError(
-                    f"the {kind} of {path} is at {stated:g} K, and the thermostat at {settings.temperature:g} K. Pass "
-                    f"--temperature {stated:g}, or write the System again"
-                )
+        _require_fit_to_ensemble(force, path, settings)
     _warn_of_fast_bonds(system, path, settings.dt)
     return system
 
 
+def _require_fit_to_ensemble(force: Any, path: Path, settings: SystemSettings) -> None:
+    """Raise if a force of the System at `path` is a second barostat, or has another temperature than the thermostat."""
+    kind = type(force).__name__
+    if is_barostat(force) and settings.pressure is not None:
+        raise PcavarsError(f"{path} has a {kind} already. Leave --pressure out")
+    if not hasattr(force, "getDefaultTemperature"):
+        return
+    stated = force.getDefaultTemperature().value_in_unit(unit.kelvin)
+    if abs(stated - settings.temperature) > 1e-3 * stated:
+        raise PcavarsError(
+            f"the {kind} of {path} is at {stated:g} K, and the thermostat at {settings.temperature:g} K. Pass "
+            f"--temperature {stated:g}, or write the System again"
+        )
+
+
 def is_barostat(force: Any) -> bool:
+    """Return whether a force of OpenMM's is one of its barostats."""
     return type(force).__name__.endswith("Barostat")
 
 
 def stated_box(system: Any) -> Floats | None:
-    """Give the box (3, 3) in nm that was set for a System, if any."""
+    """Return the box (3, 3) in nm that was set for an OpenMM System, or None if it has only the default one."""
     box = as_box(system.getDefaultPeriodicBoxVectors())
-    return None if box is None or np.array_equal(box, _UNSET_BOX) else box
+    if box is None or np.array_equal(box, _UNSET_BOX):
+        return None
+    return box
 
 
 def _warn_of_fast_bonds(system: Any, path: Path, dt: float) -> None:
-    """Other systems get rigid bonds to hydrogen, on which the default time step rests."""
-    rigid = {frozenset(system.getConstraintParameters(n)[:2]) for n in range(system.getNumConstraints())}
+    """Warn if a bond of the System at `path` vibrates too fast for a time step of `dt` ps.
+
+    The systems that are built here get rigid bonds to hydrogen, on which the default time step rests.
+    """
+    period = _shortest_bond_period(system)
+    if period < _FEWEST_STEPS_A_PERIOD * dt:
+        warn(
+            f"{path} has bonds that vibrate in {1000 * period:.0f} fs, which is too fast for steps of {1000 * dt:g} "
+            "fs. Create the System with constraints=HBonds, or pass --dt 0.001"
+        )
+
+
+def _shortest_bond_period(system: Any) -> float:
+    """Return the period in ps of the fastest harmonic bond of a System that is not rigid; infinite if it has none."""
+    rigid = {frozenset(system.getConstraintParameters(number)[:2]) for number in range(system.getNumConstraints())}
     fastest = 0.0  # the square of an angular frequency, in 1/ps^2
     for force in system.getForces():
         if not isinstance(force, openmm.HarmonicBondForce):
             continue
         for bond in range(force.getNumBonds()):
             *atoms, _, stiffness = force.getBondParameters(bond)
+            if frozenset(atoms) in rigid:
+                continue
             masses = [system.getParticleMass(atom).value_in_unit(unit.dalton) for atom in atoms]
-            if frozenset(atoms) not in rigid:
-                mobility = sum(1 / mass for mass in masses if mass > 0)
-                fastest = max(fastest, stiffness.value_in_unit_system(unit.md_unit_system) * mobility)
-    if fastest and (period := 2 * np.pi / np.sqrt(fastest)) < _FEWEST_STEPS_A_PERIOD * dt:
-        warn(
-            f"{path} has bonds that vibrate in {1000 * period:.0f} fs, which is too fast for steps of {1000 * dt:g} "
-            "fs. Create the System with constraints=HBonds, or pass --dt 0.001"
-        )
+            inverse_reduced_mass = sum(1 / mass for mass in masses if mass > 0)
+            fastest = max(fastest, stiffness.value_in_unit_system(unit.md_unit_system) * inverse_reduced_mass)
+    if not fastest:
+        return np.inf
+    return 2 * np.pi / np.sqrt(fastest)

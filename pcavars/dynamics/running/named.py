@@ -1,5 +1,6 @@
 """A system's atoms with their names, for choosing among them before anything is simulated."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,30 +19,51 @@ from pcavars.support.units import ANGSTROM
 
 
 class NamedStructure(NamedTuple):
-    """The `atoms`, and the structure as one `frame`."""
+    """A structure with the names of its atoms.
+
+    Attributes:
+        atoms: The names of the atoms and of their residues.
+        frame: The positions and any box, as one frame.
+    """
 
     atoms: Topology
     frame: Snapshots
 
 
 def named_structure(settings: SystemSettings) -> NamedStructure:
-    """Read the structure as its file has it. One of bare coordinates takes its names from the topology."""
+    """Read the structure as its file has it, in the box that the settings give it.
+
+    A file of bare coordinates takes its names from the topology.
+    """
     if format_suffix(settings.structure) in (*PDB_SUFFIXES, *CIF_SUFFIXES, ".gro"):
-        atoms = Topology(settings.structure)
-        step = atoms.universe.trajectory.ts
-        positions, box = ANGSTROM * step.positions.astype(float), step.triclinic_dimensions
-        box = None if box is None else ANGSTROM * box.astype(float)
+        atoms, positions, box = _read_with_mdanalysis(settings.structure)
     else:
-        atoms, positions, box = _through_openmm(settings)
+        atoms, positions, box = _read_with_openmm(settings)
     if len(atoms) != len(positions):
         raise PcavarsError(f"{settings.structure} has {len(positions)} atoms, but {atoms.name} has {len(atoms)}")
     if settings.box is not None:
         box = np.diag(np.array(settings.box, float))
-    boxes = None if box is None or settings.solvent else real_boxes(box[None])
+    boxes = None
+    if box is not None and not settings.solvent:
+        boxes = real_boxes(box[None])
     return NamedStructure(atoms, Snapshots.of(positions[None], boxes))
 
 
-def _through_openmm(settings: SystemSettings) -> tuple[Topology, Floats, Floats | None]:
+def _read_with_mdanalysis(path: Path) -> tuple[Topology, Floats, Floats | None]:
+    """Read a PDB, mmCIF or GRO file, and return its atoms, their positions (N, 3) in nm, and any box (3, 3) in nm."""
+    atoms = Topology(path)
+    frame = atoms.universe.trajectory.ts
+    positions = ANGSTROM * frame.positions.astype(float)
+    if frame.triclinic_dimensions is None:
+        return atoms, positions, None
+    return atoms, positions, ANGSTROM * frame.triclinic_dimensions.astype(float)
+
+
+def _read_with_openmm(settings: SystemSettings) -> tuple[Topology, Floats, Floats | None]:
+    """Read the structure in any format that a run takes, and return its atoms, positions (N, 3) and any box (3, 3).
+
+    Lengths are in nm. The atoms get their names from the topology, if the settings have one.
+    """
     require_openmm()
     from pcavars.dynamics.running.structure import read_structure
     from pcavars.dynamics.running.topologies import read_parameters
@@ -59,12 +81,16 @@ def _through_openmm(settings: SystemSettings) -> tuple[Topology, Floats, Floats 
 
 
 def _as_topology(openmm_topology: Any, name: str) -> Topology:
-    """Copy the names, elements and bonds. MDAnalysis's own converter fails on atoms without an element."""
+    """Return a Topology, called `name`, with the atoms' names, the elements and the bonds of one of OpenMM's.
+
+    MDAnalysis's own converter fails on atoms without an element.
+    """
     import MDAnalysis
 
-    atoms, residues = list(openmm_topology.atoms()), list(openmm_topology.residues())
-    places = [atom.residue.index for atom in atoms]
-    universe = MDAnalysis.Universe.empty(len(atoms), len(residues), atom_resindex=places, trajectory=True)
+    atoms = list(openmm_topology.atoms())
+    residues = list(openmm_topology.residues())
+    residue_of_atoms = [atom.residue.index for atom in atoms]
+    universe = MDAnalysis.Universe.empty(len(atoms), len(residues), atom_resindex=residue_of_atoms, trajectory=True)
     universe.add_TopologyAttr("names", [atom.name for atom in atoms])
     universe.add_TopologyAttr("resnames", [residue.name for residue in residues])
     universe.add_TopologyAttr("resids", [int(residue.id) for residue in residues])

@@ -13,7 +13,7 @@ _NEVER = 2**31 - 1  # a stride
 
 
 def growing_files(statements: Sequence[str]) -> list[str]:
-    """List those to which it only adds: tables, hills and kernels."""
+    """Return the names of the files to which these PLUMED statements only add: tables, hills and kernels."""
     names = []
     for statement in statements:
         action = parsed(statement)
@@ -25,73 +25,97 @@ def growing_files(statements: Sequence[str]) -> list[str]:
 
 
 def is_device(name: str) -> bool:
-    """Whether an output goes to /dev/null or the like, which must never be moved, cut or deleted."""
-    return os.path.abspath(name).startswith("/dev/") and not os.path.abspath(name).startswith("/dev/shm/")
+    """Return whether an output goes to /dev/null or the like, which must never be moved, cut or deleted."""
+    path = os.path.abspath(name)
+    return path.startswith("/dev/") and not path.startswith("/dev/shm/")
 
 
 def shared_files(statements: Sequence[str]) -> list[str]:
-    """List the hills that it writes and other walkers read."""
+    """Return the names of the hills files that these PLUMED statements write and other walkers read."""
     return growing_files([statement for statement in statements if _walker_count(statement) > 1])
 
 
 def walker_files(statement: str) -> list[Path]:
-    """List the hills of all walkers that share this bias through their files."""
-    count = _walker_count(statement)
-    lines = [syntax.with_keyword(statement, "WALKERS_ID", str(n)) for n in range(count)] if count > 1 else []
-    return list(map(Path, growing_files(lines)))
+    """Return the hills files of all walkers that share this statement's bias through files; none for one walker."""
+    n_walkers = _walker_count(statement)
+    if n_walkers <= 1:
+        return []
+    of_each_walker = [syntax.with_keyword(statement, "WALKERS_ID", str(walker)) for walker in range(n_walkers)]
+    return [Path(name) for name in growing_files(of_each_walker)]
 
 
 def state_files(statements: Sequence[str]) -> list[str]:
-    """List those that it writes anew each time, and from which it goes on. `statements` are `with_saved_states`."""
-    return [
-        name
-        for statement in statements
-        for _, written, _ in state_keywords(statement)
-        for name in syntax.files_written(statement)[written]
-    ]
+    """Return the names of the grids and STATE files that biases write anew each time, and from which they go on.
+
+    The `statements` must come from `with_saved_states`.
+    """
+    names = []
+    for statement in statements:
+        keywords = state_keywords(statement)
+        if keywords is not None:
+            _, written, _ = keywords
+            names += syntax.files_written(statement)[written]
+    return names
 
 
 def with_saved_states(statements: Sequence[str], stem: str) -> Iterator[str]:
-    """Make each bias that must go on from a grid or a STATE save that file at every checkpoint."""
+    """Yield the statements, with each bias that must go on from a grid or a STATE made to save it at every checkpoint.
+
+    A bias that names no such file gets one whose name begins with `stem`.
+    """
     for number, statement in enumerate(statements):
-        for read, written, stride in state_keywords(statement):
-            if not syntax.keyword(statement, written):
-                count = len(syntax.split_words(syntax.keyword(statement, read), " ,")) or 1
-                names = ",".join(f"{stem}.state{number}-{n}" for n in range(count))
-                statement = syntax.with_keyword(statement, written, names)
-            if read == "STATE_RFILE":  # OPES heeds a checkpoint only without a stride
-                statement = syntax.without_keyword(statement, stride)
-            elif not syntax.keyword(statement, stride):
-                statement = syntax.with_keyword(statement, stride, str(_NEVER))
+        keywords = state_keywords(statement)
+        if keywords is not None:
+            statement = _saving_state(statement, keywords, f"{stem}.state{number}")
         yield statement
 
 
-def state_keywords(statement: str) -> list[StateKeywords]:
-    """Give the keywords that read and write the file from which a bias goes on, and that set how often it is written.
+def _saving_state(statement: str, keywords: StateKeywords, stem: str) -> str:
+    """Return a bias's statement so changed that it saves its state at checkpoints; to STEM-N if it names no file."""
+    read, written, stride = keywords
+    if not syntax.keyword(statement, written):
+        files_read = syntax.split_words(syntax.keyword(statement, read), " ,")
+        names = [f"{stem}-{number}" for number in range(max(len(files_read), 1))]
+        statement = syntax.with_keyword(statement, written, ",".join(names))
+    if read == "STATE_RFILE":  # OPES heeds a checkpoint only without a stride
+        return syntax.without_keyword(statement, stride)
+    if not syntax.keyword(statement, stride):
+        return syntax.with_keyword(statement, stride, str(_NEVER))
+    return statement
 
-    One that started from such a file reads no hills. And only its STATE tells OPES the widths that it has measured.
+
+def state_keywords(statement: str) -> StateKeywords | None:
+    """Return the keywords for the grid or the STATE from which a bias must go on, or None if it needs no such file.
+
+    A bias that started from such a file reads no hills. And only its STATE tells OPES the widths that it has measured.
     """
     action = parsed(statement)
-    state = action.facts.state
-    return [state] if state and (action.word(state.read) or measures_widths(statement)) else []
+    keywords = action.facts.state
+    if keywords and (action.word(keywords.read) or measures_widths(statement)):
+        return keywords
+    return None
 
 
 def measures_widths(statement: str) -> bool:
-    """Whether it is OPES with an adaptive SIGMA, which is the default."""
+    """Return whether a statement is OPES with an adaptive SIGMA, which is the default."""
     action = parsed(statement)
     return action.facts.keeps == "kernels" and action.word("SIGMA").upper() in ("", "ADAPTIVE")
 
 
 def last_updates(statements: Sequence[str], dt: float) -> set[int]:
-    """Give the last step of each bias with UPDATE_UNTIL that saves a state, since it saves none after that."""
-    steps, time_unit = set(), syntax.time_unit_of(statements)
-    for action in (parsed(statement) for statement in statements if state_keywords(statement)):
-        if action.has("UPDATE_UNTIL"):
+    """Return the last steps in which biases with UPDATE_UNTIL can save their state, for a time step of `dt` ps."""
+    time_unit = syntax.time_unit_of(statements)
+    steps = set()
+    for statement in statements:
+        action = parsed(statement)
+        if state_keywords(statement) and action.has("UPDATE_UNTIL"):
             stride = int(action.number("STRIDE", 1))
-            last = round(action.number("UPDATE_UNTIL") * time_unit / dt) // stride * stride
+            end = round(action.number("UPDATE_UNTIL") * time_unit / dt)
+            last = end // stride * stride
             steps |= {last - stride, last}  # rounding decides whether the end itself counts
     return steps
 
 
 def _walker_count(statement: str) -> int:
+    """Return the number of walkers that share the bias of a statement through files: its WALKERS_N, or else 1."""
     return int(parsed(statement).number("WALKERS_N", 1))

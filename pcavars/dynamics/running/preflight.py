@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pcavars.dynamics.running.outputs import is_device
 from pcavars.energy.biases.types import is_bias
-from pcavars.io.formats.language.action import parsed
+from pcavars.io.formats.language.action import Action, parsed
 from pcavars.io.formats.language.plumed_input import files_read, files_written
 from pcavars.support.errors import PcavarsError
 
@@ -15,28 +15,45 @@ _TRIAL_INTERVAL_FOR_RATES = 1000
 
 
 def require_fit(statements: Sequence[str], path: Path, temperature: float) -> None:
-    """Refuse what does not fit a run, in the input at `path`. The `temperature` is in K."""
-    folder = path.parent
+    """Raise if a statement of the PLUMED input at `path` states another `temperature` in K, or names a file wrongly."""
     for statement in statements:
         action = parsed(statement, path)
-        stated = action.number("TEMP", temperature) if is_bias(statement) or action.name.startswith("ECV_") else None
-        if stated and abs(stated - temperature) > 1e-3 * temperature:
-            raise PcavarsError(
-                f"{action.title} has TEMP={stated:g}, but the thermostat is at {temperature:g} K, so the run would be "
-                f"reweighted wrongly. Pass --temperature {stated:g}, or change TEMP"
-            )
-        for name in (name for names in files_written(statement).values() for name in names):
+        if is_bias(statement) or action.name.startswith("ECV_"):
+            _require_temperature(action, temperature)
+        _require_usable_files(statement, action.title, path.parent)
+
+
+def _require_temperature(action: Action, temperature: float) -> None:
+    """Raise if an action has a TEMP that differs from the thermostat's `temperature` in K."""
+    stated = action.number("TEMP", temperature)
+    if stated and abs(stated - temperature) > 1e-3 * temperature:
+        raise PcavarsError(
+            f"{action.title} has TEMP={stated:g}, but the thermostat is at {temperature:g} K, so the run would be "
+            f"reweighted wrongly. Pass --temperature {stated:g}, or change TEMP"
+        )
+
+
+def _require_usable_files(statement: str, title: str, folder: Path) -> None:
+    """Raise if a statement that runs in `folder` writes to a device or a missing folder, or reads a misplaced file.
+
+    Messages call the statement `title`.
+    """
+    for names in files_written(statement).values():
+        for name in names:
             if is_device(name) and name != "/dev/null":
-                raise PcavarsError(f"{action.title} writes {name}, which PLUMED would rename as a backup. Name a file")
+                raise PcavarsError(f"{title} writes {name}, which PLUMED would rename as a backup. Name a file")
             if not (folder / name).parent.is_dir():
-                raise PcavarsError(f"{action.title} writes {name}, but there is no folder {(folder / name).parent}")
-        for name in files_read(statement, folder):
-            if Path(name).is_file() and not (folder / name).is_file():
-                raise PcavarsError(f"{action.title} reads {name}. An input runs in its own folder: copy it to {folder}")
+                raise PcavarsError(f"{title} writes {name}, but there is no folder {(folder / name).parent}")
+    for name in files_read(statement, folder):
+        if Path(name).is_file() and not (folder / name).is_file():
+            raise PcavarsError(f"{title} reads {name}. An input runs in its own folder: copy it to {folder}")
 
 
 def barostat_timing(statements: Sequence[str]) -> tuple[int, int]:
-    """Tell every how many steps all biases act together, and the fewest steps between the barostat's trial moves."""
+    """Return every how many steps all biases act together, and the fewest steps between a barostat's trial moves."""
     biases = [parsed(statement) for statement in filter(is_bias, statements)]
-    stride = math.lcm(*(max(int(bias.number("STRIDE", 1)), 1) for bias in biases))
-    return stride, _TRIAL_INTERVAL_FOR_RATES if any(bias.has("ACCELERATION") for bias in biases) else 1
+    strides = [max(int(bias.number("STRIDE", 1)), 1) for bias in biases]
+    common_stride = math.lcm(*strides)
+    if any(bias.has("ACCELERATION") for bias in biases):
+        return common_stride, _TRIAL_INTERVAL_FOR_RATES
+    return common_stride, 1

@@ -15,13 +15,23 @@ from pcavars.io.formats.text import existing
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 
-_CUTOFF, _CHARMM_CUTOFF, _SWITCH_WIDTH = 1.0, 1.2, 0.2  # nm
+_USUAL_CUTOFF = 1.0  # nm
+_CHARMM_CUTOFF = 1.2  # nm
+_SWITCH_WIDTH = 0.2  # nm, over which CHARMM's van der Waals forces fall to zero
 _SHORTEST_CUTOFF = 0.8  # nm
 _ROOM = 0.47  # the share of the box's width that a cutoff may take, and still leave a barostat room
 
 
 class Molecules(NamedTuple):
-    """A `system` and its `topology`, in a `box` (3, 3) in nm or in none, and the `structure` as its file has it."""
+    """A system of N atoms that is ready to be simulated.
+
+    Attributes:
+        system: OpenMM's System.
+        topology: OpenMM's topology, which names its atoms.
+        structure: The positions and the box as the structure's file has them.
+        box: The box (3, 3) in nm in which the system runs, or None.
+        description: The system in words. Checkpoints store it, and a continued run must have the same.
+    """
 
     system: Any
     topology: Any
@@ -36,13 +46,13 @@ class Molecules(NamedTuple):
 
     @property
     def masses(self) -> Floats:
-        """(N,) in u."""
+        """The masses (N,) in u."""
         masses = (self.system.getParticleMass(n) for n in range(self.system.getNumParticles()))
         return np.array([mass.value_in_unit(unit.dalton) for mass in masses])
 
     @property
     def charges(self) -> Floats | None:
-        """(N,) in e."""
+        """The charges (N,) in e, or None if the system has no NonbondedForce."""
         for force in self.system.getForces():
             if isinstance(force, openmm.NonbondedForce):
                 charges = (force.getParticleParameters(n)[0] for n in range(force.getNumParticles()))
@@ -51,44 +61,60 @@ class Molecules(NamedTuple):
 
     @property
     def virtual_sites(self) -> list[int]:
+        """The indices of the particles that are virtual sites."""
         return [n for n in range(self.system.getNumParticles()) if self.system.isVirtualSite(n)]
 
 
 def build_system(settings: SystemSettings, plain_cutoff: bool = False) -> Molecules:
-    """Build the system with rigid bonds to hydrogen, and with PME if there is a box; or read the user's own.
+    """Build the system with rigid bonds to hydrogen, and with PME if there is a box; or read the user's own System.
 
-    plain_cutoff: leave out CHARMM's longer cutoff and its switch, for a stored run that began without them.
+    `plain_cutoff` leaves out CHARMM's longer cutoff and its switch, for a stored run that began without them.
     """
     structure = read_structure(settings.structure)
     if settings.system is None:
-        molecules = _built(settings, structure, plain_cutoff)
+        molecules = _build_from_parameters(settings, structure, plain_cutoff)
     else:
-        molecules = _given(settings, structure)
+        molecules = _read_given_system(settings, structure)
     if any(isinstance(force, openmm.DrudeForce) for force in molecules.system.getForces()):
         raise PcavarsError("the system has Drude particles, which need another integrator than Langevin dynamics")
-    count = len(structure.positions)
-    for source, other in (
-        (settings.system or settings.topology, molecules.system.getNumParticles()),
-        (settings.topology, molecules.topology.getNumAtoms()),
-    ):
-        if other != count:
-            raise PcavarsError(f"{settings.structure} has {count} atoms, but {source} has {other}")
+    _require_same_atom_count(molecules, settings)
     molecules.topology.setPeriodicBoxVectors(as_vectors(molecules.box))
     if molecules.box is not None:
         molecules.system.setDefaultPeriodicBoxVectors(*as_vectors(molecules.box))
     if settings.pressure is not None:
-        if molecules.box is None:
-            reason = "--solvent drops it" if settings.solvent else f"{settings.system or settings.structure} has none"
-            raise PcavarsError(f"--pressure needs a box, and {reason}")
-        molecules.system.addForce(openmm.MonteCarloBarostat(settings.pressure, settings.temperature))
-    return molecules._replace(description=f"{count:,} atoms with {molecules.description}")
+        _add_barostat(molecules, settings)
+    return molecules._replace(description=f"{len(structure.positions):,} atoms with {molecules.description}")
 
 
-def _built(settings: SystemSettings, structure: Structure, plain_cutoff: bool) -> Molecules:
+def _require_same_atom_count(molecules: Molecules, settings: SystemSettings) -> None:
+    """Raise if the System or the topology has another number of atoms than the structure."""
+    expected = len(molecules.structure.positions)
+    counts_by_file = [
+        (settings.system or settings.topology, molecules.system.getNumParticles()),
+        (settings.topology, molecules.topology.getNumAtoms()),
+    ]
+    for file, count in counts_by_file:
+        if count != expected:
+            raise PcavarsError(f"{settings.structure} has {expected} atoms, but {file} has {count}")
+
+
+def _add_barostat(molecules: Molecules, settings: SystemSettings) -> None:
+    """Add a Monte Carlo barostat at the settings' pressure to the system, or raise if that has no box."""
+    if settings.solvent:
+        raise PcavarsError("--pressure needs a box, and --solvent drops it")
+    if molecules.box is None:
+        raise PcavarsError(f"--pressure needs a box, and {settings.system or settings.structure} has none")
+    molecules.system.addForce(openmm.MonteCarloBarostat(settings.pressure, settings.temperature))
+
+
+def _build_from_parameters(settings: SystemSettings, structure: Structure, plain_cutoff: bool) -> Molecules:
+    """Create the system from the force field or the topology. `plain_cutoff` treats CHARMM like any force field."""
     parameters = read_parameters(settings, structure)
-    box = None if settings.solvent else _chosen_box(settings, structure, parameters.box)
+    box = None
+    if not settings.solvent:
+        box = _choose_box(settings, structure, parameters.box)
     is_charmm = parameters.is_charmm and not plain_cutoff
-    cutoff = _cutoff(settings, box, is_charmm)
+    cutoff = _choose_cutoff(settings, box, is_charmm)
     options: dict[str, Any] = {"constraints": app.HBonds}
     if cutoff is not None:
         options["nonbondedMethod"] = app.CutoffNonPeriodic if box is None else app.PME
@@ -98,20 +124,26 @@ def _built(settings: SystemSettings, structure: Structure, plain_cutoff: bool) -
     system = parameters.create_system(box, settings.solvent, options)
     if is_charmm and settings.topology is not None:
         _drop_dispersion_correction(system)
+    description = f"{parameters.title}, {_surroundings_in_words(system, box, cutoff, settings)}"
+    return Molecules(system, parameters.topology, structure, box, description)
 
+
+def _surroundings_in_words(system: Any, box: Floats | None, cutoff: float | None, settings: SystemSettings) -> str:
+    """Say whether a System is in a box, in implicit solvent or in vacuum, and with which `cutoff` in nm."""
     if box is not None:
-        surroundings = f"in a box with PME and a cutoff of {cutoff:g} nm, at {_ensemble(settings)}"
-    elif any(isinstance(force, openmm.GBSAOBCForce | openmm.CustomGBForce) for force in system.getForces()):
-        surroundings = (
-            "in implicit solvent" if cutoff is None else f"in implicit solvent with a cutoff of {cutoff:g} nm"
-        )
-    else:
-        surroundings = "in vacuum"
-    return Molecules(system, parameters.topology, structure, box, f"{parameters.title}, {surroundings}")
+        return f"in a box with PME and a cutoff of {cutoff:g} nm, at {_ensemble_in_words(settings)}"
+    if not any(isinstance(force, openmm.GBSAOBCForce | openmm.CustomGBForce) for force in system.getForces()):
+        return "in vacuum"
+    if cutoff is None:
+        return "in implicit solvent"
+    return f"in implicit solvent with a cutoff of {cutoff:g} nm"
 
 
 def _drop_dispersion_correction(system: Any) -> None:
-    """CHARMM was fitted without one. OpenMM leaves it out for CHARMM's own files, but not for converted ones."""
+    """Switch off the long-range dispersion correction of a System's nonbonded forces.
+
+    CHARMM was fitted without one. OpenMM leaves it out for CHARMM's own files, but not for converted ones.
+    """
     for force in system.getForces():
         if isinstance(force, openmm.NonbondedForce):
             force.setUseDispersionCorrection(False)
@@ -119,12 +151,14 @@ def _drop_dispersion_correction(system: Any) -> None:
             force.setUseLongRangeCorrection(False)
 
 
-def _given(settings: SystemSettings, structure: Structure) -> Molecules:
-    """Take the System as it is. A topology beside it only names the atoms."""
+def _read_given_system(settings: SystemSettings, structure: Structure) -> Molecules:
+    """Read the user's serialised System as it is, and find its box. A topology beside it only names the atoms."""
     assert settings.system is not None
     path = existing(settings.system)
     system = read_system(path, settings)
-    topology = structure.topology if settings.topology is None else read_parameters(settings, structure).topology
+    topology = structure.topology
+    if settings.topology is not None:
+        topology = read_parameters(settings, structure).topology
     if topology is None:
         raise PcavarsError(f"{settings.structure} names no atoms. Give its --topology too, or a PDB file")
     if not system.usesPeriodicBoundaryConditions():
@@ -132,22 +166,31 @@ def _given(settings: SystemSettings, structure: Structure) -> Molecules:
             raise PcavarsError(f"no force of {path} is periodic, so --box would have no effect. Leave it out")
         return Molecules(system, topology, structure, None, f"{path.name}, without a box")
 
-    box = _chosen_box(settings, structure, stated_box(system))
+    box = _choose_box(settings, structure, stated_box(system))
     if box is None:
         raise PcavarsError(f"{path} is periodic, but neither it nor {settings.structure} states the box. Pass --box")
     barostats = [type(force).__name__ for force in system.getForces() if is_barostat(force)]
-    ensemble = f"with its {barostats[0]}" if barostats else f"at {_ensemble(settings)}"
+    if barostats:
+        ensemble = f"with its {barostats[0]}"
+    else:
+        ensemble = f"at {_ensemble_in_words(settings)}"
     return Molecules(system, topology, structure, box, f"{path.name}, in a box, {ensemble}")
 
 
-def _chosen_box(settings: SystemSettings, structure: Structure, of_parameters: Floats | None) -> Floats | None:
+def _choose_box(settings: SystemSettings, structure: Structure, fallback: Floats | None) -> Floats | None:
+    """Return the box (3, 3) in nm that was asked for, or else the structure's, or else the `fallback`."""
     if settings.box is not None:
         return np.diag(np.array(settings.box, float))
-    return of_parameters if structure.box is None else structure.box
+    if structure.box is not None:
+        return structure.box
+    return fallback
 
 
-def _cutoff(settings: SystemSettings, box: Floats | None, is_charmm: bool) -> float | None:
-    """Choose the cutoff in nm: the one that was asked for, or else the usual one as far as the box allows."""
+def _choose_cutoff(settings: SystemSettings, box: Floats | None, is_charmm: bool) -> float | None:
+    """Return the cutoff in nm that was asked for, or else the usual one as far as the box allows; without a box, None.
+
+    Raise if the cutoff does not fit the box, or is asked for in vacuum.
+    """
     if box is None:
         if settings.cutoff is not None and settings.solvent in (None, "vacuum"):
             raise PcavarsError("--cutoff needs a box or an implicit --solvent. In vacuum all atoms interact")
@@ -159,7 +202,8 @@ def _cutoff(settings: SystemSettings, box: Floats | None, is_charmm: bool) -> fl
                 f"expected a --cutoff in nm of at most half the box's width, {width / 2:.3g}; found {settings.cutoff:g}"
             )
         return settings.cutoff
-    cutoff = min(_CHARMM_CUTOFF if is_charmm else _CUTOFF, round(_ROOM * width, 2))
+    usual = _CHARMM_CUTOFF if is_charmm else _USUAL_CUTOFF
+    cutoff = min(usual, round(_ROOM * width, 2))
     if cutoff < _SHORTEST_CUTOFF:
         raise PcavarsError(
             f"the box of {settings.structure} is {width:.2f} nm wide, and PME needs {_SHORTEST_CUTOFF / _ROOM:.1f} nm. "
@@ -168,5 +212,8 @@ def _cutoff(settings: SystemSettings, box: Floats | None, is_charmm: bool) -> fl
     return cutoff
 
 
-def _ensemble(settings: SystemSettings) -> str:
-    return "constant volume" if settings.pressure is None else f"{settings.pressure:g} bar"
+def _ensemble_in_words(settings: SystemSettings) -> str:
+    """Return "constant volume", or the pressure, as in "1 bar"."""
+    if settings.pressure is None:
+        return "constant volume"
+    return f"{settings.pressure:g} bar"

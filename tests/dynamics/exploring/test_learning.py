@@ -30,15 +30,13 @@ def hopping(rng, stay):
 
 def learnt(*rounds, summit=10.0, stuck=()):
     """Learn from rounds of (a, b), of which the first is a cover. a has two wells, and b has one."""
-    seen = []
-    for n, angles in enumerate(rounds):
-        path = write_xtc(f"{n}.xtc", chains(*angles))
-        seen.append(
-            SimpleNamespace(trajectories=[path], is_cover=n == 0, column=dict(zip("ab", angles, strict=True)).get)
-        )
+    history_rounds = []
+    for number, (a, b) in enumerate(rounds):
+        path = write_xtc(f"{number}.xtc", chains(a, b))
+        history_rounds.append(SimpleNamespace(trajectories=[path], is_cover=number == 0, column={"a": a, "b": b}.get))
     two_wells = Wells(np.array([0.0, 3.1]), np.array([1.6, -1.6]), summit, (0, 0))
     wells = [two_wells, Wells(np.zeros(1), np.array([3.1]), 0.0, (0, 0))]
-    history = SimpleNamespace(rounds=seen, torsions=TORSIONS, wells=wells, slow=[0], stuck=list(stuck))
+    history = SimpleNamespace(rounds=history_rounds, torsions=TORSIONS, wells=wells, slow=[0], stuck=list(stuck))
     return learn(history, universe_of([("MOL", [f"C{n}" for n in range(8)])], chains(*rounds[0])[0]), lag=5)
 
 

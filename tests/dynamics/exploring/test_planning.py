@@ -5,10 +5,11 @@ from pathlib import Path
 import pytest
 
 from pcavars.dynamics.exploring.ledger import Ledger, Round
-from pcavars.dynamics.exploring.planning import Progress, next_step
+from pcavars.dynamics.exploring.planning import ExplorationStatus, next_step
 from pcavars.dynamics.exploring.verdict import Findings
 
-COVER, LEARNT = ("cover", 500), ("learnt", 1000)
+COVER = ("cover", 500)
+LEARNT = ("learnt", 1000)
 
 
 def decide(*rounds, budget=100_000, is_stuck=False, error=0.1, has_worries=False, fewest_visits=None):
@@ -18,7 +19,7 @@ def decide(*rounds, budget=100_000, is_stuck=False, error=0.1, has_worries=False
     findings = Findings(error, rare, faults=["a worry"] if has_worries else [])
     is_judged = bool(rounds) and rounds[-1][0] == "learnt"
     ledger = Ledger(Path(), {"--walkers": 1}, 1, entries)
-    return next_step(Progress(ledger, 500, is_stuck, findings if is_judged else None), budget, 0.2)
+    return next_step(ExplorationStatus(ledger, 500, is_stuck, findings if is_judged else None), budget, 0.2)
 
 
 SITUATIONS = {

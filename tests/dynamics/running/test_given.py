@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openmm
@@ -39,7 +40,8 @@ from pcavars.dynamics.running.system import build_system
 pytestmark = needs_kernel
 ENERGY = "e: ENERGY\nPRINT ARG=e FILE=COLVAR\n"
 AS_IT_IS = ["--equilibration", 0, "--force"]
-HAND, AMIDES = [6, 8, 14, 10], [[1, 4, 6, 8], [8, 14, 16, 18]]
+CHIRAL_CENTRE = [6, 8, 14, 10]
+AMIDES = [[1, 4, 6, 8], [8, 14, 16, 18]]
 
 
 def torsion(positions, atoms):
@@ -47,6 +49,7 @@ def torsion(positions, atoms):
 
 
 def first_energy(structure, *words):
+    """Return the energy that PLUMED gets for a structure as it is."""
     run(ENERGY, 2e-6, *AS_IT_IS, *words, structure=structure)
     return columns_of("job/COLVAR")["e"][0]
 
@@ -57,7 +60,7 @@ def test_a_molecule_that_the_box_has_cut_stays_the_same_isomer(seed):
     shifted = positions - positions[8] + np.random.default_rng(seed).uniform(-0.1, 0.1, 3)
     run("", 0.0001, "--solvent", "vacuum", structure=write_pdb("cut.pdb", topology, shifted % 3, edge=3))
     found = np.load("job/run.chk")["positions"]
-    assert torsion(found, HAND) == pytest.approx(torsion(positions, HAND), abs=0.5)
+    assert torsion(found, CHIRAL_CENTRE) == pytest.approx(torsion(positions, CHIRAL_CENTRE), abs=0.5)
     assert all(np.cos(torsion(found, amide)) < -0.5 for amide in AMIDES)
 
 
@@ -77,10 +80,20 @@ def test_atoms_in_another_order_than_the_topology_are_refused():
     assert "another order" in run("", 0.0001, "--topology", "m.prmtop", structure=swapped, call=refused)
 
 
-def test_a_mirror_image_and_a_cis_amide_are_told_from_the_structure():
-    molecules, (_, positions) = build_system(SystemSettings(ALA2)), alanine()
-    isomer = Stereochemistry(Bonds(molecules, trusts_topology=True), positions)
+@pytest.fixture(scope="module")
+def isomer():
+    """The stereochemistry of alanine dipeptide."""
+    _, positions = alanine()
+    return Stereochemistry(Bonds(build_system(SystemSettings(ALA2)), trusts_topology=True), positions)
+
+
+def test_a_mirror_image_is_told_from_the_structure(isomer):
+    _, positions = alanine()
     assert isomer.changes(positions * [1, 1, -1]) == ["the chiral centre CA of ALA 2 (atom 9)"]
+
+
+def test_a_cis_amide_is_told_from_the_structure(isomer):
+    _, positions = alanine()
     positions[[17, 18]] = positions[[18, 17]]
     assert isomer.changes(positions) == ["the amide bond from C of ALA 2 (atom 15) to N of NME 3 (atom 17)"]
 
@@ -90,10 +103,22 @@ def test_a_minimisation_that_inverts_a_centre_is_refused(monkeypatch):
     assert "minimising inverted the chiral centre CA" in run("", 0.0001, call=refused)
 
 
-def test_water_without_a_box_is_refused_until_it_gets_one():
-    structure = write_pdb("water.pdb", *water_box())
-    assert "--box" in run("", 2e-6, structure=structure, call=refused)
-    assert "in a box with PME" in run("", 2e-6, *AS_IT_IS, "--box", 1.9, 1.9, 1.9, structure=structure).err
+@pytest.fixture(scope="module")
+def water(tmp_path_factory):
+    """A cube of water of 1.9 nm as two PDB files: with its box, and without."""
+    folder = tmp_path_factory.mktemp("water")
+    topology, positions = water_box()
+    without_box = write_pdb(folder / "without_box.pdb", topology, positions)
+    in_box = write_pdb(folder / "in_box.pdb", topology, positions, edge=1.9)
+    return SimpleNamespace(in_box=in_box, without_box=without_box)
+
+
+def test_water_without_a_box_is_refused(water):
+    assert "--box" in run("", 2e-6, structure=water.without_box, call=refused)
+
+
+def test_water_gets_its_box_from_the_flag(water):
+    assert "in a box with PME" in run("", 2e-6, *AS_IT_IS, "--box", 1.9, 1.9, 1.9, structure=water.without_box).err
 
 
 def test_the_description_comes_before_a_run_that_fails():
@@ -102,17 +127,17 @@ def test_the_description_comes_before_a_run_that_fails():
     assert said.startswith("Simulating 22 atoms with amber99sb.xml")
 
 
-def test_the_cutoff_is_that_which_was_asked_for():
-    structure = write_pdb("water.pdb", *water_box(), edge=1.9)
-    forces = build_system(SystemSettings(structure, cutoff=0.6)).system.getForces()
+def test_the_cutoff_is_that_which_was_asked_for(water):
+    forces = build_system(SystemSettings(water.in_box, cutoff=0.6)).system.getForces()
     (nonbonded,) = (force for force in forces if isinstance(force, openmm.NonbondedForce))
     assert nonbonded.getCutoffDistance()._value == pytest.approx(0.6)
 
 
 def test_the_friction_sets_how_fast_the_molecule_diffuses():
-    centre, travelled = "c: COM ATOMS=1-22\np: POSITION ATOM=1 NOPBC\nPRINT ARG=p.* STRIDE=50 FILE=COLVAR\n", []
+    position = "p: POSITION ATOM=1 NOPBC\nPRINT ARG=p.* STRIDE=50 FILE=COLVAR\n"
+    travelled = []
     for friction in (1, 1000):
-        run(centre, 0.002, "--friction", friction, "--force")
+        run(position, 0.002, "--friction", friction, "--force")
         travelled.append(np.mean(np.diff(np.loadtxt("job/COLVAR")[:, 1:], axis=0) ** 2))
     assert travelled[1] < 0.3 * travelled[0]
 
@@ -169,10 +194,9 @@ def test_a_bias_that_cancels_the_energy_leaves_no_force_on_virtual_sites_either(
     assert speeds[1] == pytest.approx(speeds[0], rel=0.01)
 
 
-def test_a_bias_with_a_stride_acts_on_the_barostat():
-    structure = write_pdb("water.pdb", *water_box(), edge=1.9)
+def test_a_bias_with_a_stride_acts_on_the_barostat(water):
     text = "v: VOLUME\nRESTRAINT ARG=v AT=9 KAPPA=20000 STRIDE=2\nPRINT ARG=v STRIDE=50 FILE=COLVAR\n"
-    run(text, 0.001, "--pressure", 1, "--cutoff", 0.6, *AS_IT_IS, structure=structure)
+    run(text, 0.001, "--pressure", 1, "--cutoff", 0.6, *AS_IT_IS, structure=water.in_box)
     volumes = columns_of("job/COLVAR")["v"]
     assert (np.diff(volumes) >= 0).all()
     assert volumes[-1] > volumes[0] + 0.1
@@ -201,6 +225,7 @@ def test_a_run_goes_past_step_two_to_the_31():
 
 
 def energy_of(molecules):
+    """Return OpenMM's potential energy in kJ/mol of a built system."""
     context = openmm.Context(molecules.system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
     context.setPositions(molecules.structure.positions)
     context.computeVirtualSites()
@@ -260,9 +285,11 @@ SOL 1
 
 
 def one_water(section="", **options):
+    """Run one step of a water molecule, from a GROMACS topology that has this further section."""
     rows = zip(("OW", "HW1", "HW2"), [(1, 1), (1.096, 1), (0.976, 1.093)], strict=True)
     atoms = "".join(f"    1SOL  {name:>5}{n:5d}{x:8.3f}{y:8.3f}   1.000\n" for n, (name, (x, y)) in enumerate(rows, 1))
-    structure, topology = saved("w.gro", f"w\n3\n{atoms}3 3 3\n"), saved("w.top", ONE_WATER.format(section))
+    structure = saved("w.gro", f"w\n3\n{atoms}3 3 3\n")
+    topology = saved("w.top", ONE_WATER.format(section))
     return run("", 2e-6, "--topology", topology, *AS_IT_IS, structure=structure, **options)
 
 
@@ -355,14 +382,20 @@ def test_drude_particles_from_a_force_field_are_refused():
 
 def beads(is_custom, order=slice(None)):
     """Write a periodic System of 20 beads, and their helix as a box has cut it. Returns the flags for them."""
-    system, repulsion = openmm.System(), openmm.CustomNonbondedForce("(0.4/r)^12")
-    springs = openmm.CustomBondForce("4000*(r-0.38)^2") if is_custom else openmm.HarmonicBondForce()
+    system = openmm.System()
+    repulsion = openmm.CustomNonbondedForce("(0.4/r)^12")
+    if is_custom:
+        springs = openmm.CustomBondForce("4000*(r-0.38)^2")
+        spring_parameters = [[]]
+    else:
+        springs = openmm.HarmonicBondForce()
+        spring_parameters = [0.38, 8000]
     repulsion.setNonbondedMethod(repulsion.CutoffPeriodic)
     for bead in range(20):
         system.addParticle(110)
         repulsion.addParticle([])
         if bead:
-            springs.addBond(bead - 1, bead, *([[]] if is_custom else [0.38, 8000]))
+            springs.addBond(bead - 1, bead, *spring_parameters)
             repulsion.addExclusion(bead - 1, bead)
     system.addForce(springs)
     system.addForce(repulsion)

@@ -26,21 +26,21 @@ def run_within(size, ns):
 @pytest.mark.parametrize(
     ("line", "file", "rows"),
     [
-        (METAD.replace("PACE=50", "PACE=10"), "HILLS", 500),
-        ("PRINT ARG=phi STRIDE=2 FILE=COLVAR", "COLVAR", 2501),
-        ("DUMPDERIVATIVES ARG=phi STRIDE=2 FILE=SLOPES.gz", "SLOPES.gz", 27 * 2501),
-        (f"{METAD.replace('PACE=50', 'PACE=10')} UPDATE_UNTIL=99\nFLUSH STRIDE=10", "HILLS", 500),
-        ("t: ECV_LINEAR ARG=phi LAMBDA_MAX=1\nOPES_EXPANDED ARG=t.* PACE=1 PRINT_STRIDE=1", "DELTAFS", 4901),
-        ("DUMPFORCES ARG=phi STRIDE=2 FILE=FORCES", "FORCES", 2501),
+        (METAD.replace("PACE=50", "PACE=10"), "HILLS", 250),
+        ("PRINT ARG=phi STRIDE=2 FILE=COLVAR", "COLVAR", 1251),
+        ("DUMPDERIVATIVES ARG=phi STRIDE=2 FILE=SLOPES.gz", "SLOPES.gz", 27 * 1251),
+        (f"{METAD.replace('PACE=50', 'PACE=10')} UPDATE_UNTIL=99\nFLUSH STRIDE=10", "HILLS", 250),
+        ("t: ECV_LINEAR ARG=phi LAMBDA_MAX=1\nOPES_EXPANDED ARG=t.* PACE=1 PRINT_STRIDE=1", "DELTAFS", 2401),
+        ("DUMPFORCES ARG=phi STRIDE=2 FILE=FORCES", "FORCES", 1251),
     ],
 )
 def test_a_write_that_fails_stops_the_run_and_nothing_is_missing_later(line, file, rows):
     Path("job").mkdir()
     saved("job/plumed.dat", f"{PHI}{line}\n")
-    failed = run_within(20_000, 0.01)
+    failed = run_within(20_000, 0.005)
     assert failed.returncode == 1
     assert "not all that was written reached" in failed.stderr
-    run(None, 0.01, "--frame-interval", 5)
+    run(None, 0.005, "--frame-interval", 5)
     assert len(np.loadtxt(f"job/{file}")) == rows
 
 
@@ -152,8 +152,11 @@ def test_what_plumed_writes_at_the_end_of_a_run_appears():
 
 
 def test_a_device_is_no_file_to_cut_or_to_move():
-    """Only the plans are looked at: a fault here would harm the machine."""
+    """Only the plan is looked at: a fault here would harm the machine."""
     assert not outputs.growing_files(["OPES_METAD ARG=phi FILE=/dev/null", "PRINT ARG=phi FILE=/dev/stdout"])
+
+
+def test_a_device_that_plumed_would_rename_is_refused():
     with pytest.raises(PcavarsError, match="would rename"):
         preflight.require_fit(["PRINT ARG=phi FILE=/dev/stdout"], Path("plumed.dat"), 300)
 

@@ -6,19 +6,27 @@ from string import ascii_uppercase
 
 import numpy as np
 
-from pcavars.dynamics.exploring.history import Seen
+from pcavars.dynamics.exploring.history import RoundFrames
 from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.wells import Wells, profile_of
 from pcavars.energy.reweighting.weighted import Domains, Values
 from pcavars.support.aliases import Floats, Ints, Mask
 
-Combination = tuple[int, ...]  # the well of each slow torsion
-LISTED = 7.0  # kT: states up to here are listed
+Combination = tuple[int, ...]  # the index of the well of each torsion that tells the states apart
+HIGHEST_LISTED = 7.0  # kT: states up to here are listed
+_NEAR_PEAK_COSINE = 0.9  # within some 26 degrees
 
 
 @dataclass(frozen=True, eq=False)
 class Conformers:
-    """A partition for `fes`. The slow torsions have these `columns` and `wells`; a state is one of `combinations`."""
+    """States that are combinations of the wells of torsions, as a Partition of the frames for `fes`.
+
+    Attributes:
+        columns: The labels of the torsions that tell the states apart.
+        wells: The wells of each of those torsions.
+        combinations: For each state, the well of each of those torsions.
+        places: For each state, its angles in words.
+    """
 
     columns: tuple[str, ...]
     wells: Sequence[Wells]
@@ -27,83 +35,104 @@ class Conformers:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the states: A, B, C and so on."""
         return tuple(ascii_uppercase[: len(self.combinations)])
 
     def assign(self, values: Values, domains: Domains) -> Ints:
-        found = np.column_stack([wells.of(values[name]) for name, wells in zip(self.columns, self.wells, strict=True)])
-        labels = np.full(len(found), -1, np.int8)
-        for n, combination in enumerate(self.combinations):
-            labels[(found == combination).all(axis=1)] = n
+        """Return the index (T,) of each row's state, or -1 for none, from the `values` (T,) of each column."""
+        torsions = zip(self.columns, self.wells, strict=True)
+        wells_of_rows = np.column_stack([wells.assign(values[column]) for column, wells in torsions])
+        labels = np.full(len(wells_of_rows), -1, np.int8)
+        for state, combination in enumerate(self.combinations):
+            labels[(wells_of_rows == combination).all(axis=1)] = state
         return labels
 
 
-def telling_torsions(history: TorsionHistory) -> list[int]:
-    """Those with several wells; or else all, which then describe the only state."""
-    return history.slow or list(range(len(history.wells)))
+def state_torsions(history: TorsionHistory) -> list[int]:
+    """Return the indices of the torsions that tell states apart: those with several wells.
+
+    If there is none, return all, which then describe the only state.
+    """
+    if history.slow:
+        return history.slow
+    return list(range(len(history.wells)))
 
 
 def find_states(history: TorsionHistory) -> Conformers:
-    """Those of the last round, the most populated first."""
-    seen, chosen = history.rounds[-1], telling_torsions(history)
-    energies = combination_energies(history, seen)
-    ranked = sorted(energies, key=energies.__getitem__)
-    low = [combination for n, combination in enumerate(ranked) if n < 2 or energies[combination] < LISTED]
-    low, found = low[: len(ascii_uppercase)], _combinations(history, seen)
+    """Return the states of the last round, the most populated first: the two lowest, and all other low ones."""
+    last_round = history.rounds[-1]
+    torsions = state_torsions(history)
+    columns = tuple(history.torsions.labels[torsion] for torsion in torsions)
+    energies = combination_energies(history, last_round)
+    ranked = sorted(energies, key=lambda combination: energies[combination])
+    listed = ranked[:2] + [combination for combination in ranked[2:] if energies[combination] < HIGHEST_LISTED]
+    listed = listed[: len(ascii_uppercase)]
+
+    wells_of_frames = _wells_of_frames(history, last_round)
     places = []
-    for combination in low:
-        weights = seen.weights * (found == combination).all(axis=1)
-        places.append(in_words(history, [_mode(seen.column(history.torsions.labels[n]), weights) for n in chosen]))
-    return Conformers(
-        tuple(history.torsions.labels[n] for n in chosen), [history.wells[n] for n in chosen], low, places
-    )
+    for combination in listed:
+        weights = last_round.weights * (wells_of_frames == combination).all(axis=1)
+        angles = [_likeliest_angle(last_round.column(column), weights) for column in columns]
+        places.append(angles_in_words(history, angles))
+    return Conformers(columns, [history.wells[torsion] for torsion in torsions], listed, places)
 
 
-def combination_energies(history: TorsionHistory, seen: Seen) -> dict[Combination, float]:
-    """In kT above the lowest, by one round's weights."""
-    combinations, slots = np.unique(_combinations(history, seen), axis=0, return_inverse=True)
-    totals = np.maximum(np.bincount(slots.ravel(), seen.weights), 1e-300)
-    return dict(zip(map(tuple, combinations.tolist()), np.log(totals.max() / totals).tolist(), strict=True))
+def combination_energies(history: TorsionHistory, frames: RoundFrames) -> dict[Combination, float]:
+    """Return the free energy in kT, above the lowest, of each combination of wells that one round's frames have."""
+    combinations, slots = np.unique(_wells_of_frames(history, frames), axis=0, return_inverse=True)
+    totals = np.maximum(np.bincount(slots.ravel(), frames.weights), 1e-300)
+    energies = np.log(totals.max() / totals)
+    return dict(zip(map(tuple, combinations.tolist()), energies.tolist(), strict=True))
 
 
-def visits(history: TorsionHistory) -> dict[Combination, int]:
-    """How often the last round came into each combination."""
+def count_visits(history: TorsionHistory) -> dict[Combination, int]:
+    """Count how often the walkers of the last round came into each combination of wells, or began in it."""
+    labels = history.torsions.labels
+    torsions = state_torsions(history)
     entered = []
     for series in history.rounds[-1].sampled.series:
-        columns = [
-            history.wells[n].last_reached(series.values[history.torsions.labels[n]]) for n in telling_torsions(history)
-        ]
+        columns = [history.wells[torsion].last_reached(series.values[labels[torsion]]) for torsion in torsions]
         path = np.column_stack(columns)
-        entered.append(path[np.append(True, np.diff(path, axis=0).any(axis=1))])
+        is_entry = np.append(True, np.diff(path, axis=0).any(axis=1))
+        entered.append(path[is_entry])
     combinations, counts = np.unique(np.concatenate(entered), axis=0, return_counts=True)
     return dict(zip(map(tuple, combinations.tolist()), counts.tolist(), strict=True))
 
 
-def in_words(history: TorsionHistory, angles: Sequence[float]) -> str:
-    """`angles` are those of the `telling_torsions`, in radians."""
-    pairs = zip(telling_torsions(history), angles, strict=True)
-    return ", ".join(f"{history.torsions.names[n]} at {in_degrees(angle)} degrees" for n, angle in pairs)
+def angles_in_words(history: TorsionHistory, angles: Sequence[float]) -> str:
+    """Describe an angle in radians for each of the `state_torsions`, as in "phi of ALA 2 at -80 degrees, ..."."""
+    names = [history.torsions.names[torsion] for torsion in state_torsions(history)]
+    return ", ".join(f"{name} at {rounded_degrees(angle)} degrees" for name, angle in zip(names, angles, strict=True))
 
 
-def in_degrees(angle: float) -> int:
+def rounded_degrees(angle: float) -> int:
+    """Turn an angle in radians into degrees, rounded to a multiple of 5."""
     return 5 * round(np.degrees(angle) / 5)
 
 
 def typical_frame(history: TorsionHistory, is_inside: Mask) -> int:
-    """Among the last round's frames that are in a state, the one whose torsions are all at their likeliest."""
-    seen, rows = history.rounds[-1], np.flatnonzero(is_inside)
-    columns = [seen.column(label)[rows] for label in history.torsions.labels]
-    closeness = sum(np.cos(angles - _mode(angles, seen.weights[rows])) for angles in columns)
+    """Return the index of the last round's marked (T,) frame whose torsions are nearest their likeliest."""
+    last_round = history.rounds[-1]
+    rows = np.flatnonzero(is_inside)
+    weights = last_round.weights[rows]
+    closeness = np.zeros(len(rows))
+    for label in history.torsions.labels:
+        angles = last_round.column(label)[rows]
+        closeness += np.cos(angles - _likeliest_angle(angles, weights))
     return int(rows[np.argmax(closeness)])
 
 
-def _combinations(history: TorsionHistory, seen: Seen) -> Ints:
-    """(T, telling torsions)."""
+def _wells_of_frames(history: TorsionHistory, frames: RoundFrames) -> Ints:
+    """Return the index (T, S) of the well in which each frame of a round has each of the S `state_torsions`."""
     labels = history.torsions.labels
-    return np.column_stack([history.wells[n].of(seen.column(labels[n])) for n in telling_torsions(history)])
+    columns = [history.wells[torsion].assign(frames.column(labels[torsion])) for torsion in state_torsions(history)]
+    return np.column_stack(columns)
 
 
-def _mode(angles: Floats, weights: Floats) -> float:
-    """The mean angle near the peak of their distribution."""
+def _likeliest_angle(angles: Floats, weights: Floats) -> float:
+    """Return the circular mean in radians of those weighted angles (T,) that lie near the peak of their density."""
     density = np.exp(-profile_of(angles, weights))
-    peak = (np.argmax(np.roll(density, 1) + density + np.roll(density, -1)) + 0.5) * 2 * np.pi / len(density) - np.pi
-    return float(np.angle(np.sum(weights * (np.cos(angles - peak) > 0.9) * np.exp(1j * angles))))
+    smoothed = np.roll(density, 1) + density + np.roll(density, -1)
+    peak = (np.argmax(smoothed) + 0.5) * 2 * np.pi / len(density) - np.pi
+    is_near_peak = np.cos(angles - peak) > _NEAR_PEAK_COSINE
+    return float(np.angle(np.sum(weights * is_near_peak * np.exp(1j * angles))))

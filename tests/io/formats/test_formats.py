@@ -169,3 +169,8 @@ def test_an_oversized_file_is_refused_unread():
 def test_a_file_that_unpacks_to_oversized_text_is_refused(monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 1 << 20)
     assert "the limit" in refused("check", saved("bomb.pdb.gz", gzip.compress(b"REMARK\n" * (1 << 20))))
+
+
+def test_a_compressed_reference_with_bare_returns_is_described_by_a_verb():
+    _, quirks = read_frames(saved("ref.pdb.gz", gzip.compress(b"REMARK a=1\rEND\r")))
+    assert [quirk.text for quirk in quirks] == ["is compressed"]

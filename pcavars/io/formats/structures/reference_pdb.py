@@ -137,9 +137,7 @@ def harmless_remark(text: object) -> str:
 def _encoding_quirks(text: DecodedText) -> list[Quirk]:
     """List the quirks in how a file was saved: its compression, encoding and line ends, and typographic characters."""
     quirks = []
-    if text.compressed and text.bare_returns:
-        quirks.append(Quirk("encoding", 1, "compressed"))
-    elif text.compressed:
+    if text.compressed:
         quirks.append(Quirk("encoding", 1, "is compressed"))
     elif text.bare_returns:
         quirks.append(Quirk("encoding", 1, "ends lines with CR alone"))

@@ -244,3 +244,8 @@ def test_a_row_or_a_heading_of_doubtful_meaning_is_refused(text, words):
     with pytest.raises(PcavarsError) as caught:
         read_colvar(saved("table.csv", text))
     assert words in str(caught.value)
+
+
+def test_a_comment_inside_the_only_row_is_no_header():
+    with pytest.raises(PcavarsError, match="expected a row above"):
+        read_colvar(saved("table.csv", '1;"\n#x'))

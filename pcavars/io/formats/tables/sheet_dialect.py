@@ -73,7 +73,7 @@ def detect_dialect(path: PathLike) -> SheetDialect:
     first_data_row, numeric_columns = _find_numbers(sample, path)
     above = sample[:first_data_row]
     if not above:
-        above = _commented_header(first_lines[: sample[0].line], separator)
+        above = _commented_header(first_lines[: sample[0].line - 1], separator)
     header, units_below = _find_header(above, sample[first_data_row], numeric_columns, path)
     units = _find_units(above, header, units_below, numeric_columns, path)
     header, headings = _gather_headings(above, header, units)

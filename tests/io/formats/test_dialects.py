@@ -16,6 +16,8 @@ from scipy.io import netcdf_file
 from pcavars import PcavarsWarning
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.formats.trajectories.detect import trajectory_format
+from pcavars.io.formats.trajectories.netcdf import NetcdfFile
+from pcavars.io.formats.trajectories.records import UnknownVariantError
 from pcavars.io.trajectory.mdanalysis import UniverseReader
 from pcavars.io.trajectory.sources import open_file
 
@@ -212,3 +214,10 @@ def test_a_universe_that_ends_at_the_headers_count_says_so():
     assert len(caught) == 1
     assert reader.n_frames == 4
     assert reader.clock.stamps.tolist() == [0, 1, 2, 3]
+
+
+def test_netcdf_whose_conventions_are_numbers_is_an_unknown_variant():
+    as_text = b"Conventions\0" + struct.pack(">i", 2)
+    as_bytes = b"Conventions\0" + struct.pack(">i", 1)
+    with pytest.raises(UnknownVariantError):
+        NetcdfFile(saved("run.nc", netcdf(10).replace(as_text, as_bytes)))

@@ -176,7 +176,7 @@ def _parse_amber_header(header: bytes, path: Path) -> tuple[int, dict[str, Any],
         raise
     except EOFError:
         raise PcavarsError(f"{path} ends inside its NetCDF header, or that is damaged") from None
-    except (struct.error, KeyError, IndexError, TypeError, ValueError):
+    except (struct.error, AttributeError, KeyError, IndexError, TypeError, ValueError):
         raise UnknownVariantError from None
     return n_counted, attributes, variables
 

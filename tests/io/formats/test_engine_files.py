@@ -29,6 +29,7 @@ from MDAnalysisTests import datafiles as real
 
 from pcavars import PcavarsError
 from pcavars.io.formats.trajectories.detect import trajectory_format
+from pcavars.io.formats.trajectories.mdcrd import count_atoms
 from pcavars.io.formats.trajectories.records import UnknownVariantError
 from pcavars.io.trajectory.readers import BinaryReader
 from pcavars.io.trajectory.sources import open_file
@@ -175,3 +176,8 @@ def test_a_selection_by_name_says_that_the_file_has_none():
 def test_a_64_bit_xtc_is_named():
     saved("big.xtc", struct.pack(">i", 2023) + RUNS[0].read_bytes()[4:])
     assert "gmx trjconv" in refused("build", ALA2, "big.xtc", "--select", HEAVY, "-o", "out")
+
+
+def test_the_atoms_of_an_amber_text_trajectory_are_counted_though_a_box_is_cut_short():
+    frame = 3 * (10 * "   1.000" + "\n") + "  30.000  31.000  32.000\n"
+    assert count_atoms(saved("mdcrd", "title\n" + frame + frame[:-9]), expected=0) == 10

@@ -74,7 +74,9 @@ def _are_boxes(last_lines: list[str], count_if_box: int, count_if_atoms: int, ex
     """
     if expected in (count_if_box, count_if_atoms):
         return expected == count_if_box
-    edges = _parse_columns([line[: 3 * _NUMBER_WIDTH] for line in last_lines], path).reshape(-1, 3)
+    # A line that is cut short or garbled may lack a third number.
+    three_numbers = [line[: 3 * _NUMBER_WIDTH] for line in last_lines if len(line) > 2 * _NUMBER_WIDTH]
+    edges = _parse_columns(three_numbers, path).reshape(-1, 3)
     if not (edges > 0).all():
         return False
     # A box keeps its shape, to the digits written, even where the pressure scales it. An atom does not.

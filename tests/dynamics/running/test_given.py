@@ -207,11 +207,13 @@ def test_a_bias_with_a_stride_acts_on_the_barostat(water):
     "needs OpenCL",
 )
 def test_on_opencl_plumed_gets_molecules_where_they_are():
+    """A plain cutoff makes OpenMM move molecules into the box as PME does, and has far fewer kernels to compile."""
     topology, positions = alanine()
     structure = write_pdb("far.pdb", topology, positions - 5, edge=2.5)
+    write_system("s.xml", topology, nonbondedMethod=app.CutoffPeriodic, constraints=app.HBonds, removeCMMotion=False)
     saved("plumed.dat", "p: POSITION ATOM=9 NOPBC\nPRINT ARG=p.x STRIDE=10 FILE=COLVAR\n")
     words = ["--plumed", "plumed.dat", "--ns", 0.0001, "--equilibration", 0, "--platform", "OpenCL"]
-    done = process(sys.executable, "-m", "pcavars", "run", structure, *words)
+    done = process(sys.executable, "-m", "pcavars", "run", structure, "--system", "s.xml", *words)
     assert done.returncode == 0, done.stderr
     assert columns_of("COLVAR")["p.x"] == pytest.approx(positions[8, 0] - 5, abs=0.1)
 

@@ -37,4 +37,5 @@ HARMLESS_MESSAGES = "|".join(_HARMLESS)
 
 
 def is_harmless(message: str, category: type[Warning]) -> bool:
+    """Tell whether another library's warning may be hidden from the user."""
     return issubclass(category, _FOR_PROGRAMMERS) or re.match(HARMLESS_MESSAGES, message) is not None

@@ -13,25 +13,31 @@ _READER_FORMATS = {"XTCReader": "XTC", "TRRReader": "TRR", "DCDReader": "DCD", "
 
 
 def as_list(data: Data) -> list[Any]:
-    """One entry a run. Nested lists of numbers are one array, not several runs."""
+    """Return the user's frames as a list with one entry for each run. Nested lists of numbers count as one array."""
     if not isinstance(data, list | tuple):
         return [data]
     if not data:
         raise PcavarsError("expected one or more trajectories, found an empty list")
-    return [data] if type(data[0]) in (list, tuple) or isinstance(data[0], int | float) else list(data)
+    is_one_array = type(data[0]) in (list, tuple) or isinstance(data[0], int | float)
+    if is_one_array:
+        return [data]
+    return list(data)
 
 
 def is_mdanalysis(item: Any) -> bool:
-    """Whether this is a Universe or an AtomGroup."""
+    """Tell whether this is a Universe or an AtomGroup."""
     return hasattr(item, "universe") and hasattr(item, "atoms")
 
 
 def current_frame(item: Any) -> int:
-    """The frame that stands for a single structure: where a Universe is now, else the first."""
-    return item.universe.trajectory.frame if is_mdanalysis(item) and hasattr(item.universe, "trajectory") else 0
+    """Return the number of the frame that stands for a single structure: where a Universe is now, or else 0."""
+    if is_mdanalysis(item) and hasattr(item.universe, "trajectory"):
+        return item.universe.trajectory.frame
+    return 0
 
 
 def numeric_array(item: Any) -> Any:
+    """Return what the user passed as frames as an array of numbers, or raise if it is none."""
     try:
         array = np.asarray(item)
     except ValueError:
@@ -44,20 +50,29 @@ def numeric_array(item: Any) -> Any:
 
 
 def file_behind(trajectory: Any) -> tuple[Path, str] | None:
-    """The file and the format of an MDAnalysis reader that gives that file's own atoms and times."""
-    form, settings = _READER_FORMATS.get(type(trajectory).__name__), getattr(trajectory, "_kwargs", {})
+    """Return the file and the format of an MDAnalysis reader, if it gives that file's own atoms and times; or None."""
+    file_format = _READER_FORMATS.get(type(trajectory).__name__)
+    settings = getattr(trajectory, "_kwargs", {})
     is_altered = any(settings.get(name) is not None for name in ("sub", "dt", "time_offset"))
-    if form is None or is_altered or not isinstance(trajectory.filename, str | os.PathLike):
+    if file_format is None or is_altered or not isinstance(trajectory.filename, str | os.PathLike):
         return None
     has_own_units = type(trajectory).__module__.endswith("LAMMPS")
-    return None if has_own_units or not Path(trajectory.filename).is_file() else (Path(trajectory.filename), form)
+    file = Path(trajectory.filename)
+    if has_own_units or not file.is_file():
+        return None
+    return file, file_format
 
 
 def plain_file(universe: Any) -> Path | None:
-    """The one file behind a Universe, if reading it gives the same frames as the Universe."""
+    """Return the one file behind a Universe, if reading it gives the same frames as the Universe; or None."""
     trajectory = getattr(universe, "trajectory", None)
     found = file_behind(trajectory)
-    # MDAnalysis, unlike us, counts TRR frames without positions.
-    if trajectory is None or found is None or found[1] in ("TRR", "PDB"):
+    if trajectory is None or found is None:
         return None
-    return None if trajectory.transformations or not trajectory.convert_units else found[0]
+    file, file_format = found
+    # MDAnalysis, unlike us, counts TRR frames without positions.
+    if file_format in ("TRR", "PDB"):
+        return None
+    if trajectory.transformations or not trajectory.convert_units:
+        return None
+    return file

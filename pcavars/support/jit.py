@@ -15,7 +15,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 
 def compiled(function: Function) -> Function:
-    """A function that Python calls. It is compiled on first use, and its code is kept on disk if possible."""
+    """Decorate a function that Python calls. It is compiled on first use, and its code is kept on disk if possible."""
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
         cache = _CacheFiles(Path(dispatcher.stats.cache_path), function)
@@ -26,6 +26,7 @@ def compiled(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        """Call the compiled code, and renew the cache's checksum whenever Numba has added to the cache."""
         nonlocal dispatcher, n_recorded
         try:
             return dispatcher(*arguments)
@@ -41,12 +42,12 @@ def compiled(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """A function that compiled functions call. Its code is kept as part of theirs."""
+    """Decorate a function that only compiled functions call. Its code is kept as part of theirs."""
     return cast(Function, numba.njit(**_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """A helper that is small enough that a call would cost more than its body."""
+    """Decorate a helper that is small enough that a call would cost more than its body."""
     return cast(Function, numba.njit(inline="always")(function))
 
 
@@ -54,27 +55,34 @@ class _CacheFiles:
     """Numba's files for one function, and our checksum of them. Numba has none, and would run damaged machine code."""
 
     def __init__(self, folder: Path, function: Callable[..., Any]) -> None:
-        self.folder, self.name = folder, f"{function.__module__.rpartition('.')[2]}.{function.__qualname__}"
+        module = function.__module__.rpartition(".")[2]
+        self.folder = folder
+        self.name = f"{module}.{function.__qualname__}"
         self.checksum_file = folder / f"{self.name}.sha256"
 
     def discard_if_damaged(self) -> None:
+        """Delete the cached files unless they match the checksum."""
         if not self._is_intact():
             for file in self._files():
                 file.unlink(missing_ok=True)
 
     def record(self) -> None:
+        """Store the checksum of the files as they are."""
         with suppress(OSError):  # without a checksum the next process compiles again
             if not self._is_intact():
                 self.checksum_file.write_bytes(self._checksum())
 
     def _is_intact(self) -> bool:
+        """Tell whether a checksum is stored, and the files match it."""
         try:
             return self.checksum_file.read_bytes() == self._checksum()
         except OSError:
             return False
 
     def _checksum(self) -> bytes:
+        """Compute one checksum of all the files."""
         return hashlib.sha256(b"".join(file.read_bytes() for file in self._files())).digest()
 
     def _files(self) -> list[Path]:
+        """List Numba's index file and code files for the function."""
         return sorted(self.folder.glob(f"{self.name}-*.nb[ic]"))

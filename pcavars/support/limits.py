@@ -2,10 +2,10 @@
 
 from numbers import Integral
 
-from pcavars.support.errors import PcavarsError
+from pcavars.support.errors import LARGEST_NUMBER, PcavarsError
 
 _PLUMED_INTEGER = 2**31 - 1
-LARGEST_COUNT = 10**15  # for those that the data limit, such as a lag or the number of a frame
+LARGEST_COUNT = int(LARGEST_NUMBER)  # for those that the data limit, such as a lag or the number of a frame
 MOST = {
     "walkers": 10_000,
     "windows": 10_000,
@@ -25,5 +25,6 @@ def require_counts(**values: object) -> None:
             continue
         if not isinstance(value, Integral) or int(value) < 1:
             raise PcavarsError(f"{name} must be a whole number from 1, found {value!r}")
-        if int(value) > (most := MOST.get(name, LARGEST_COUNT)):
+        most = MOST.get(name, LARGEST_COUNT)
+        if int(value) > most:
             raise PcavarsError(f"{name} may be at most {most:,}, found {int(value):,}")

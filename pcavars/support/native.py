@@ -18,7 +18,12 @@ _DIGEST_BYTES = 32
 
 
 def native_address(source: Path, compile_function: Callable[[], Any]) -> int | None:
-    """Of the Numba cfunc that `compile_function` returns, which depends only on the file `source`. None on failure."""
+    """Return the address of a compiled function's machine code, or None if this fast path fails.
+
+    Args:
+        source: The one file on which the function depends. Its content is the key of the code on disk.
+        compile_function: It returns the function as a Numba cfunc, and is called only if no code is on disk.
+    """
     with _LOCK:
         if source not in _LOADED:
             try:
@@ -29,19 +34,26 @@ def native_address(source: Path, compile_function: Callable[[], Any]) -> int | N
 
 
 def _load(source: Path, compile_function: Callable[[], Any]) -> tuple[int | None, Any]:
+    """Load a function's machine code from disk, after compiling it if need be. The arguments are `native_address`'s.
+
+    Returns:
+        Its address, and the engine that must live as long as it is used; or twice None, if it needs Numba.
+    """
     import llvmlite
     from llvmlite import binding as llvm
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    triple, cpu, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    triple = llvm.get_process_triple()
+    cpu = llvm.get_host_cpu_name()
+    features = llvm.get_host_cpu_features().flatten()
     machine = llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=3, jit=True)
     key = hashlib.sha256(source.read_bytes() + f"{llvmlite.__version__} {triple} {cpu} {features}".encode())
     files = [folder / f"{source.stem}-{key.hexdigest()[:20]}.code" for folder in _cache_folders(source)]
-    content = next((content for content in map(_intact, files) if content is not None), None)
+    content = _read_first_intact(files)
     if content is None:
         content = _machine_code(compile_function, machine)
-        any(_stored(file, content) for file in files)  # a failure too, so that no later process waits for it again
+        _store_in_first_writable(files, content)  # a failure too, so that no later process waits for it again
     if not content:
         return None, None
     name, _, code = content.partition(b"\n")
@@ -52,7 +64,10 @@ def _load(source: Path, compile_function: Callable[[], Any]) -> tuple[int | None
 
 
 def _machine_code(compile_function: Callable[[], Any], machine: Any) -> bytes:
-    """The function's name on a line, and its object file. Empty if it cannot run without Numba's own library."""
+    """Compile a function for LLVM's target `machine`, and return its name on a line followed by its object file.
+
+    The result is empty if the code cannot run without Numba's own library.
+    """
     from llvmlite import binding as llvm
 
     with suppress(Exception):
@@ -65,24 +80,32 @@ def _machine_code(compile_function: Callable[[], Any], machine: Any) -> bytes:
 
 
 def _cache_folders(source: Path) -> list[Path]:
-    """Those that Numba would use."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    """List the folders in which Numba would keep the compiled code of the file `source`, the preferred one first."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         return [Path(chosen)]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [source.parent / "__pycache__", Path(home, "pcavars")]
 
 
-def _intact(file: Path) -> bytes | None:
-    with suppress(OSError):
-        stored = file.read_bytes()
-        if hashlib.sha256(stored[_DIGEST_BYTES:]).digest() == stored[:_DIGEST_BYTES]:
-            return stored[_DIGEST_BYTES:]
+def _read_first_intact(files: list[Path]) -> bytes | None:
+    """Return the content of the first of these files that matches the digest at its start, or None."""
+    for file in files:
+        with suppress(OSError):
+            stored = file.read_bytes()
+            content = stored[_DIGEST_BYTES:]
+            if hashlib.sha256(content).digest() == stored[:_DIGEST_BYTES]:
+                return content
     return None
 
 
-def _stored(file: Path, content: bytes) -> bool:
-    """Processes that write at once write the same, and a torn file fails its digest."""
-    with suppress(OSError):
-        file.parent.mkdir(parents=True, exist_ok=True)
-        return bool(file.write_bytes(hashlib.sha256(content).digest() + content))
-    return False
+def _store_in_first_writable(files: list[Path], content: bytes) -> None:
+    """Write the content, after its digest, to the first of these files that can be written.
+
+    No lock is needed: processes that write at once write the same, and a torn file fails its digest.
+    """
+    for file in files:
+        with suppress(OSError):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(hashlib.sha256(content).digest() + content)
+            return

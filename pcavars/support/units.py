@@ -1,6 +1,6 @@
 """Constants in PLUMED's units: nm, ps, kJ/mol, u."""
 
-ANGSTROM = 0.1
+ANGSTROM = 0.1  # nm
 BOLTZMANN = 0.00831446261815324  # kJ/mol/K
 HBAR = 0.06350779923502961  # kJ/mol ps
 LIGHT_SPEED = 0.0299792458  # cm/ps, for wavenumbers

@@ -51,13 +51,26 @@ def kernel():
     saved("kernel.py", KERNEL)
 
 
-def test_a_damaged_cache_is_compiled_again_and_mended(kernel):
+def damage_cache(pattern, damage):
+    files = list(Path("cache").rglob(pattern))
+    assert files
+    for file in files:
+        file.write_bytes(DAMAGES[damage](file.read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"), [("*.nb?", "empty"), ("*.nbi", "cut"), ("*.nbc", "hole"), ("*.sha256", "empty")]
+)
+def test_a_damaged_cache_is_compiled_again(kernel, pattern, damage):
+    printed(SUM)
+    damage_cache(pattern, damage)
     assert printed(SUM) == ["running", "10", "compiled"]
-    for pattern, damage in (("*.nb?", "empty"), ("*.nbi", "cut"), ("*.nbc", "hole"), ("*.sha256", "empty")):
-        files = list(Path("cache").rglob(pattern))
-        for file in files:
-            file.write_bytes(DAMAGES[damage](file.read_bytes()))
-        assert files and printed(SUM) == ["running", "10", "compiled"]
+
+
+def test_a_damaged_cache_is_mended_for_the_next_process(kernel):
+    printed(SUM)
+    damage_cache("*.sha256", "empty")
+    printed(SUM)
     assert printed(SUM) == ["running", "10", "loaded"]
 
 
@@ -72,10 +85,11 @@ def test_a_functions_own_error_passes(kernel):
     assert "ValueError: negative" in process(sys.executable, "-c", "from kernel import total; total(-1)").stderr
 
 
-def test_the_decoders_code_loads_without_numba_and_survives_damage():
-    (value, loads_numba), (file,) = printed(DECODE), Path("cache").glob("*.code")
-    assert (loads_numba, printed(DECODE)) == ("True", [value, "False"])
-    file.write_bytes(DAMAGES["hole"](file.read_bytes()))
+def test_the_decoders_code_loads_without_numba_until_it_is_damaged():
+    value, loads_numba = printed(DECODE)
+    assert loads_numba == "True"
+    assert printed(DECODE) == [value, "False"]
+    damage_cache("*.code", "hole")
     assert printed(DECODE) == [value, "True"]
 
 

@@ -28,9 +28,12 @@ def test_a_short_write_leaves_the_earlier_file(folder, name):
     limit = (len(before) // 2,) * 2
     command = [sys.executable, "-m", "pcavars", *words, "--force"]
     done = process(*command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit))
-    assert done.returncode == 1 and "Traceback" not in done.stderr
-    assert f"cannot write {name}" in done.stderr and "Free space" in done.stderr
-    assert Path(name).read_bytes() == before and {path.name for path in Path().iterdir()} == {name, "model"}
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
+    assert f"cannot write {name}" in done.stderr
+    assert "Free space" in done.stderr
+    assert Path(name).read_bytes() == before
+    assert {path.name for path in Path().iterdir()} == {name, "model"}
 
 
 def with_little_space(size, *words):
@@ -42,20 +45,23 @@ def with_little_space(size, *words):
         env=os.environ | {"TMPDIR": os.path.abspath("scratch")},
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size)),
     )
-    assert done.returncode == 1 and set(Path().rglob("*")) == before
+    assert done.returncode == 1
+    assert set(Path().rglob("*")) == before
     return done.stderr
 
 
 @pytest.mark.parametrize("name", ["scores.dat", "scores.npy"])
 def test_a_full_disk_names_the_output_and_the_cure(folder, name):
     message = with_little_space(500, "project", folder, RUNS[0], "-o", f"new/{name}")
-    assert f"cannot write new/{name}" in message and "Free space" in message
+    assert f"cannot write new/{name}" in message
+    assert "Free space" in message
 
 
 @pytest.mark.parametrize("size", [0, 500])
 def test_a_full_temporary_folder_is_named_with_the_cure(size):
     message = with_little_space(size, "build", real.PRM, real.TRJ, "--select", "name CA", "-o", "out")
-    assert os.path.abspath("scratch") in message and "set TMPDIR" in message
+    assert os.path.abspath("scratch") in message
+    assert "set TMPDIR" in message
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="no device that is always full")
@@ -64,7 +70,9 @@ def test_a_full_disk_behind_the_standard_output(folder, frames):
     command = [sys.executable, "-m", "pcavars", "project", folder, RUNS[0], "--stop", str(frames)]
     with open("/dev/full", "w") as full:
         done = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
-    assert done.returncode == 1 and "standard output" in done.stderr and "Free space" in done.stderr
+    assert done.returncode == 1
+    assert "standard output" in done.stderr
+    assert "Free space" in done.stderr
 
 
 def test_replacing_a_file_keeps_its_permissions(folder):

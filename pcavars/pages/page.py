@@ -4,12 +4,9 @@ import base64
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import TypeAlias
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
-
-# A title, a caption and the figure.
-Plot: TypeAlias = tuple[str, str, Figure]
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; background: #fff; }
@@ -29,6 +26,14 @@ figure { margin: 0; } img { width: 100%; } figcaption { font-size: .9rem; color:
 """
 
 
+class Plot(NamedTuple):
+    """A figure on a page, with its title and a caption that says how to read it."""
+
+    title: str
+    caption: str
+    figure: Figure
+
+
 def page(
     title: str,
     verdict: Sequence[str],
@@ -38,13 +43,24 @@ def page(
     sections: Mapping[str, Iterable[Plot]],
     is_bad: bool = False,
 ) -> str:
-    """The `table` starts with its header, and the `notes` follow it."""
+    """Lay out a page, and return its HTML.
+
+    Args:
+        title: The heading.
+        verdict: Paragraphs in a box at the top.
+        facts: The title and the text of each line that tells what was analysed, and how.
+        table: The rows of the table of results, of which the first is its header.
+        notes: Paragraphs under that table.
+        sections: The plots under each heading. A section without plots is left out.
+        is_bad: Whether the verdict's box gets the colour of a warning.
+    """
     header, *rows = table
+    verdict_class = "verdict bad" if is_bad else "verdict"
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>",
-        f'<div class="verdict{" bad" * is_bad}">{_elements("p", verdict)}</div>',
+        f'<div class="{verdict_class}">{_elements("p", verdict)}</div>',
         '<div class="facts"><table class="about">',
         *(f"<tr>{_elements('th', [name])}{_elements('td', [text])}</tr>" for name, text in facts),
         f"</table><div><table><tr>{_elements('th', header).replace('^2', '²')}</tr>",
@@ -52,12 +68,14 @@ def page(
         f"</table>{_elements('p', notes).replace('+-', '±')}</div></div>",
     ]
     for section, plots in sections.items():
-        if cells := [_figure(*plot) for plot in plots]:
+        cells = [_figure(*plot) for plot in plots]
+        if cells:
             parts += [f'<h2>{escape(section)}</h2><div class="plots">', *cells, "</div>"]
     return "\n".join([*parts, "</body></html>\n"])
 
 
 def _figure(title: str, caption: str, figure: Figure) -> str:
+    """Write a plot as HTML, with its picture embedded."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
@@ -66,4 +84,5 @@ def _figure(title: str, caption: str, figure: Figure) -> str:
 
 
 def _elements(tag: str, texts: Iterable[str]) -> str:
+    """Escape each text, and put it into an HTML element with this tag."""
     return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)

@@ -12,7 +12,6 @@ from pcavars.cv.diagnostics.evidence import Evidence, gather
 from pcavars.cv.diagnostics.verdict import has_unjoined_states
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.surfaces.result import FreeEnergy
-from pcavars.io.atoms import describe
 from pcavars.pages import plots
 from pcavars.pages.fes_page import free_energy_page
 from pcavars.pages.page import Plot, page
@@ -20,9 +19,11 @@ from pcavars.support.aliases import Data, Floats, PathLike
 from pcavars.support.errors import listing, number_of
 from pcavars.support.output import refuse_overwrite, write_files
 
-_FITS = {"optimal": "centred and rotated", "simple": "centred only", "none": "none"}
 _MOST_ROWS = 12
-_DIAGNOSING, _USUAL_PLOTS = 6, 10  # steps of the progress bar
+_SAMPLED_FRAMES = 200  # of each run, in the search for a frame to draw
+# The steps of the progress bar.
+_DIAGNOSING = 6
+_USUAL_PLOTS = 10
 
 
 def report(
@@ -50,118 +51,130 @@ def report(
 def write_report(
     evidence: Evidence, path: Path, temperature: float | None, force: bool, progress: bool = False
 ) -> Diagnostics:
+    """Diagnose a model from its `evidence` at a temperature in K, write its page, and return the diagnostics."""
     with tqdm(total=_DIAGNOSING + _USUAL_PLOTS, desc="report", unit=" steps", leave=False, disable=not progress) as bar:
 
         def counted(plots: Iterator[Plot]) -> Iterator[Plot]:
+            """Pass the plots on, and move the progress bar after each."""
             for plot in plots:
                 yield plot
                 bar.update()
 
         diagnostics = diagnose_evidence(evidence, temperature)
         bar.update(_DIAGNOSING)
-        table, notes = diagnostics_table(diagnostics)[: 1 + _MOST_ROWS], summary_lines(diagnostics)
-        modes, sampling = counted(_modes(evidence, diagnostics)), counted(_sampling(evidence, diagnostics))
-        title, sections = f"pcavars report: {evidence.name}", {"The modes": modes, "The sampling": sampling}
-        text = page(title, diagnostics.verdict, _facts(evidence), table, notes, sections)
+        text = page(
+            title=f"pcavars report: {evidence.name}",
+            verdict=diagnostics.verdict,
+            facts=_facts(evidence),
+            table=diagnostics_table(diagnostics)[: 1 + _MOST_ROWS],
+            notes=summary_lines(diagnostics),
+            sections={
+                "The modes": counted(_mode_plots(evidence, diagnostics)),
+                "The sampling": counted(_sampling_plots(evidence, diagnostics)),
+            },
+        )
     write_files({path: text}, force)
     return diagnostics
 
 
 def _facts(evidence: Evidence) -> Iterator[tuple[str, str]]:
-    model, space = evidence.model, evidence.model.space
-    yield "Method", model.method + (", mass-weighted" if model.mass_weighted else "")
+    """Yield the title and the text of each line that tells how the model was built."""
+    model = evidence.model
+    method = model.method
+    if model.mass_weighted:
+        method += ", mass-weighted"
+    yield "Method", method
     if "lag" in model.info:
         yield "Lag", f"{model.info['lag']} frames, {model.info['lag_time']:g} {model.info['time_unit']}"
-    if isinstance(space, Coordinates):
-        atoms = space.selection.table[space.analysed]
-        yield "Atoms", f"{len(atoms)}, from {describe(atoms[0])} to {describe(atoms[-1])}"
-        yield (
-            "Fit",
-            _FITS[space.fit] + ("" if space.fit == "none" else f", on {np.count_nonzero(space.fit_weights)} atoms"),
-        )
-    else:
-        yield "Features", f"{space.size}: {listing(space.descriptions, 4)}"
+    yield from model.space.report_rows()
     if evidence.lengths:
         yield "Frames", f"{sum(evidence.lengths)} in {number_of(len(evidence.lengths), 'run')}"
     if "trajectories" in model.info:
         yield "Built from", listing(Path(path).name for path in model.info["trajectories"])
 
 
-def _modes(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
+def _mode_plots(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
+    """Yield those plots of the modes that this model and these diagnostics allow."""
     model = evidence.model
     if np.isfinite(model.eigenvalues).all():
-        yield (
-            "Spectrum",
-            "The blue components are those of the model. A gap after them means that they are well defined.",
-            plots.spectrum(model),
-        )
+        caption = "The blue components are those of the model. A gap after them means that they are well defined."
+        yield Plot("Spectrum", caption, plots.spectrum(model))
+
     if model.info.get("scan"):
-        yield (
-            "Timescales",
-            "Choose the shortest lag time at which the implied timescales level off. --scan adds lag times.",
-            plots.timescales(model),
-        )
-    yield "Loadings", "The peaks are the atoms or features that move most in each component.", plots.loadings(model)
+        caption = "Choose the shortest lag time at which the implied timescales level off. --scan adds lag times."
+        yield Plot("Timescales", caption, plots.timescales(model))
+
+    caption = "The peaks are the atoms or features that move most in each component."
+    yield Plot("Loadings", caption, plots.loadings(model))
+
     if diagnostics.rmsf is not None:
-        yield (
-            "RMSF",
-            "The root-mean-square fluctuation of each atom includes all components.",
-            plots.rmsf(model, diagnostics),
-        )
+        caption = "The root-mean-square fluctuation of each atom includes all components."
+        yield Plot("RMSF", caption, plots.rmsf(model, diagnostics))
+
     if diagnostics.cross_correlation is not None:
-        text = (
+        caption = (
             "Red atoms move together, and blue ones against each other. The values come from the "
             f"{diagnostics.correlation_source}."
         )
-        yield "Cross-correlation", text, plots.correlation(diagnostics)
+        yield Plot("Cross-correlation", caption, plots.correlation(diagnostics))
+
     if isinstance(model.space, Coordinates):
         frame = _central_frame(evidence)
-        text = (
-            f"The arrows are drawn on the {'mean structure' if frame is None else 'frame nearest to the mean'}, seen "
-            "from two sides."
-        )
-        yield f"Motion along {model.labels[0]}", text, plots.porcupine(model, frame=frame)
+        structure = "mean structure" if frame is None else "frame nearest to the mean"
+        caption = f"The arrows are drawn on the {structure}, seen from two sides."
+        yield Plot(f"Motion along {model.labels[0]}", caption, plots.porcupine(model, frame=frame))
 
 
 def _central_frame(evidence: Evidence) -> Floats | None:
+    """Return the features (D,) of the frame nearest to the mean, among a sample of each run; None without frames."""
     if not evidence.features:
         return None
-    frames = np.concatenate([run[:: 1 + len(run) // 200] for run in evidence.features])
+    frames = np.concatenate([run[:: 1 + len(run) // _SAMPLED_FRAMES] for run in evidence.features])
     return frames[np.linalg.norm(frames - evidence.model.origin, axis=1).argmin()]
 
 
-def _sampling(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
-    model, values = evidence.model, evidence.values
-    if values is not None:
-        figure = plots.scores(model, values, evidence.times, evidence.lengths, evidence.time_unit)
-        yield "Scores", "A well-sampled component sweeps over its range many times.", figure
-        if "states" in model.info:
-            yield (
-                "States",
-                "The lines are the states' means. The peaks should not overlap.",
-                plots.separation(model, values),
-            )
-        if model.n_components > 1 and has_unjoined_states(values[:, :-1], evidence.lengths):
-            text = (
-                "No run made a transition between these states, so their populations give no free energy. That takes "
-                "a biased run."
-            )
-            yield "Where the frames are", text, plots.landscape(model, values, (1, 2), evidence.weights)
-        elif model.n_components > 1:
-            text = (
-                f"The free energy comes from the histogram of the frames, at {diagnostics.temperature:g} K. It is "
-                "right only if the runs are at equilibrium."
-            )
-            yield "Free energy", text, plots.landscape(model, values, (1, 2), evidence.weights, diagnostics.temperature)
+def _sampling_plots(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
+    """Yield the plots of the scores, and those of the tests of convergence."""
+    if evidence.values is not None:
+        yield from _score_plots(evidence, evidence.values, diagnostics.temperature)
+
     if diagnostics.cosine_curve is not None:
-        yield (
-            "Cosine content",
-            (
-                "PCA is repeated on slices of the run. In longer slices the cosine content should fall below that of "
-                "free diffusion."
-            ),
-            plots.cosine(diagnostics),
+        caption = (
+            "PCA is repeated on slices of the run. In longer slices the cosine content should fall below that of "
+            "free diffusion."
         )
+        yield Plot("Cosine content", caption, plots.cosine(diagnostics))
+
     if diagnostics.halves is not None:
-        figure = plots.overlap(diagnostics.halves, ("first half", "second half"))
-        yield "Halves", "PCA is repeated on each half of the data. Converged components fill the diagonal.", figure
+        caption = "PCA is repeated on each half of the data. Converged components fill the diagonal."
+        yield Plot("Halves", caption, plots.overlap(diagnostics.halves, ("first half", "second half")))
+
+
+def _score_plots(evidence: Evidence, values: Floats, temperature: float) -> Iterator[Plot]:
+    """Yield the plots of the scores against time, and of their histograms at a temperature in K.
+
+    `values` (T, k + 1) has each frame's scores, and then its residual.
+    """
+    model = evidence.model
+    figure = plots.scores(model, values, evidence.times, evidence.lengths, evidence.time_unit)
+    yield Plot("Scores", "A well-sampled component sweeps over its range many times.", figure)
+
+    if "states" in model.info:
+        caption = "The lines are the states' means. The peaks should not overlap."
+        yield Plot("States", caption, plots.separation(model, values))
+
+    if model.n_components == 1:
+        return
+    if has_unjoined_states(values[:, :-1], evidence.lengths):
+        caption = (
+            "No run made a transition between these states, so their populations give no free energy. That takes "
+            "a biased run."
+        )
+        yield Plot("Where the frames are", caption, plots.landscape(model, values, weights=evidence.weights))
+    else:
+        caption = (
+            f"The free energy comes from the histogram of the frames, at {temperature:g} K. It is "
+            "right only if the runs are at equilibrium."
+        )
+        figure = plots.landscape(model, values, weights=evidence.weights, temperature=temperature)
+        yield Plot("Free energy", caption, figure)

@@ -4,13 +4,17 @@ import numpy as np
 
 from pcavars.support.aliases import Floats, Ints, Table
 
-_ALPHA_STEP = 0.45  # nm
+_ALPHA_STEP = 0.45  # nm, the most between C-alpha atoms of neighbouring residues
 _RADII = {"H": 0.031, "C": 0.076, "N": 0.071, "O": 0.066, "S": 0.105, "P": 0.107, "F": 0.057}  # nm, covalent
-_OTHER_RADIUS, _SLACK = 0.11, 0.04
+_OTHER_RADIUS = 0.11  # nm
+_SLACK = 0.04  # nm, by which a bond may be longer than the sum of two radii
 
 
 def bonds_of(table: Table, structure: Floats) -> Ints:
-    """(B, 2) rows of atoms with this `structure` (N, 3), which must be a real frame: a mean has shrunken distances."""
+    """Find the bonds (B, 2) among the atoms of a `table` from their distances. C-alpha atoms alone give a trace.
+
+    The `structure` (N, 3), in nm, must be a real frame: a mean has shrunken distances.
+    """
     from scipy.spatial import KDTree
 
     if (table["name"] == "CA").all():

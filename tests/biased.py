@@ -67,5 +67,6 @@ def gap(result):
 def assert_right(result, expected=EXACT):
     """Within three of its errors, which are under half a kT; within 0.7 kT where there are none."""
     error = result["states"][1]["error"]
-    assert abs(gap(result) - expected) < (3 * error if error else 0.7 * KT) and (error or 0) < 0.5 * KT, result
+    assert abs(gap(result) - expected) < (3 * error if error else 0.7 * KT), result
+    assert (error or 0) < 0.5 * KT, result
     return result

@@ -40,7 +40,8 @@ def shown_outputs(page):
 
 def assert_it_drew_its_pictures(page):
     pictures = re.findall(r"!\[.*?\]\((.*?)\)", page.read_text())
-    assert pictures and all(Path(picture).exists() for picture in pictures)
+    assert pictures
+    assert all(Path(picture).exists() for picture in pictures)
 
 
 @needs_kernel
@@ -48,7 +49,8 @@ def test_the_readme():
     for folder in ("examples", "docs"):
         Path(folder).symlink_to(ROOT / folder)
     assert "OK: PLUMED gives the offline values" in follow(ROOT / "README.md")
-    assert "<img" in Path("fes.html").read_text() and Path("ala2-states/states/A.pdb").exists()
+    assert "<img" in Path("fes.html").read_text()
+    assert Path("ala2-states/states/A.pdb").exists()
 
 
 @needs_kernel
@@ -56,7 +58,8 @@ def test_the_python_page():
     for folder in ("examples", "docs"):
         Path(folder).symlink_to(ROOT / folder)
     exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)), {})
-    assert "PBMETAD" in Path("job/walker.3.dat").read_text() and Path("landscape.png").exists()
+    assert "PBMETAD" in Path("job/walker.3.dat").read_text()
+    assert Path("landscape.png").exists()
 
 
 @needs_kernel
@@ -64,8 +67,10 @@ def test_the_protein_tutorial():
     page = TUTORIALS / "protein.md"
     printed = follow(page, shorten=str)
     spectrum, _, restraint = shown_outputs(page)
-    assert spectrum in printed and restraint in Path("windows/plumed.11.dat").read_text()
-    assert printed.count("OK: PLUMED gives the offline values") == 2 and "MBAR" in printed
+    assert spectrum in printed
+    assert restraint in Path("windows/plumed.11.dat").read_text()
+    assert printed.count("OK: PLUMED gives the offline values") == 2
+    assert "MBAR" in printed
     rows = columns_of("windows/COLVAR.11")
     assert rows["umbrella.bias"][0] < 2.5
     assert np.allclose(pcavars.load("adk").transform("windows/run.11.xtc")[-2, 0], rows["pc1"][-2], atol=5e-3)
@@ -76,7 +81,8 @@ def test_the_protein_tutorial():
 def test_the_states_tutorial():
     shutil.copy(TUTORIALS / "valine.pdb", ".")
     printed = follow(TUTORIALS / "states.md")
-    assert "The 0.03 ns did not suffice" in printed and "The 0.06 ns did not suffice" in printed
+    assert "The 0.03 ns did not suffice" in printed
+    assert "The 0.06 ns did not suffice" in printed
     assert "nm with the weights" in printed
     assert_it_drew_its_pictures(TUTORIALS / "states.md")
 
@@ -93,7 +99,8 @@ def test_the_reweighting_tutorial():
 
 def test_the_api_reference_has_every_public_name():
     listed = re.findall(r"^::: pcavars\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(pcavars.__all__) and len(listed) <= 30
+    assert sorted(listed) == sorted(pcavars.__all__)
+    assert len(listed) <= 30
     assert all(getattr(pcavars, name).__doc__ for name in listed)
 
 

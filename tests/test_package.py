@@ -60,5 +60,6 @@ def test_installed_outside_the_checkout_it_runs_the_main_job(route, folder):
     for step in steps:
         done = process(*step, env=os.environ | {"PYTHONPATH": "site"})
         assert done.returncode == 0, done.stderr
-    assert "site/pcavars" in done.stdout and Path("site/pcavars/py.typed").exists()
+    assert "site/pcavars" in done.stdout
+    assert Path("site/pcavars/py.typed").exists()
     assert np.allclose(projected("out", RUNS[0]), projected(folder, RUNS[0]))

@@ -13,6 +13,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pcavars import __version__
+from pcavars.support.callers import on_command_line
 from pcavars.support.errors import PcavarsError, PcavarsWarning
 from pcavars.support.foreign_warnings import is_harmless
 from pcavars.support.output import standard_output
@@ -40,7 +41,7 @@ _NEGATIVE_NUMBER = re.compile(r"-([\d.]*\*?pi|[\d.]+e[-+]?\d+)", re.IGNORECASE)
 
 
 def console() -> None:
-    """The `pcavars` program."""
+    """Run the `pcavars` program, and exit with its status."""
     # Most objects here are imported code that lives to the end. Scanning them for cycles costs a third of a short job.
     gc.set_threshold(500_000)
     # OpenBLAS's idle threads would spin for 0.1 s after NumPy loads and after each product, on the cores of our own.
@@ -53,8 +54,14 @@ def console() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0, 1 for bad input or a failed check, or 130 when interrupted. A wrong call exits with 2."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    """Run the command that these words name, by default those of the command line.
+
+    Returns:
+        The exit status: 0, 1 for bad input or a failed check, or 130 when interrupted. A wrong call exits with 2.
+    """
+    if arguments is None:
+        arguments = sys.argv[1:]
+    words = list(arguments)
     if words and words[0] in COMMANDS:
         command = command_parser(words[0])
         options = command.parse_intermixed_args([_as_value(word) for word in words[1:]])
@@ -74,10 +81,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _as_value(word: str) -> str:
     """Put a blank before a number such as -pi or -1e-3, which argparse would take for a flag."""
-    return f" {word}" if _NEGATIVE_NUMBER.fullmatch(word) else word
+    if _NEGATIVE_NUMBER.fullmatch(word):
+        return f" {word}"
+    return word
 
 
 def command_parser(name: str) -> argparse.ArgumentParser:
+    """Make the parser of one command, from its module's `configure`."""
     # No abbreviations: one that works today would stop working when a flag is added.
     parser = argparse.ArgumentParser(prog=f"pcavars {name}", description=COMMANDS[name], allow_abbrev=False)
     import_module(f"pcavars.cli.{name}").configure(parser)
@@ -85,11 +95,12 @@ def command_parser(name: str) -> argparse.ArgumentParser:
 
 
 def _run(command: Callable[[argparse.Namespace], int | None], options: argparse.Namespace) -> int:
+    """Call a command's `run`, print its warnings and any error as one line each, and return the exit status."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", PcavarsWarning)
         warnings.showwarning = _warning_printer()
         try:
-            with standard_output():
+            with on_command_line(), standard_output():
                 return command(options) or 0
         except BrokenPipeError:  # the reader, such as head, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -106,10 +117,11 @@ def _run(command: Callable[[argparse.Namespace], int | None], options: argparse.
 
 
 def _warning_printer() -> Callable[..., None]:
-    """It prints each warning once, on one line. Another library's gets its place, for a bug report."""
+    """Make a stand-in for `warnings.showwarning` that prints each warning once, on one line."""
     print_once = cache(lambda text: print(f"warning: {text}", file=sys.stderr))
 
     def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: object) -> None:
+        """Print a warning, unless it is harmless. That of another library gets its place, for a bug report."""
         if issubclass(category, PcavarsWarning):
             print_once(str(message))
         elif not is_harmless(str(message), category):
@@ -119,7 +131,11 @@ def _warning_printer() -> Callable[..., None]:
 
 
 def _report_unraisable(failure: "sys.UnraisableHookArgs") -> None:
-    """A reader that MDAnalysis could not open fails again when it is freed, and the first failure has been reported."""
-    owner, name = (getattr(failure.object, attribute, "") for attribute in ("__module__", "__name__"))
+    """Report an error that Python cannot raise, unless it comes from freeing one of MDAnalysis's readers.
+
+    A reader that could not be opened fails again when it is freed, and the first failure has been reported.
+    """
+    owner = getattr(failure.object, "__module__", "")
+    name = getattr(failure.object, "__name__", "")
     if not (str(owner).startswith("MDAnalysis.coordinates") and name == "__del__"):
         sys.__unraisablehook__(failure)

@@ -1,14 +1,16 @@
-import argparse
+"""`pcavars build`: build a model from trajectories."""
+
 from collections.abc import Callable
 from typing import Any
 
 import pcavars
+from pcavars.cli import build_features, values
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 from pcavars.cv.model.methods import METHODS
 
 _BUILT = {name: method for name, method in METHODS.items() if method.estimator}
-# For each estimator, its own settings from the flags.
+# For each estimator, the function that takes its own settings from the flags.
 _OWN_SETTINGS: dict[str | None, Callable[[Options], dict[str, Any]]] = {
     "PCA": lambda options: {
         "n_components": options.n_components,
@@ -33,6 +35,7 @@ _OWN_SETTINGS: dict[str | None, Callable[[Options], dict[str, Any]]] = {
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `build` to its parser."""
     parser.add_argument(
         "topology",
         metavar="TOPOLOGY",
@@ -44,7 +47,7 @@ def configure(parser: Parser) -> None:
     size.add_argument(
         "-n",
         "--n-components",
-        type=shared.count_or_all,
+        type=values.count_or_all,
         metavar="K",
         help="the number of components to keep, or 'all' (default: 2, or all discriminants)",
     )
@@ -65,6 +68,17 @@ def configure(parser: Parser) -> None:
     )
     shared.add_action(parser)
     shared.add_version(parser)
+    _add_atoms(parser)
+    shared.add_frames(parser, other_topology=False)
+    build_features.add_flags(parser)
+    _add_discriminants(parser)
+    _add_tica(parser)
+    _add_reweighting(parser)
+    _add_execution(parser)
+
+
+def _add_atoms(parser: Parser) -> None:
+    """Add the flags that choose the atoms and their fit."""
     atoms = shared.add_atoms(parser)
     atoms.add_argument(
         "--no-fit", action="store_true", help="analyse the positions as they are, without superposing the frames"
@@ -74,62 +88,10 @@ def configure(parser: Parser) -> None:
         metavar="FILE",
         help="superpose the frames on this structure (default: their mean, found by iteration)",
     )
-    shared.add_frames(parser, other_topology=False)
 
-    group = parser.add_argument_group("features in place of coordinates (atoms count from 1, as in PLUMED)")
-    groups: dict[str, Any] = {"nargs": "*", "action": "extend"}
-    group.add_argument(
-        "--dihedrals",
-        **groups,
-        type=shared.torsion,
-        metavar="I,J,K,L",
-        help=(
-            "use the sine and cosine of dihedral angles, given as four atoms, by names such as chi1 or alpha, or as "
-            "rotatable for all rotatable bonds (without a value: phi psi)"
-        ),
-    )
-    group.add_argument(
-        "--distances",
-        **groups,
-        type=shared.positives,
-        metavar="I,J",
-        help="use the distances of these pairs of atoms (without a value: all pairs of the selection)",
-    )
-    group.add_argument(
-        "--columns",
-        type=shared.names,
-        metavar="A,B",
-        help="use these columns of COLVAR files (default: all but the time and the biases)",
-    )
-    group.add_argument(
-        "--contacts",
-        **groups,
-        type=shared.positives,
-        metavar="I,J",
-        help="use the smooth contacts of these pairs of atoms (without a value: all pairs of the selection)",
-    )
-    group.add_argument(
-        "--coordination",
-        nargs=2,
-        action="append",
-        metavar="SEL",
-        help="use the coordination number between two selections as one feature; may be repeated",
-    )
-    group.add_argument(
-        "--switch",
-        type=_switch,
-        metavar="R0[,NN[,MM]]",
-        help=(
-            "the switching function of contacts: its radius in nm and its exponents (default: 0.45,6,12, or 0.8,6,12 "
-            "between C-alpha atoms)"
-        ),
-    )
-    group.add_argument(
-        "--max-features",
-        type=shared.positive,
-        metavar="K",
-        help="keep only the K features that best reproduce the components, to make PLUMED faster",
-    )
+
+def _add_discriminants(parser: Parser) -> None:
+    """Add the flags of LDA and HLDA."""
     group = parser.add_argument_group("discriminants")
     states = group.add_mutually_exclusive_group()
     states.add_argument(
@@ -155,12 +117,16 @@ def configure(parser: Parser) -> None:
         metavar="0..1",
         help="shrink the covariance matrices this far toward their diagonals (default: chosen from the data)",
     )
+
+
+def _add_tica(parser: Parser) -> None:
+    """Add the flags of tICA."""
     group = parser.add_argument_group("tICA")
     group.add_argument(
-        "--lag", type=shared.positive, metavar="FRAMES", help="the lag time in frames, counted after --step"
+        "--lag", type=values.positive, metavar="FRAMES", help="the lag time in frames, counted after --step"
     )
     group.add_argument(
-        "--scan", type=shared.positives, metavar="L1,L2", help="also print the implied timescales at these lag times"
+        "--scan", type=values.positives, metavar="L1,L2", help="also print the implied timescales at these lag times"
     )
     group.add_argument(
         "--nonreversible", action="store_true", default=None, help="do not symmetrise the time-lagged covariance matrix"
@@ -172,6 +138,10 @@ def configure(parser: Parser) -> None:
         help="add this to the diagonal of the covariance matrix (default: 0)",
     )
     group.add_argument("--zscore", action="store_true", default=None, help="scale each feature to variance 1 first")
+
+
+def _add_reweighting(parser: Parser) -> None:
+    """Add the flags that weight the frames of a biased run."""
     group = parser.add_argument_group("reweighting the frames of a biased run")
     group.add_argument(
         "--reweight",
@@ -183,11 +153,15 @@ def configure(parser: Parser) -> None:
     shared.add_weighing(group)
     group.add_argument(
         "--first-row",
-        type=shared.whole,
+        type=values.whole,
         metavar="N",
         help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
     )
     shared.add_temperature(group, "the temperature of the biased run, if its files do not state it")
+
+
+def _add_execution(parser: Parser) -> None:
+    """Add the flags that say where and how the work is done."""
     group = shared.add_execution(parser)
     group.add_argument(
         "--memory",
@@ -207,108 +181,90 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Build the model, write its folder, and print its summary."""
     _refuse_contradictions(options)
 
     from pcavars.cli.summary import print_summary
     from pcavars.cv.estimators.base import Estimator
     from pcavars.plumed.folder import write_folder
 
-    settings = _settings(options)
-    shared.claim_folder(options, [options.topology, *options.trajectories, options.target], not settings["features"])
+    settings = _data_settings(options)
+    inputs = [options.topology, *options.trajectories, options.target]
+    shared.claim_folder(options, inputs, of_coordinates=not settings["features"])
     method = METHODS[options.method]
-    settings |= {**method.fixed_settings, **_OWN_SETTINGS[method.estimator](options)}
+    settings |= method.fixed_settings
+    settings |= _OWN_SETTINGS[method.estimator](options)
     estimator: Estimator = getattr(pcavars, str(method.estimator))(**settings)
     with shared.dask_client(options) as client:
-        execution = {"workers": options.workers, "memory": options.memory, "scratch": options.scratch, "client": client}
-        estimator.run(options.start, options.stop, options.step, **execution, progress=shared.shows_progress(options))
-    write_folder(
-        estimator, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
-    )
-    scores = estimator.results.projections
-    print_summary(estimator.model, options.output, (options.trajectories or [options.topology])[0], scores)
+        execution = shared.keywords(options, "start", "stop", "step", "workers", "memory", "scratch")
+        estimator.run(**execution, client=client, progress=shared.shows_progress(options))
+    write_folder(estimator, options.output, **shared.keywords(options, "action", "plumed_version", "force"))
+    first_trajectory = (options.trajectories or [options.topology])[0]
+    print_summary(estimator.model, options.output, first_trajectory, estimator.results.projections)
 
 
 def _refuse_contradictions(options: Options) -> None:
-    for flag in (flag for method in _BUILT.values() for flag in method.flags):
-        takers = [name for name, method in _BUILT.items() if flag in method.flags]
-        if options.method not in takers and getattr(options, flag) is not None:
-            options.usage_error(f"--{flag} goes with --method {' or '.join(takers)}")
+    """End with a usage error if a flag lacks another that it needs, or would have no effect."""
+    _refuse_flags_of_other_methods(options)
     for flag, metavar in METHODS[options.method].needed_flags.items():
         if getattr(options, flag) is None:
             options.usage_error(f"--method {options.method} needs --{flag} {metavar}")
     if options.no_fit and options.fit:
         options.usage_error("--fit and --no-fit contradict each other")
-    for flag in ("bias_column", "first_row", "temperature", *shared.WEIGHING):
-        if getattr(options, flag) and not options.reweight:
-            options.usage_error(f"--{flag.replace('_', '-').replace('inputs', 'input')} needs --reweight")
+    for name in ("bias_column", "first_row", "temperature", *shared.WEIGHING):
+        if getattr(options, name) and not options.reweight:
+            flag = name.replace("_", "-").replace("inputs", "input")
+            options.usage_error(f"--{flag} needs --reweight")
     if options.colvar and not options.state:
         options.usage_error("--colvar goes with --state")
-    if options.switch and options.contacts is None and not options.coordination:
-        options.usage_error("--switch goes with --contacts or --coordination")
-    for flag, size in (("dihedrals", 4), ("distances", 2), ("contacts", 2)):
-        if any(not isinstance(group, str) and len(group) != size for group in getattr(options, flag) or ()):
-            options.usage_error(f"--{flag} takes groups of {size} atoms, joined by commas")
+    build_features.refuse_contradictions(options)
 
 
-def _settings(options: Options) -> dict[str, Any]:
+def _refuse_flags_of_other_methods(options: Options) -> None:
+    """End with a usage error if a flag is given that the chosen --method does not take."""
+    for method in _BUILT.values():
+        for flag in method.flags:
+            takers = [name for name, other in _BUILT.items() if flag in other.flags]
+            if options.method not in takers and getattr(options, flag) is not None:
+                options.usage_error(f"--{flag} goes with --method {' or '.join(takers)}")
+
+
+def _data_settings(options: Options) -> dict[str, Any]:
+    """Turn the flags into the keywords that all estimators take: the frames, their atoms or features, and weights."""
     from pcavars.cv.features.requests import Columns
     from pcavars.energy.reweighting.frames import BiasWeights
     from pcavars.io.formats.tables.colvar import is_colvar
     from pcavars.support.errors import PcavarsError
 
-    features: Any = _internal_features(options)
-    data, topology = options.trajectories or [options.topology], options.topology
-    if options.columns is not None or is_colvar(options.topology):
+    features: Any = build_features.requested_features(options)
+    data = options.trajectories or [options.topology]
+    topology = options.topology
+    starts_with_a_table = is_colvar(options.topology)
+    if options.columns is not None or starts_with_a_table:
         if features:
             raise PcavarsError(
                 "--dihedrals, --distances and --contacts need a topology and trajectories, not COLVAR files"
             )
-        features, topology = Columns(options.columns or ()), None
-        # A topology before the COLVAR files is harmless, so it may stay.
-        data = [options.topology, *options.trajectories] if is_colvar(options.topology) else data
+        features = Columns(options.columns or ())
+        topology = None  # one before the COLVAR files is harmless, and is passed over
+        if starts_with_a_table:
+            data = [options.topology, *options.trajectories]
+
     weights = None
     if options.reweight:
-        more = {name: getattr(options, name) for name in ("first_row", *shared.WEIGHING)}
-        weights = BiasWeights(options.reweight, options.temperature, options.bias_column, **more)
+        weighing = shared.keywords(options, "first_row", *shared.WEIGHING)
+        weights = BiasWeights(options.reweight, options.temperature, options.bias_column, **weighing)
+
+    fit = options.fit
+    if fit is None:
+        fit = not options.no_fit
     return {
         "data": data,
         "topology": topology,
-        "select": options.select,
-        "fit": not options.no_fit if options.fit is None else options.fit,
-        "target": options.target,
-        "mass_weighted": options.mass_weighted,
+        "fit": fit,
         "pbc": not options.nopbc,
         "features": features or None,
         "weights": weights,
-        "index": options.index,
-        "length_units": options.length_units,
-        "match": options.match,
-        "timestep": options.timestep,
-        "format": options.format,
-        "keep_repeats": options.keep_repeats,
-        "max_features": options.max_features,
+        **shared.keywords(options, "select", "target", "mass_weighted", "index", "max_features"),
+        **shared.keywords(options, "length_units", "match", "timestep", "format", "keep_repeats"),
     }
-
-
-def _internal_features(options: Options) -> list[Any]:
-    from pcavars.cv.features.requests import Contacts, Dihedrals, Distances
-
-    def from_zero(groups: list[Any]) -> list[list[int]] | None:
-        return [[serial - 1 for serial in group] for group in groups if not isinstance(group, str)] or None
-
-    features: list[Any] = [] if options.distances is None else [Distances(from_zero(options.distances))]
-    names = [group for group in options.dihedrals or () if isinstance(group, str)]
-    if options.dihedrals is not None and (from_zero(options.dihedrals) or not names):
-        features.append(Dihedrals(from_zero(options.dihedrals)))
-    features += [Dihedrals(",".join(names))] if names else []
-    switch = options.switch or {}
-    features += [] if options.contacts is None else [Contacts(from_zero(options.contacts), **switch)]
-    return features + [Contacts(groups=tuple(groups), **switch) for groups in options.coordination or ()]
-
-
-def _switch(text: str) -> dict[str, float]:
-    radius, *powers = shared.names(text) or [""]
-    try:
-        return dict(zip(("r0", "nn", "mm")[: 1 + len(powers)], [float(radius), *map(int, powers)], strict=True))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected R0[,NN[,MM]], such as 0.45,6,12; found {text!r}") from None

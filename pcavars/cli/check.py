@@ -1,3 +1,5 @@
+"""`pcavars check`: tell how PLUMED reads a reference file."""
+
 from pathlib import Path
 
 from pcavars.cli import options as shared
@@ -5,6 +7,7 @@ from pcavars.cli.options import Options, Parser
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `check` to its parser."""
     parser.add_argument(
         "file", metavar="FILE", type=Path, help="a reference PDB, or a model folder for its reference.pdb"
     )
@@ -21,9 +24,12 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> int:
+    """Print the findings. Return the exit status, which is 1 if the file fails the check."""
     from pcavars.cv.reference.check import check
 
-    file = options.file / "reference.pdb" if options.file.is_dir() else options.file
+    file = options.file
+    if file.is_dir():
+        file = file / "reference.pdb"
     result = check(file, topology=options.topology, type=options.type, arguments=options.arg, colvar=options.colvar)
     shared.show(result, options.json)
     return 0 if result.ok else 1

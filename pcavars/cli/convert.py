@@ -1,7 +1,10 @@
+"""`pcavars convert`: repair a reference file, or import and export modes."""
+
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 from pcavars.support.errors import PcavarsError, number_of, warn
 from pcavars.support.output import refuse_replacing_input
@@ -11,21 +14,12 @@ if TYPE_CHECKING:
     from pcavars.cv.model.model import Model
     from pcavars.cv.reference.reference import Reference
 
-_IMPORT_FLAGS = (
-    "topology",
-    "select",
-    "fit",
-    "no_fit",
-    "target",
-    "index",
-    "average",
-    "eigenvalues",
-    "mass_weighted",
-    "normalize",
-)
+# These flags apply only when vectors are imported.
+_IMPORT_FLAGS = ("select", "fit", "no_fit", "target", "index", "average", "eigenvalues", "mass_weighted", "normalize")
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `convert` to its parser."""
     parser.add_argument(
         "source",
         metavar="IN",
@@ -34,7 +28,7 @@ def configure(parser: Parser) -> None:
     )
     shared.add_output(parser, "OUT", "what to write: a model folder, or a .pdb, .trr, .nmd or .npz file")
     parser.add_argument(
-        "-n", "--n-components", type=shared.positive, metavar="K", help="keep the first K components (default: all)"
+        "-n", "--n-components", type=values.positive, metavar="K", help="keep the first K components (default: all)"
     )
     parser.add_argument(
         "--topology", metavar="FILE", help="the topology of the simulated system, for atom numbers and masses"
@@ -58,6 +52,12 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "--normalize", action="store_true", help="scale the vectors to length 1, so that scores are in nm"
     )
+    _add_import_flags(parser)
+    shared.add_action_line(parser, pbc=False)
+
+
+def _add_import_flags(parser: Parser) -> None:
+    """Add the flags that tell what another tool's file leaves unsaid."""
     atoms = shared.add_atoms(parser, "the atoms that the file names")
     atoms.add_argument(
         "--no-fit", action="store_true", help="say that the vectors were computed without superposing the frames"
@@ -71,13 +71,13 @@ def configure(parser: Parser) -> None:
     group.add_argument(
         "--length-units", choices=("nm", "A"), default="nm", help="the length unit of plain arrays (default: nm)"
     )
-    shared.add_action_line(parser, pbc=False)
 
 
 def run(options: Options) -> None:
+    """Repair a reference file; or read the source as a model, and write that as a folder or for another tool."""
     from pcavars.cli.summary import print_summary
     from pcavars.cv.convert.exports import export_modes
-    from pcavars.cv.convert.imports import is_reference_file
+    from pcavars.cv.convert.imports import is_model
     from pcavars.plumed.folder import write_folder
 
     output = options.output
@@ -87,79 +87,107 @@ def run(options: Options) -> None:
         if options.style != "directions":
             options.usage_error("--style is for an output that ends in .pdb")
     refuse_replacing_input([output], [options.topology, options.average, options.target])
-    reference = None
-    if options.average is None and options.source.is_file() and is_reference_file(options.source):
-        reference = shared.read_source(options.source, options, options.plumed_version)
-        if output.suffix.lower() == ".pdb" and options.style == "directions" and not _import_flags(options, "topology"):
-            return _repair(reference, options)  # type: ignore[arg-type]
-    elif options.type or options.arg:
-        raise PcavarsError(f"--type and --arg are for reference files, and {options.source} is none")
-    model, results = _model(reference, options)  # type: ignore[arg-type]
+
+    reference = _read_reference(options)
+    to_reference = output.suffix.lower() == ".pdb" and options.style == "directions"
+    if reference is not None and to_reference and not _given_import_flags(options):
+        _repair(reference, options)
+        return
+
+    results = None
+    if is_model(options.source):
+        model, results = _stored_model(options)
+    else:
+        model = _imported_model(reference, options)
     if to_folder:
         write_folder(results or model, output, action=options.action, force=options.force)
-        return print_summary(model, output)
-    written = export_modes(model, output, style=options.style, force=options.force)
-    print(f"Wrote {number_of(model.n_components, 'component')} to {' and '.join(map(str, written))}.")
+        print_summary(model, output)
+    else:
+        written = export_modes(model, output, style=options.style, force=options.force)
+        print(f"Wrote {number_of(model.n_components, 'component')} to {' and '.join(map(str, written))}.")
 
 
-def _import_flags(options: Options, *allowed: str) -> list[str]:
-    return [f"--{flag.replace('_', '-')}" for flag in _IMPORT_FLAGS if getattr(options, flag) and flag not in allowed]
+def _read_reference(options: Options) -> "Reference | None":
+    """Read the source if it is a reference file for PCAVARS, and else return None."""
+    from pcavars.cv.convert.imports import is_reference_file
+
+    if options.average is None and options.source.is_file() and is_reference_file(options.source):
+        return cast("Reference", shared.read_source(options.source, options, options.plumed_version))
+    if options.type or options.arg:
+        raise PcavarsError(f"--type and --arg are for reference files, and {options.source} is none")
+    return None
+
+
+def _given_import_flags(options: Options) -> list[str]:
+    """List those of the given flags that apply only when vectors are imported."""
+    return [f"--{name.replace('_', '-')}" for name in _IMPORT_FLAGS if getattr(options, name)]
 
 
 def _repair(reference: "Reference", options: Options) -> None:
+    """Write a reference file so that all versions of PLUMED read it alike. Say what changed, and warn of the rest."""
     from dataclasses import replace
 
     from pcavars.cv.reference.check import check
 
     repaired, changes = reference.repaired()
-    if (count := options.n_components) is not None:
-        if count >= len(repaired.frames):
-            raise PcavarsError(
-                f"{count} directions were asked for, but {reference.name} has {len(repaired.frames) - 1}"
-            )
-        changes += [f"kept only {number_of(count, 'direction')}"] if count + 1 < len(repaired.frames) else []
-        repaired = replace(repaired, frames=repaired.frames[: count + 1])
+    n_directions = len(repaired.frames) - 1  # the first frame is the structure
+    wanted = options.n_components or n_directions
+    if wanted > n_directions:
+        raise PcavarsError(f"{wanted} directions were asked for, but {reference.name} has {n_directions}")
+    if wanted < n_directions:
+        changes.append(f"kept only {number_of(wanted, 'direction')}")
+        repaired = replace(repaired, frames=repaired.frames[: wanted + 1])
+
     repaired.write(options.output, force=options.force)
-    print("\n".join([*(changes or ["nothing needed changing"]), f"Wrote {options.output}."]))
-    for finding in check(options.output, topology=options.topology).findings if options.output.is_file() else ():
+    print("\n".join(changes) or "nothing needed changing")
+    print(f"Wrote {options.output}.")
+    if not options.output.is_file():  # a pipe cannot be read back
+        return
+    for finding in check(options.output, topology=options.topology).findings:
         if finding.effects:
             warn(f"this cannot be repaired without changing the file's values: {finding.message}. {finding.cure}")
 
 
-def _model(reference: "Reference | None", options: Options) -> tuple["Model", "Results | None"]:
-    """The model, and its training projection if it comes from a folder that has one."""
+def _imported_model(reference: "Reference | None", options: Options) -> "Model":
+    """Make a model of the source: of the `reference` if it was read as one, or else of another tool's vectors."""
+    from pcavars.cv.convert.imports import import_modes
+
+    return import_modes(
+        reference or options.source,
+        fit=False if options.no_fit else options.fit,
+        pbc=not options.nopbc,
+        **shared.keywords(options, "topology", "select", "target", "index", "average", "eigenvalues"),
+        **shared.keywords(options, "mass_weighted", "n_components", "normalize", "length_units"),
+    )
+
+
+def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
+    """Load the source as a model, and keep the components of -n.
+
+    Returns:
+        That model; and the projection of its training frames on it, if its folder has them.
+    """
     import numpy as np
 
-    from pcavars.cv.convert.imports import import_modes, is_model
     from pcavars.cv.estimators.base import Results
     from pcavars.cv.loading import load, source_file, training_projection
     from pcavars.cv.model.variable import projector_of
 
-    if not is_model(options.source):
-        names = (
-            "topology",
-            "select",
-            "target",
-            "index",
-            "average",
-            "eigenvalues",
-            "mass_weighted",
-            "n_components",
-            "normalize",
-            "length_units",
-        )
-        fit = False if options.no_fit else options.fit
-        settings = {name: getattr(options, name) for name in names}
-        return import_modes(reference or options.source, fit=fit, pbc=not options.nopbc, **settings), None
-    if flags := _import_flags(options, "topology") + ["--nopbc"] * options.nopbc:
+    flags = _given_import_flags(options)
+    if options.nopbc:
+        flags.append("--nopbc")
+    if flags:
         raise PcavarsError(f"{options.source} is a model already, so {', '.join(flags)} cannot apply")
     whole = load(options.source)
     model = whole.truncated(options.n_components or whole.n_components)
     table = training_projection(source_file(options.source))
     if table is None or table.times is None:
         return model, None
-    values = table.values[:, table.slots(whole.columns)]
-    scores, count = values[:, :-1], model.n_components
-    squared_distances = values[:, -1] ** 2 + (scores @ projector_of(whole).gram * scores).sum(axis=1)
-    residuals = np.nan_to_num(projector_of(model).residuals(squared_distances, scores[:, :count]))
-    return model, Results(model, table.times, scores[:, :count], residuals, table.optional("weight"))
+
+    # The components that are left out add to the residual. A frame's distance from the mean stays the same.
+    columns = table.values[:, table.slots(whole.columns)]
+    scores = columns[:, :-1]
+    squared_distances = columns[:, -1] ** 2 + (scores @ projector_of(whole).gram * scores).sum(axis=1)
+    kept_scores = scores[:, : model.n_components]
+    residuals = np.nan_to_num(projector_of(model).residuals(squared_distances, kept_scores))
+    return model, Results(model, table.times, kept_scores, residuals, table.optional("weight"))

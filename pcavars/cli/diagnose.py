@@ -1,3 +1,5 @@
+"""`pcavars diagnose`: print a model's tests of convergence."""
+
 from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
@@ -8,6 +10,7 @@ if TYPE_CHECKING:
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `diagnose` to its parser."""
     parser.add_argument("source", metavar="DIR", help="a model folder")
     parser.add_argument(
         "trajectories",
@@ -21,12 +24,14 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Print the model's diagnostics."""
     from pcavars.cv.diagnostics.diagnostics import diagnose_evidence
 
     shared.show(diagnose_evidence(evidence(options), options.temperature), options.json)
 
 
 def evidence(options: Options) -> "Evidence":
+    """Load the model, and read the frames that it is judged on: those given, or those that it was built from."""
     from pcavars.cv.diagnostics.evidence import gather
 
     flags = ("start", "stop", "step", "topology", "timestep", "format")

@@ -1,8 +1,11 @@
+"""`pcavars direction`: build a CV that points from one structure to another."""
+
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `direction` to its parser."""
     parser.add_argument(
         "start",
         metavar="START",
@@ -24,14 +27,13 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Build the model, write its folder, and print its summary."""
     from pcavars.cli.summary import print_summary
     from pcavars.cv.estimators.direction import direction
     from pcavars.plumed.folder import write_folder
 
     shared.claim_folder(options, [options.start, options.end, options.topology])
-    settings = {
-        name: getattr(options, name) for name in ("topology", "select", "fit", "mass_weighted", "index", "chain")
-    }
+    settings = shared.keywords(options, "topology", "select", "fit", "mass_weighted", "index", "chain")
     model = direction(options.start, options.end, pbc=not options.nopbc, **settings)
     write_folder(
         model, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force

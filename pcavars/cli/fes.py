@@ -1,12 +1,16 @@
+"""`pcavars fes`: compute a free-energy surface."""
+
 from pathlib import Path
 
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 from pcavars.support.limits import require_counts
 from pcavars.support.output import refuse_overwrite, refuse_replacing_input, write_files
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `fes` to its parser."""
     parser.add_argument(
         "files",
         metavar="FILE",
@@ -18,7 +22,7 @@ def configure(parser: Parser) -> None:
     )
     parser.add_argument(
         "--on",
-        type=shared.names,
+        type=values.names,
         metavar="A[,B[,C]]",
         help=(
             "the one to three CVs of the free-energy surface, which can be any columns (default for HILLS and STATE: "
@@ -41,7 +45,7 @@ def configure(parser: Parser) -> None:
     )
     parser.add_argument(
         "--start",
-        type=shared.whole,
+        type=values.whole,
         metavar="ROW",
         help=(
             "the first row of each file to use, from 0 (default: skip the first fifth if the bias grows, as in "
@@ -52,17 +56,22 @@ def configure(parser: Parser) -> None:
     parser.add_argument("--html", type=Path, metavar="FILE", help="write a page with the plots and the verdict")
     shared.add_json(parser)
     shared.add_weighing(parser.add_argument_group("reweighting"))
+    _add_grid(parser)
+
+
+def _add_grid(parser: Parser) -> None:
+    """Add the flags that shape the grid of the surface."""
     group = parser.add_argument_group("the grid")
     group.add_argument(
         "--bins",
-        type=shared.positives,
+        type=values.positives,
         metavar="N[,M]",
         help="the number of bins along each CV (default: chosen from the amount of data)",
     )
     group.add_argument(
         "--range",
         nargs="+",
-        type=shared.bound,
+        type=values.bound,
         metavar="LOW HIGH",
         help="the range of the grid along each CV (default: that of the data)",
     )
@@ -73,7 +82,7 @@ def configure(parser: Parser) -> None:
     group.add_argument("--smooth", nargs="*", type=float, metavar="WIDTH", help=text)
     group.add_argument(
         "--stages",
-        type=shared.positive,
+        type=values.positive,
         default=0,
         metavar="N",
         help="for HILLS, also write the surface after each of N equal parts of the run",
@@ -81,29 +90,52 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Compute the free energy, write the files that are asked for, and print the states and the verdict."""
     from pcavars.energy.surfaces.api import free_energy
-    from pcavars.energy.surfaces.result import stage_paths, table_files
+    from pcavars.energy.surfaces.result import table_files
 
     require_counts(stages=options.stages or None)
-    table, page = options.output, options.html
-    if table is not None and page is not None and table.resolve() == page.resolve():
-        options.usage_error("-o and --html need different files")
-    outputs = [*([table, *stage_paths(table, options.stages)] if table else []), *([page] if page else [])]
-    refuse_replacing_input(outputs, [*options.files, *options.hills, *options.inputs])
-    refuse_overwrite(outputs, options.force)
-    same = {name: getattr(options, name) for name in (*shared.WEIGHING, "start", "bins", "range", "stages")}
-    same["smooth"] = options.smooth is not None and (options.smooth or True)
+    outputs = _claim_outputs(options)
+    smooth = options.smooth or False
+    if options.smooth == []:  # the flag without a width
+        smooth = True
     result = free_energy(
-        options.files, options.on, options.temperature, states=options.state, bias_columns=options.bias_column, **same
+        options.files,
+        options.on,
+        options.temperature,
+        states=options.state,
+        bias_columns=options.bias_column,
+        smooth=smooth,
+        **shared.keywords(options, *shared.WEIGHING, "start", "bins", "range", "stages"),
     )
-    files = {} if table is None else table_files(result, table)
-    if page is not None:
+
+    files = {}
+    if options.output is not None:
+        files.update(table_files(result, options.output))
+    if options.html is not None:
         from pcavars.pages.fes_page import free_energy_page
 
-        files[page] = free_energy_page(result)
+        files[options.html] = free_energy_page(result)
     write_files(files, options.force)
+
     shared.show(result, options.json)
     if outputs:
         shared.say(f"Wrote {', '.join(map(str, outputs))}")
     elif not options.json:
         shared.say("-o FILE writes the free-energy surface, and --html FILE plots it")
+
+
+def _claim_outputs(options: Options) -> list[Path]:
+    """List the files that will be written, and raise before the work begins if one of them may not be."""
+    from pcavars.energy.surfaces.result import stage_paths
+
+    outputs = []
+    if options.output is not None:
+        outputs += [options.output, *stage_paths(options.output, options.stages)]
+    if options.html is not None:
+        if outputs and options.output.resolve() == options.html.resolve():
+            options.usage_error("-o and --html need different files")
+        outputs.append(options.html)
+    refuse_replacing_input(outputs, [*options.files, *options.hills, *options.inputs])
+    refuse_overwrite(outputs, options.force)
+    return outputs

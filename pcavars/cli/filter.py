@@ -1,13 +1,17 @@
+"""`pcavars filter`: keep only the motion along chosen components."""
+
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 from pcavars.support.output import refuse_replacing_input
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `filter` to its parser."""
     parser.add_argument("source", metavar="DIR", help="a model folder")
     parser.add_argument("trajectories", metavar="TRAJECTORY", nargs="+", help="the trajectories to filter")
     shared.add_output(
@@ -17,7 +21,7 @@ def configure(parser: Parser) -> None:
     )
     parser.add_argument(
         "--components",
-        type=shared.positives,
+        type=values.positives,
         metavar="1,2",
         help="the components to keep, counted from 1 (default: all)",
     )
@@ -32,6 +36,7 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Rebuild the frames from the chosen components, write them as they come, and print how much that loses."""
     from functools import partial
 
     import numpy as np
@@ -40,20 +45,22 @@ def run(options: Options) -> None:
     from pcavars.cv.frames.opening import open_runs_for, time_unit_of
     from pcavars.cv.loading import load
     from pcavars.cv.model.variable import projector_of
-    from pcavars.cv.spaces.coordinates import Coordinates
     from pcavars.io.execution.local import LocalEngine
     from pcavars.io.formats.tables.colvar import format_colvar, table_content
     from pcavars.support.output import Content, write_files
 
-    output, engine, model = options.output, LocalEngine(), load(options.source)
+    output = options.output
+    engine = LocalEngine()
+    model = load(options.source)
     refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
-    function = partial(motion.filtered, model, motion.kept_columns(model, options.components))
+    rebuild = partial(motion.filtered, model, motion.kept_columns(model, options.components))
     runs = open_runs_for(projector_of(model), options.trajectories, shared.read_options(options), engine)
     errors = []
 
     def chunks() -> Iterator[tuple[Any, Any]]:
-        for times, rebuilt, misses in engine.stream(runs, function):
-            errors.append(np.column_stack([times, misses]))
+        """Yield the times and the rebuilt frames of each chunk, and note their errors on the way."""
+        for times, rebuilt, chunk_errors in engine.stream(runs, rebuild):
+            errors.append(np.column_stack([times, chunk_errors]))
             yield times, rebuilt
 
     files: dict[Path, Content] = {}
@@ -68,9 +75,8 @@ def run(options: Options) -> None:
         # The errors are read only when the output has filled them in.
         files[options.errors] = format_colvar(("time", "error"), errors, time_unit=time_unit_of(runs))
     write_files(files, options.force)
-    misses = np.concatenate(errors)[:, 1]
-    unit = "nm RMSD" if isinstance(model.space, Coordinates) else "RMS per feature"
+    frame_errors = np.concatenate(errors)[:, 1]
     print(
-        f"Wrote {len(misses)} frames to {output}. Reconstruction error: mean {misses.mean():.6g}, "
-        f"largest {misses.max():.6g} {unit}."
+        f"Wrote {len(frame_errors)} frames to {output}. Reconstruction error: mean {frame_errors.mean():.6g}, "
+        f"largest {frame_errors.max():.6g} {model.space.error_unit}."
     )

@@ -1,14 +1,18 @@
+"""`pcavars modes`: build CVs from normal modes."""
+
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `modes` to its parser."""
     parser.add_argument("structure", metavar="STRUCTURE", help="a PDB, mmCIF, GRO or other structure file")
     shared.add_output(parser, "DIR", "the model folder to write")
     parser.add_argument(
         "-n",
         "--n-components",
-        type=shared.count_or_all,
+        type=values.count_or_all,
         default=2,
         metavar="K",
         help="the number of modes to keep, or 'all' (default: 2)",
@@ -46,24 +50,17 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
+    """Compute the normal modes, write their model folder, and print its summary."""
     from pcavars.cli.summary import print_summary
     from pcavars.cv.estimators.normal_modes import normal_modes
     from pcavars.plumed.folder import write_folder
 
     shared.claim_folder(options, [options.structure, options.topology])
-    names = (
-        "topology",
-        "select",
-        "n_components",
-        "hessian",
-        "cutoff",
-        "spring",
-        "temperature",
-        "mass_weighted",
-        "index",
+    model = normal_modes(
+        options.structure,
+        pbc=not options.nopbc,
+        **shared.keywords(options, "topology", "select", "index", "mass_weighted", "n_components"),
+        **shared.keywords(options, "hessian", "cutoff", "spring", "temperature"),
     )
-    model = normal_modes(options.structure, pbc=not options.nopbc, **{name: getattr(options, name) for name in names})
-    write_folder(
-        model, options.output, action=options.action, plumed_version=options.plumed_version, force=options.force
-    )
+    write_folder(model, options.output, **shared.keywords(options, "action", "plumed_version", "force"))
     print_summary(model, options.output)

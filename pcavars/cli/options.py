@@ -1,4 +1,4 @@
-"""Flags that several commands share."""
+"""Flags that several commands share, and what the commands do with them."""
 
 import argparse
 import json
@@ -9,9 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pcavars.cv.reference.versions import version_family
-from pcavars.support.errors import PcavarsError, excerpt
-from pcavars.support.limits import LARGEST_COUNT
+from pcavars.cli import values
+from pcavars.support.errors import PcavarsError
 from pcavars.support.output import refuse_replacing_input
 
 if TYPE_CHECKING:
@@ -23,51 +22,8 @@ Parser: TypeAlias = argparse.ArgumentParser
 Options: TypeAlias = argparse.Namespace
 
 
-def positive(text: str) -> int:
-    if not text.isdecimal() or not float(text):
-        raise argparse.ArgumentTypeError(f"expected a whole number from 1, found {text!r}")
-    return whole(text)
-
-
-def whole(text: str) -> int:
-    """Read a whole number of either sign."""
-    if abs(number := int(text)) > LARGEST_COUNT:
-        raise argparse.ArgumentTypeError(f"expected a number of at most {LARGEST_COUNT:,}, found {excerpt(text)}")
-    return number
-
-
-def bound(text: str) -> float:
-    """Read a number, or a multiple of pi."""
-    from pcavars.io.formats.tables.colvar import parse_bound
-
-    return parse_bound(text.strip())
-
-
-def count_or_all(text: str) -> int | str:
-    return text if text == "all" else positive(text)
-
-
-def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
-
-
-def positives(text: str) -> list[int]:
-    return [positive(word) for word in names(text) or [""]]
-
-
-def torsion(text: str) -> str | list[int]:
-    """A name, or the numbers of atoms."""
-    return text if text[:1].isalpha() and not set(text) & set("./") else positives(text)
-
-
-def plumed_version(text: str) -> str:
-    try:
-        return version_family(text)
-    except PcavarsError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
-
-
 def add_output(parser: Parser, metavar: str, text: str, required: bool = True) -> None:
+    """Add -o, with this `metavar` and this help `text`, and --force."""
     parser.add_argument("-o", "--output", type=Path, metavar=metavar, required=required, help=text)
     parser.add_argument("--force", action="store_true", help="replace existing files")
 
@@ -77,12 +33,16 @@ def add_version(
     text: str = "the version of your PLUMED; only the Python CV and reference files depend on it (default: 2.10+)",
     default: str | None = "2.10",
 ) -> None:
-    parser.add_argument("--plumed-version", type=plumed_version, default=default, metavar="2.8|2.9|2.10", help=text)
+    """Add --plumed-version, with this help `text`."""
+    parser.add_argument(
+        "--plumed-version", type=values.plumed_version, default=default, metavar="2.8|2.9|2.10", help=text
+    )
 
 
 def add_action(
     parser: Parser, choices: tuple[str, ...] = ("stock", "pcavars"), what: str = "the CVs in plumed.dat"
 ) -> None:
+    """Add --action, which chooses the PLUMED actions that compute `what` its help names."""
     text = (
         f"the PLUMED actions that compute {what}; stock runs on every default build from 2.8 on, whereas pcavars needs "
         "the module mapping from 2.10 on (default: pcavars)"
@@ -91,10 +51,12 @@ def add_action(
 
 
 def add_json(parser: Parser) -> None:
+    """Add --json."""
     parser.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
 def add_temperature(parser: Any, text: str, default: float | None = None) -> None:
+    """Add --temperature to a parser or a group of flags, with this help `text`."""
     parser.add_argument("--temperature", type=float, default=default, metavar="K", help=text)
 
 
@@ -102,7 +64,7 @@ WEIGHING = ("inputs", "keep", "hills", "walkers", "repeats", "units")  # these f
 
 
 def add_weighing(group: Any) -> None:
-    """How the weights of a biased run are found."""
+    """Add the flags that tell how the weights of a biased run are found to a group of flags."""
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "FILE"}
     text = (
         "the run's PLUMED input or log, one for all files or one for each (default: found beside the files, or one "
@@ -110,10 +72,10 @@ def add_weighing(group: Any) -> None:
     )
     group.add_argument("--input", dest="inputs", **several, help=text)
     text = "do not reweight these biases, but leave them in the result, as for a wall that defines a state"
-    group.add_argument("--keep", type=names, action="extend", default=[], metavar="LABEL,...", help=text)
+    group.add_argument("--keep", type=values.names, action="extend", default=[], metavar="LABEL,...", help=text)
     group.add_argument(
         "--bias-column",
-        type=names,
+        type=values.names,
         default=[],
         metavar="A,B",
         help="reweight by the sum of these columns, as they are (default: each bias of the input, counted once)",
@@ -134,10 +96,14 @@ def add_weighing(group: Any) -> None:
         help="treat the runs as independent repeats, even if their files do not show it",
     )
     text = "the unit of the printed energies, or natural, if the run's files do not state it (default: kJ/mol)"
-    group.add_argument("--units", type=names, metavar="kcal/mol", help=text)
+    group.add_argument("--units", type=values.names, metavar="kcal/mol", help=text)
 
 
 def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool = True) -> Any:
+    """Add the group of flags that choose the atoms, and return it.
+
+    `default` says in words what --select takes by default, and `fit` whether the command has --fit.
+    """
     group = parser.add_argument_group("atoms")
     group.add_argument(
         "--select",
@@ -159,10 +125,11 @@ def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool 
 
 
 def add_frames(parser: Parser, other_topology: bool = True) -> None:
+    """Add the group of flags that choose and read frames; with --topology if `other_topology` is set."""
     group = parser.add_argument_group("frames (of each trajectory, counted from 0)")
-    group.add_argument("--start", type=whole, metavar="N", help="the first frame to use (default: 0)")
-    group.add_argument("--stop", type=whole, metavar="N", help="stop before this frame (default: use all)")
-    group.add_argument("--step", type=whole, metavar="N", help="use every N-th frame")
+    group.add_argument("--start", type=values.whole, metavar="N", help="the first frame to use (default: 0)")
+    group.add_argument("--stop", type=values.whole, metavar="N", help="stop before this frame (default: use all)")
+    group.add_argument("--step", type=values.whole, metavar="N", help="use every N-th frame")
     group.add_argument(
         "--timestep",
         type=float,
@@ -185,6 +152,7 @@ def add_frames(parser: Parser, other_topology: bool = True) -> None:
 
 
 def add_other_topology(parser: Any) -> None:
+    """Add --topology, for frames of another system than the model's."""
     text = (
         "the topology of the trajectories, if they are of another system than the model; atoms are then matched by name"
     )
@@ -192,6 +160,7 @@ def add_other_topology(parser: Any) -> None:
 
 
 def add_file_kind(parser: Any) -> None:
+    """Add --format and --length-units, for trajectories whose content does not tell them."""
     parser.add_argument(
         "--format",
         metavar="NAME",
@@ -201,9 +170,10 @@ def add_file_kind(parser: Any) -> None:
 
 
 def add_execution(parser: Parser) -> Any:
+    """Add the group of flags that say where the work is done, and return it."""
     group = parser.add_argument_group("execution")
     group.add_argument(
-        "--workers", type=positive, metavar="N", help="the number of cores to use (default: all, up to 16)"
+        "--workers", type=values.positive, metavar="N", help="the number of cores to use (default: all, up to 16)"
     )
     group.add_argument(
         "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler (an address, or a scheduler file)"
@@ -213,12 +183,14 @@ def add_execution(parser: Parser) -> Any:
 
 
 def add_progress(group: Any) -> None:
+    """Add --progress and --no-progress."""
     group.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar (default: on a terminal)"
     )
 
 
 def add_action_line(parser: Parser, pbc: bool = True) -> None:
+    """Add the flags that stand for the keywords of a PCAVARS line; with --nopbc if `pbc` is set."""
     group = parser.add_argument_group("for a reference file, as on the PCAVARS line")
     group.add_argument(
         "--type",
@@ -228,7 +200,7 @@ def add_action_line(parser: Parser, pbc: bool = True) -> None:
     )
     group.add_argument(
         "--arg",
-        type=names,
+        type=values.names,
         default=[],
         metavar="A,B",
         help="the ARG of the action, if the file does not list its arguments",
@@ -238,6 +210,7 @@ def add_action_line(parser: Parser, pbc: bool = True) -> None:
 
 
 def read_source(path: Path, options: Options, version: str | None = None) -> "Model | Reference":
+    """Load a model, or a reference file as the flags of `add_action_line` and a PLUMED `version` would have it read."""
     from pcavars.cv.loading import is_model_file, load_source, source_file
 
     if is_model_file(source_file(path)) and (options.type or options.arg):
@@ -246,19 +219,30 @@ def read_source(path: Path, options: Options, version: str | None = None) -> "Mo
 
 
 def read_options(options: Options) -> "ReadOptions":
+    """Gather the flags that say how trajectories are read."""
     from pcavars.io.trajectory.sources import ReadOptions
 
     names = ("length_units", "match", "chain", "topology", "timestep", "format", "keep_repeats")
+    of_this_command = [name for name in names if name in options]
     frames = slice(options.start, options.stop, options.step)
-    return ReadOptions(frames, **{name: getattr(options, name) for name in names if name in options})
+    return ReadOptions(frames, **keywords(options, *of_this_command))
+
+
+def keywords(options: Options, *names: str) -> dict[str, Any]:
+    """Return the values of these flags by their names, to pass on to a function whose arguments have those names."""
+    return {name: getattr(options, name) for name in names}
 
 
 def shows_progress(options: Options) -> bool:
-    return sys.stderr.isatty() if options.progress is None else options.progress
+    """Tell whether to show a progress bar: as the flags say, or else on a terminal."""
+    if options.progress is None:
+        return sys.stderr.isatty()
+    return options.progress
 
 
 @contextmanager
 def dask_client(options: Options) -> Iterator[Any]:
+    """Connect to the Dask scheduler of --scheduler, and yield its client; or None without that flag."""
     if options.scheduler is None:
         yield None
         return
@@ -269,7 +253,10 @@ def dask_client(options: Options) -> Iterator[Any]:
 
 
 def claim_folder(options: Options, inputs: list[Any], of_coordinates: bool = True) -> None:
-    """Fail before the work if the model folder cannot be written."""
+    """Raise before the work begins if the model folder of -o cannot be written, or would replace one of the `inputs`.
+
+    `of_coordinates` tells whether the model will be of Cartesian coordinates, which decides the folder's files.
+    """
     from pcavars.plumed.folder import FOLDER_FILES, refuse_used_folder
 
     refuse_replacing_input([options.output / name for name in FOLDER_FILES], inputs)
@@ -277,17 +264,24 @@ def claim_folder(options: Options, inputs: list[Any], of_coordinates: bool = Tru
 
 
 def show(result: Any, as_json: bool) -> None:
-    """Print a result as text, or as JSON in which NaN is null."""
+    """Print a result as text, or as JSON."""
+    if as_json:
+        print(json.dumps(_without_nan(result.to_dict())))
+    else:
+        print(result)
 
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(entry) for key, entry in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(entry) for entry in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(json.dumps(finite(result.to_dict())) if as_json else result)
+def _without_nan(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, by None throughout nested dictionaries and lists."""
+    if isinstance(value, dict):
+        return {key: _without_nan(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_nan(entry) for entry in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def say(message: str) -> None:
+    """Print a remark that is no part of the result, to standard error."""
     print(message, file=sys.stderr)

@@ -1,12 +1,21 @@
+"""`pcavars project`: compute the CVs of trajectories offline."""
+
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
-from pcavars.support.output import refuse_replacing_input
+from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, standard_output, write_files
+
+if TYPE_CHECKING:
+    from pcavars.cv.spaces.projector import Projector
+    from pcavars.io.execution.engine import Engine
+    from pcavars.io.trajectory.runs import Run
 
 
 def configure(parser: Parser) -> None:
+    """Add the arguments and flags of `project` to its parser."""
     parser.add_argument("source", metavar="SOURCE", type=Path, help="a model folder, its model.npz, or a reference PDB")
     parser.add_argument(
         "trajectories",
@@ -46,49 +55,64 @@ def configure(parser: Parser) -> None:
 
 
 def run(options: Options) -> None:
-    if options.numerical and options.derivatives is None:
-        options.usage_error("--numerical goes with --derivatives FILE")
-    if options.derivatives is not None and options.derivatives == options.output:
-        options.usage_error("--derivatives needs another file than --output")
+    """Project the frames, and write their values and any derivatives."""
+    output = _claim_outputs(options)
 
     import numpy as np
 
     from pcavars.cv.frames.opening import open_runs_for, time_unit_of, warn_of_frame_times
-    from pcavars.cv.loading import source_file
     from pcavars.cv.model.variable import projector_of
-    from pcavars.cv.spaces.projector import derivative_rows
     from pcavars.io.execution.choice import choose_engine
     from pcavars.io.formats.tables.colvar import format_colvar, table_content
-    from pcavars.support.output import Content, refuse_overwrite, standard_output, write_files
 
-    output = None if str(options.output) == "-" else options.output
-    refuse_replacing_input(
-        [output, options.derivatives],
-        [source_file(options.source), *options.trajectories, *(options.colvar or ()), options.topology],
-    )
-    refuse_overwrite([path for path in (output, options.derivatives) if path], options.force)
     projector = projector_of(shared.read_source(options.source, options, options.plumed_version))
-    projector = projector.without_box() if options.nopbc else projector
+    if options.nopbc:
+        projector = projector.without_box()
+    columns = ("time", *projector.columns)
     with shared.dask_client(options) as client:
         engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
         runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
         is_bare = output is not None and output.suffix.lower() in (".csv", ".npy")  # these cannot say so themselves
         warn_of_frame_times(runs, "the time column counts frames", always=is_bare)
-        unit = time_unit_of(runs)
-        rows = np.concatenate(
-            list(engine.stream(runs, lambda frames: np.column_stack([frames.times, projector.values(frames)])))
-        )
+        time_unit = time_unit_of(runs)
+        chunks = engine.stream(runs, lambda frames: np.column_stack([frames.times, projector.values(frames)]))
+        rows = np.concatenate(list(chunks))
+
         files: dict[Path, Content] = {}
         if output is not None:
-            files[output] = table_content(output, ("time", *projector.columns), [rows], unit)
+            files[output] = table_content(output, columns, [rows], time_unit)
         if options.derivatives is not None:
-            function = projector.numerical_derivatives if options.numerical else projector.derivatives
-            size = 8 * len(projector.columns) * (3 * len(projector.selection) + len(projector.origin))
-            blocks = engine.stream(runs, lambda frames: derivative_rows(frames.times, function(frames)), size)
-            files[options.derivatives] = table_content(
-                options.derivatives, ("time", "parameter", *projector.columns), blocks, unit
-            )
+            files[options.derivatives] = _derivatives_table(projector, runs, engine, options)
         write_files(files, options.force)
     if output is None:
         with standard_output():
-            sys.stdout.writelines(format_colvar(("time", *projector.columns), [rows], time_unit=unit))
+            sys.stdout.writelines(format_colvar(columns, [rows], time_unit=time_unit))
+
+
+def _claim_outputs(options: Options) -> Path | None:
+    """Raise before the work begins if an output may not be written. Return the values' file, or None to print them."""
+    if options.numerical and options.derivatives is None:
+        options.usage_error("--numerical goes with --derivatives FILE")
+    if options.derivatives is not None and options.derivatives == options.output:
+        options.usage_error("--derivatives needs another file than --output")
+
+    from pcavars.cv.loading import source_file
+
+    output = None if str(options.output) == "-" else options.output
+    outputs = [path for path in (output, options.derivatives) if path]
+    inputs = [source_file(options.source), *options.trajectories, *(options.colvar or ()), options.topology]
+    refuse_replacing_input(outputs, inputs)
+    refuse_overwrite(outputs, options.force)
+    return output
+
+
+def _derivatives_table(projector: "Projector", runs: "list[Run]", engine: "Engine", options: Options) -> Content:
+    """Return the content of the file of --derivatives. They are computed chunk by chunk, while it is written."""
+    from pcavars.cv.frames.opening import time_unit_of
+    from pcavars.cv.spaces.projector import derivative_rows
+    from pcavars.io.formats.tables.colvar import table_content
+
+    derive = projector.numerical_derivatives if options.numerical else projector.derivatives
+    bytes_a_frame = 8 * len(projector.columns) * (3 * len(projector.selection) + len(projector.origin))
+    blocks = engine.stream(runs, lambda frames: derivative_rows(frames.times, derive(frames)), bytes_a_frame)
+    return table_content(options.derivatives, ("time", "parameter", *projector.columns), blocks, time_unit_of(runs))

@@ -11,7 +11,16 @@ from pcavars.cli import COMMANDS
 
 OF_OTHER_PROGRAMS = {"--enable-modules", "--no-deps", "--version"}
 # The commands whose users get the messages of these folders.
-READERS = {"simulation": ["run", "explore"], "exploration": ["explore"], "fes": ["fes"], "bias": ["fes", "build"]}
+READERS = {
+    "dynamics/running": ["run", "explore"],
+    "dynamics/exploring": ["explore"],
+    "energy/surfaces": ["fes"],
+    "energy/reweighting": ["fes", "build"],
+    "energy/runs": ["fes", "build"],
+    "energy/biases": ["fes", "build"],
+    "energy/hills": ["fes", "build"],
+    "energy/records": ["fes", "build"],
+}
 
 
 def texts_in(path):
@@ -19,11 +28,16 @@ def texts_in(path):
     return [node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str)]
 
 
+@pytest.mark.parametrize("folder", READERS)
+def test_the_folders_whose_readers_are_listed_exist(folder):
+    assert (ROOT / "pcavars" / folder).is_dir()
+
+
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "pcavars").glob("*/**/*.py")), ids=lambda path: path.parent.name + "/" + path.name
 )
 def test_each_flag_in_the_source_is_one_of_a_command_that_uses_it(path):
-    commands = READERS.get(path.relative_to(ROOT).parts[1], COMMANDS)
+    commands = READERS.get("/".join(path.relative_to(ROOT).parts[1:3]), COMMANDS)
     known = OF_OTHER_PROGRAMS.union(*map(flags_of, commands))
     assert {flag for text in texts_in(path) for flag in FLAG.findall(text)} <= known
 

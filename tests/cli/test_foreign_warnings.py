@@ -32,9 +32,11 @@ def test_clean_input_gets_no_foreign_warning(names):
     files = [getattr(datafiles, name) for name in names.split()]
     words = ["build", *files, "--select", "index 0:11", "-n", 1, "--timestep", 1, "-o", "model"]
     done = process(sys.executable, "-m", "pcavars", *words)  # free of pytest's own filters
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
 
 
 def test_a_reader_that_cannot_open_gives_one_message():
     done = process(sys.executable, "-m", "pcavars", "build", datafiles.PSF, saved("run.h5md", b"\0" * 99), "-o", "out")
-    assert done.stderr.startswith("error: cannot read run.h5md") and done.stderr.count("\n") == 1
+    assert done.stderr.startswith("error: cannot read run.h5md")
+    assert done.stderr.count("\n") == 1

@@ -17,11 +17,16 @@ def test_every_command_has_help(command):
     assert f"usage: pcavars {command}" in cli(command, "--help").out
 
 
-def test_light_commands_import_no_heavy_library(folder):
-    for words, banned in ((["--help"], "numpy"), (["check", folder], "numba"), (["project", folder, RUNS[0]], "tqdm")):
-        done = process(sys.executable, "-X", "importtime", "-m", "pcavars", *words)
-        imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-        assert done.returncode == 0 and not imported & {"MDAnalysis", "pandas", "matplotlib", "plumed", banned}
+@pytest.mark.parametrize(
+    ("words", "also_banned"),
+    [(["--help"], "numpy"), (["check", "model"], "numba"), (["project", "model", RUNS[0]], "tqdm")],
+    ids=["help", "check", "project"],
+)
+def test_light_commands_import_no_heavy_library(folder, words, also_banned):
+    done = process(sys.executable, "-X", "importtime", "-m", "pcavars", *words)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0
+    assert not imported & {"MDAnalysis", "pandas", "matplotlib", "plumed", also_banned}
 
 
 @pytest.mark.parametrize(
@@ -63,22 +68,36 @@ def test_a_wrong_call_has_status_2(words):
     assert attempt(*words).status == 2
 
 
-def test_nothing_is_overwritten_without_force_and_inputs_never(folder):
+@pytest.mark.parametrize(
+    "words",
+    [
+        [*BUILD, "-o", "model"],
+        ["project", "model", RUNS[0], "-o", "model/projection.dat"],
+        ["plumed", "model", "-o", "model/plumed.dat"],
+    ],
+    ids=lambda words: words[0],
+)
+def test_nothing_is_overwritten_without_force(folder, words):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    assert "--force" in refused(*words)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_force_does_not_replace_a_trajectory(folder):
+    shutil.copy(RUNS[0], "run.xtc")
+    assert "also an input" in refused("project", folder, "run.xtc", "-o", "run.xtc", "--force")
+
+
+def test_force_does_not_let_a_folder_replace_its_own_structure():
+    shutil.copy(ALA2, "structure.pdb")
+    assert "also an input" in refused("modes", "structure.pdb", "--select", HEAVY, "-o", ".", "--force")
+
+
+def test_force_removes_the_earlier_models_files_and_keeps_the_users(folder):
     saved(folder / "notes.txt", "mine")
-    before = (folder / "model.npz").read_bytes()
-    for words in (
-        [*BUILD, "-o", folder],
-        ["project", folder, RUNS[0], "-o", folder / "notes.txt"],
-        ["plumed", folder, "-o", folder / "plumed.dat"],
-    ):
-        assert "--force" in refused(*words)
-    assert (folder / "model.npz").read_bytes() == before
-    assert "also an input" in refused("project", folder, shutil.copy(RUNS[0], "run.xtc"), "-o", "run.xtc", "--force")
-    assert "also an input" in refused(
-        "modes", shutil.copy(ALA2, "structure.pdb"), "--select", HEAVY, "-o", ".", "--force"
-    )
     cli("modes", ALA2, "--select", HEAVY, "-o", folder, "--force")
-    assert (folder / "notes.txt").read_text() == "mine" and not (folder / "projection.dat").exists()
+    assert (folder / "notes.txt").read_text() == "mine"
+    assert not (folder / "projection.dat").exists()
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,120 @@
+"""The flags of `pcavars build` that choose features in place of coordinates."""
+
+import argparse
+from typing import Any
+
+from pcavars.cli import values
+from pcavars.cli.options import Options, Parser
+
+_ATOMS_OF_A_FEATURE = {"dihedrals": 4, "distances": 2, "contacts": 2}
+
+
+def add_flags(parser: Parser) -> None:
+    """Add the group of flags that choose features."""
+    group = parser.add_argument_group("features in place of coordinates (atoms count from 1, as in PLUMED)")
+    repeatable: dict[str, Any] = {"nargs": "*", "action": "extend"}
+    group.add_argument(
+        "--dihedrals",
+        **repeatable,
+        type=values.torsion,
+        metavar="I,J,K,L",
+        help=(
+            "use the sine and cosine of dihedral angles, given as four atoms, by names such as chi1 or alpha, or as "
+            "rotatable for all rotatable bonds (without a value: phi psi)"
+        ),
+    )
+    group.add_argument(
+        "--distances",
+        **repeatable,
+        type=values.positives,
+        metavar="I,J",
+        help="use the distances of these pairs of atoms (without a value: all pairs of the selection)",
+    )
+    group.add_argument(
+        "--columns",
+        type=values.names,
+        metavar="A,B",
+        help="use these columns of COLVAR files (default: all but the time and the biases)",
+    )
+    group.add_argument(
+        "--contacts",
+        **repeatable,
+        type=values.positives,
+        metavar="I,J",
+        help="use the smooth contacts of these pairs of atoms (without a value: all pairs of the selection)",
+    )
+    group.add_argument(
+        "--coordination",
+        nargs=2,
+        action="append",
+        metavar="SEL",
+        help="use the coordination number between two selections as one feature; may be repeated",
+    )
+    group.add_argument(
+        "--switch",
+        type=_switch,
+        metavar="R0[,NN[,MM]]",
+        help=(
+            "the switching function of contacts: its radius in nm and its exponents (default: 0.45,6,12, or 0.8,6,12 "
+            "between C-alpha atoms)"
+        ),
+    )
+    group.add_argument(
+        "--max-features",
+        type=values.positive,
+        metavar="K",
+        help="keep only the K features that best reproduce the components, to make PLUMED faster",
+    )
+
+
+def refuse_contradictions(options: Options) -> None:
+    """End with a usage error if the flags of the features do not fit together."""
+    if options.switch and options.contacts is None and not options.coordination:
+        options.usage_error("--switch goes with --contacts or --coordination")
+    for flag, size in _ATOMS_OF_A_FEATURE.items():
+        listed = _listed_atoms(getattr(options, flag) or [])
+        if any(len(atoms) != size for atoms in listed):
+            options.usage_error(f"--{flag} takes groups of {size} atoms, joined by commas")
+
+
+def requested_features(options: Options) -> list[Any]:
+    """Turn the flags into the list of `Distances`, `Dihedrals` and `Contacts` that an estimator takes."""
+    from pcavars.cv.features.requests import Contacts, Dihedrals, Distances
+
+    features: list[Any] = []
+    if options.distances is not None:
+        features.append(Distances(_listed_atoms(options.distances) or None))
+
+    if options.dihedrals is not None:
+        listed = _listed_atoms(options.dihedrals)
+        names = [entry for entry in options.dihedrals if isinstance(entry, str)]
+        if listed or not names:
+            features.append(Dihedrals(listed or None))
+        if names:
+            features.append(Dihedrals(",".join(names)))
+
+    switch = options.switch or {}
+    if options.contacts is not None:
+        features.append(Contacts(_listed_atoms(options.contacts) or None, **switch))
+    for selections in options.coordination or ():
+        features.append(Contacts(groups=tuple(selections), **switch))
+    return features
+
+
+def _listed_atoms(entries: list[str | list[int]]) -> list[list[int]]:
+    """Take the groups of atom numbers among a flag's values, which may also be names, and count their atoms from 0."""
+    groups = []
+    for entry in entries:
+        if not isinstance(entry, str):
+            groups.append([serial - 1 for serial in entry])
+    return groups
+
+
+def _switch(text: str) -> dict[str, float]:
+    """Read the value of --switch, R0[,NN[,MM]], as the keywords of `Contacts`."""
+    radius, *powers = values.names(text) or [""]
+    names = ("r0", "nn", "mm")[: 1 + len(powers)]
+    try:
+        return dict(zip(names, [float(radius), *map(int, powers)], strict=True))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected R0[,NN[,MM]], such as 0.45,6,12; found {text!r}") from None

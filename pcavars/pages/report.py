@@ -129,8 +129,8 @@ def _central_frame(evidence: Evidence) -> Floats | None:
     """Return the features (D,) of the frame nearest to the mean, among a sample of each run; None without frames."""
     if not evidence.features:
         return None
-    frames = np.concatenate([run[:: 1 + len(run) // _SAMPLED_FRAMES] for run in evidence.features])
-    return frames[np.linalg.norm(frames - evidence.model.origin, axis=1).argmin()]
+    displacements = np.concatenate([run[:: 1 + len(run) // _SAMPLED_FRAMES] for run in evidence.features])
+    return evidence.model.origin + displacements[np.linalg.norm(displacements, axis=1).argmin()]
 
 
 def _sampling_plots(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:

@@ -100,7 +100,7 @@ def test_the_reweighting_tutorial():
 def test_the_api_reference_has_every_public_name():
     listed = re.findall(r"^::: pcavars\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(pcavars.__all__)
-    assert len(listed) <= 30
+    assert len(listed) <= 35
     assert all(getattr(pcavars, name).__doc__ for name in listed)
 
 

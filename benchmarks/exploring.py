@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import pcavars
+from pcavars.dynamics.running.child import Order
 from pcavars.dynamics.running.job import RunJob
 from pcavars.dynamics.running.settings import SystemSettings
-from pcavars.dynamics.running.workers import Order, run_side_by_side
+from pcavars.dynamics.running.workers import run_side_by_side
 from pcavars.io.formats.tables.colvar import read_colvar
 
 HOME = Path(__file__).resolve().parent / "work/exploring"

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ def add_system(parser: Parser) -> None:
     shared.add_progress(parser)
     group = parser.add_argument_group("the system")
     text = "OpenMM's force-field files, or a PSF file's parameter files (default: amber99sb.xml,tip3p.xml)"
-    group.add_argument("--forcefield", type=shared.names, default=[], metavar="A.xml,B.xml", help=text)
+    group.add_argument("--forcefield", type=values.names, default=[], metavar="A.xml,B.xml", help=text)
     group.add_argument("--topology", type=Path, metavar="FILE", help="an Amber, GROMACS or CHARMM topology")
     text = "a System from OpenMM's XmlSerializer, which is simulated as it is"
     group.add_argument("--system", type=Path, metavar="FILE.xml", help=text)

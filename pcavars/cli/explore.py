@@ -1,6 +1,7 @@
 """`pcavars explore`: from one structure to its states and their populations."""
 
 from pcavars.cli import options as shared
+from pcavars.cli import values
 from pcavars.cli.dynamics import SYSTEM_OPTIONS, add_system
 from pcavars.cli.options import Options, Parser
 from pcavars.pycv.environment import load_kernel_early
@@ -28,13 +29,13 @@ def _add_where_it_runs(parser: Parser) -> None:
     group = parser.add_argument_group("where it runs")
     group.add_argument(
         "--walkers",
-        type=shared.positive,
+        type=values.positive,
         default=1,
         metavar="N",
         help="the number of independent runs that go side by side (default: 1)",
     )
     text = "run at most this many walkers at once on this machine (default: one for each core)"
-    group.add_argument("--workers", type=shared.positive, metavar="N", help=text)
+    group.add_argument("--workers", type=values.positive, metavar="N", help=text)
     group.add_argument("--scheduler", metavar="ADDRESS", help="run the walkers on this Dask scheduler")
     group.add_argument("--run", metavar="COMMAND", help="a shell command that does each run, in place of OpenMM")
 
@@ -46,7 +47,7 @@ def _add_expert_settings(parser: Parser) -> None:
         "the torsions to turn, given as four atoms counted from 1, or by names such as phi or chi1 (default: all "
         "rotatable bonds)"
     )
-    group.add_argument("--dihedrals", nargs="+", action="extend", type=shared.torsion, metavar="I,J,K,L", help=text)
+    group.add_argument("--dihedrals", nargs="+", action="extend", type=values.torsion, metavar="I,J,K,L", help=text)
     text = (
         "define a state by ranges of torsions in radians; give it once for each state (default: the combinations of "
         "the torsions' free-energy minima)"

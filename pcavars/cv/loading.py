@@ -9,6 +9,7 @@ from pcavars.cv.model.model import Model, read_model
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.formats.text import existing
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def is_model_file(file: Path) -> bool:
     return file.suffix.lower() == ".npz"
 
 
+@names_arguments()
 def load(path: PathLike) -> Model:
     """Read a model folder, or its model.npz. For a reference PDB see `Reference.read` and `import_modes`."""
     file = source_file(path)

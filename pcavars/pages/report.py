@@ -16,6 +16,7 @@ from pcavars.pages import plots
 from pcavars.pages.fes_page import free_energy_page
 from pcavars.pages.page import Plot, page
 from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import listing, number_of
 from pcavars.support.output import refuse_overwrite, write_files
 
@@ -26,6 +27,7 @@ _DIAGNOSING = 6
 _USUAL_PLOTS = 10
 
 
+@names_arguments()
 def report(
     source: Any, path: PathLike, data: Data = None, *, temperature: float | None = None, force: bool = False
 ) -> Any:

@@ -15,6 +15,7 @@ from pcavars.cv.reference.versions import NEW, version_family
 from pcavars.io.formats.tables.colvar import format_colvar
 from pcavars.plumed.inputs.compose import InputSettings, compose_inputs
 from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.output import Content, refuse_overwrite, write_files
 
@@ -32,6 +33,7 @@ def refuse_used_folder(folder: Path, force: bool, of_coordinates: bool = False) 
     refuse_overwrite([folder / name for name in names], force)
 
 
+@names_arguments()
 def write_folder(
     source: Model | Estimator | Results,
     folder: PathLike,

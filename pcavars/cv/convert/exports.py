@@ -17,6 +17,7 @@ from pcavars.io.formats.modes.gromacs import Eigenvectors, write_eigenvectors
 from pcavars.io.formats.modes.nmd import Nmd, format_nmd
 from pcavars.io.formats.structures.reference_pdb import Frame, format_frames
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.support.output import Content, write_files
 from pcavars.support.units import ANGSTROM
@@ -26,6 +27,7 @@ _END_POINT_TOLERANCE = 1e-3  # of the step to an end point: how much the fit may
 _NEGLIGIBLE_SHIFT = 1e-3  # nm along the steepest vector
 
 
+@names_arguments()
 def export_modes(
     model: Model,
     path: PathLike,

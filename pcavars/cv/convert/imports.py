@@ -17,10 +17,12 @@ from pcavars.cv.reference.reference import Reference
 from pcavars.io.formats.structures.reading import PDB_SUFFIXES
 from pcavars.io.formats.text import existing, first_lines, format_suffix
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.units import LENGTH_UNITS
 
 
+@names_arguments()
 def import_modes(
     source: Any,
     *,

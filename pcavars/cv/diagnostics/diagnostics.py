@@ -16,6 +16,7 @@ from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.support.aliases import Data, Floats
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import number_of, require_positive
 
@@ -166,6 +167,7 @@ def _cosine_curve_lines(curve: CosineCurve) -> list[str]:
     return lines
 
 
+@names_arguments()
 def diagnose(source: Any, data: Data = None, *, temperature: float | None = None) -> Diagnostics:
     """Measure how well the frames behind a model are sampled.
 

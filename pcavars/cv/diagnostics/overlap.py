@@ -11,6 +11,7 @@ from pcavars.cv.model.model import Model, coordinates_of
 from pcavars.cv.spaces.coordinates import RIGID_MOTIONS, Coordinates
 from pcavars.geometry.superpose import best_rotations, centred
 from pcavars.support.aliases import Floats
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, warn
 
@@ -91,6 +92,7 @@ class Comparison(Displayed):
         return notes
 
 
+@names_arguments()
 def compare(first: Model, second: Model, *, n_components: int | None = None) -> Comparison:
     """Compare the motions of two models of the same atoms or features.
 

@@ -16,14 +16,17 @@ from pcavars.cv.estimators.preparation import CentredFeatures, ResourcePlan, loa
 from pcavars.cv.estimators.settings import DataSettings, changed_settings
 from pcavars.cv.estimators.setup import TrainingSetup, set_up
 from pcavars.cv.features.coordinates import settled
+from pcavars.cv.features.requests import Contacts
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
 from pcavars.cv.spaces.base import ScalarSpace
+from pcavars.energy.reweighting.frames import BiasWeights
 from pcavars.geometry.jumps import describe_jumps
 from pcavars.io.execution.choice import choose_engine
 from pcavars.io.execution.engine import Engine
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Data, Floats, Ints, Mask, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, collected_warnings, number_of, warn
 
@@ -104,6 +107,7 @@ class Estimator(Displayed, DataSettings):
     _needs_continuity: ClassVar[bool] = False  # whether it matters which frame follows which
     _results: Results | None = field(default=None, init=False, repr=False)
 
+    @names_arguments(BiasWeights, Contacts)
     def run(
         self,
         start: int | None = None,

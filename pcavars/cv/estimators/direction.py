@@ -9,11 +9,13 @@ from pcavars.cv.features.coordinates import read_structure
 from pcavars.cv.model.model import Model
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError
 
 _SAME = 1e-4  # nm of RMSD: what rounding to a PDB file can do
 
 
+@names_arguments()
 def direction(
     start: Any,
     end: Any,

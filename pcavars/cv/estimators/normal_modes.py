@@ -12,6 +12,7 @@ from pcavars.geometry.internal import distance_slopes
 from pcavars.geometry.superpose import rigid_motions
 from pcavars.io.formats.modes.arrays import read_matrix
 from pcavars.support.aliases import Floats, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, require_positive
 from pcavars.support.units import BOLTZMANN
 
@@ -22,6 +23,7 @@ _SHIFT = 1e-7  # of the largest diagonal entry: added to the diagonal, so that t
 _ASYMMETRY = 1e-2  # of the largest entry: how far a given Hessian may differ from its transpose
 
 
+@names_arguments()
 def normal_modes(
     structure: Any,
     *,

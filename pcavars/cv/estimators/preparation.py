@@ -10,8 +10,8 @@ from pcavars.cv.estimators.moments import centre
 from pcavars.cv.estimators.settings import DataSettings
 from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.features.coordinates import fit_frames, read_structure
+from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.cv.spaces.spaces import Space
 from pcavars.energy.reweighting.frames import frame_weights
 from pcavars.geometry.internal import typical_step
 from pcavars.io.execution.engine import Dataset, Engine

@@ -12,8 +12,8 @@ from pcavars.cv.features.coordinates import unplaced_space
 from pcavars.cv.features.requests import Columns, argument_space, internal_space
 from pcavars.cv.features.wholeness import with_walk, with_whole_pairs
 from pcavars.cv.frames.opening import open_runs, open_table, warn_if_rescaled, watched
+from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.cv.spaces.spaces import Space
 from pcavars.io.atoms import NO_ATOMS
 from pcavars.io.execution.engine import Engine
 from pcavars.io.formats.tables.colvar import is_colvar

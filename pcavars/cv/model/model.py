@@ -13,11 +13,12 @@ from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model_file import ARRAY_FIELDS, decode, encode
 from pcavars.cv.model.variable import LinearCV
 from pcavars.cv.spaces.arguments import Arguments
+from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.projector import Projector
-from pcavars.cv.spaces.spaces import Space
 from pcavars.cv.spaces.walked import AtomSpace
 from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, number_of
 from pcavars.support.output import write_files
@@ -167,6 +168,7 @@ class Model(LinearCV, Displayed):
             return self.patterns
         return self._projector.gram @ self.components / np.sqrt(self.masses)
 
+    @names_arguments()
     def transform(self, data: Data, *, box: Any = None) -> Floats:
         """Compute the scores (T, k) of the frames, which is `project` without the residual."""
         return self.project(data, box=box)[:, :-1]
@@ -191,6 +193,7 @@ class Model(LinearCV, Displayed):
             info.pop("separations", None)  # fewer discriminants separate less
         return replace(self, **arrays, info=info)
 
+    @names_arguments()
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write model.npz alone. `write_folder` adds PLUMED's files, and `load` reads either."""
         write_files({Path(path): model_bytes(self)}, force)

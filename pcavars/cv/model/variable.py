@@ -12,6 +12,7 @@ from pcavars.io.execution.choice import choose_engine
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Data, Floats
+from pcavars.support.callers import names_arguments
 
 Result = TypeVar("Result")
 
@@ -37,6 +38,7 @@ class LinearCV(ABC):
         """
         return self._projector.selection.table
 
+    @names_arguments()
     def project(
         self,
         data: Data,
@@ -75,6 +77,7 @@ class LinearCV(ABC):
         )
         return np.concatenate(self._evaluate(self._projector.values, data, arguments, options, client))
 
+    @names_arguments()
     def derivatives(
         self,
         data: Data,

@@ -11,6 +11,7 @@ from pcavars.cv.reference.validation import validate
 from pcavars.cv.reference.versions import FAMILIES, MISREAD, NAN_RESIDUAL, REFUSED, VERSION_NAMES, WRONG_FORCES, on_both
 from pcavars.io.formats.structures.reference_pdb import read_frames
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import listing, number_of
 
@@ -90,6 +91,7 @@ class CheckResult(Displayed):
         return [self.description, *self._verdict_lines()]
 
 
+@names_arguments()
 def check(
     path: PathLike,
     *,

@@ -7,7 +7,6 @@ import numpy as np
 
 from pcavars.cv.reference.meaning import Meaning, gromacs_structures
 from pcavars.cv.reference.versions import MISREAD, NEW, OLD, REFUSED, on_both
-from pcavars.cv.reference.versions import NAN_RESIDUAL as NAN_RESIDUAL
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk
 from pcavars.support.errors import excerpt
 

@@ -16,6 +16,7 @@ from pcavars.cv.spaces.projector import Projector
 from pcavars.io.formats.structures.biopandas_frames import frame_from_pandas, frame_to_pandas
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk, format_frames, read_frames
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, listing, number_of, warn
 from pcavars.support.output import write_files
@@ -46,6 +47,7 @@ class Reference(LinearCV, Displayed):
     _quirks: tuple[Quirk, ...] = ()
 
     @classmethod
+    @names_arguments()
     def read(
         cls,
         path: PathLike,
@@ -62,10 +64,12 @@ class Reference(LinearCV, Displayed):
         validate(meaning_of(reference))
         return reference
 
+    @names_arguments()
     def write(self, path: PathLike, *, force: bool = False) -> None:
         """Write the frames as they are. See `repaired` for a file that every PLUMED reads alike."""
         write_files({Path(path): format_frames(self.frames)}, force)
 
+    @names_arguments()
     def repaired(self) -> tuple["Reference", list[str]]:
         """Return the same CV in the form that every PLUMED version reads alike, and a list of what was changed."""
         frames, changes = repair(self._usable_meaning)
@@ -76,6 +80,7 @@ class Reference(LinearCV, Displayed):
         return [frame_to_pandas(frame) for frame in self.frames]
 
     @classmethod
+    @names_arguments()
     def from_pandas(cls, frames: Sequence[Any]) -> "Reference":
         """Make a reference from a biopandas PandasPdb for each frame.
 

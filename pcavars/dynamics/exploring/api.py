@@ -26,6 +26,7 @@ from pcavars.dynamics.running.kernel import has_action
 from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings, random_seed, require_seed
 from pcavars.energy.surfaces.states import Ranges, as_ranges
 from pcavars.support.aliases import PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, collected_warnings, listing, require_positive, warn
 from pcavars.support.limits import require_counts
 
@@ -34,6 +35,7 @@ _FRAME_INTERVAL_IN_A_BOX = 1.0  # ps
 _LARGEST_RADIANS = 2 * np.pi + 0.1  # a larger end of a range is taken for degrees
 
 
+@names_arguments()
 def explore(
     structure: PathLike,
     folder: PathLike,

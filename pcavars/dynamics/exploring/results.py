@@ -192,11 +192,11 @@ def _report_page(result: Exploration, ledger: Ledger, finder: StateFinder) -> st
     facts.append(("Seed", str(ledger.seed)))
 
     caption = "The surface comes from the last round. Regions that no frame visited are blank."
-    surface_plots: list[Plot] = [("Surface", caption, fes_plots.free_energy(energy))]
+    surface_plots = [Plot("Surface", caption, fes_plots.free_energy(energy))]
     has_differences = np.isfinite(energy.running[:, 2:]).any()  # beside the time and the first state
     if has_differences:
         caption = "Each point uses all frames up to that time. In a converged run the curves level off."
-        surface_plots.append(("Running difference", caption, fes_plots.running_difference(energy)))
+        surface_plots.append(Plot("Running difference", caption, fes_plots.running_difference(energy)))
     sections = {"Free-energy surface": surface_plots, **finder.plots()}
     title = f"The states of {ledger.settings['name']}"
     sentences = energy.verdict.splitlines()

@@ -11,8 +11,10 @@ from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings, re
 from pcavars.dynamics.running.workers import run_alone
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_words
+from pcavars.support.callers import names_arguments
 
 
+@names_arguments()
 def run(
     structure: PathLike,
     plumed: PathLike,

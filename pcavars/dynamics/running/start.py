@@ -6,7 +6,7 @@ import openmm
 from pcavars.dynamics.running.bonds import Bonds
 from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.dynamics.running.system import Molecules
-from pcavars.geometry.periodic import minimum_image, whole_along_bonds
+from pcavars.geometry.periodic import image_lengths, whole_along_bonds
 from pcavars.support.aliases import Floats, Ints, Mask
 from pcavars.support.errors import PcavarsError, listing, number_of, warn
 
@@ -210,5 +210,4 @@ def _span_in_words(positions: Floats) -> str:
 def _distances(positions: Floats, pairs: Ints, box: Floats | None) -> Floats:
     """Return the distances (P,) of `pairs` (P, 2) of positions (N, 3), between the nearest images in any box (3, 3)."""
     vectors = positions[pairs[:, 1]] - positions[pairs[:, 0]]
-    boxes = None if box is None else box[None]
-    return np.linalg.norm(minimum_image(vectors[None], boxes)[0], axis=1)
+    return image_lengths(vectors, box)

@@ -16,9 +16,11 @@ from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.inputs.job import InputRequest, LoadedCV, write_job
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_words
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError
 
 
+@names_arguments()
 def plumed_input(
     source: PathLike | Model | Estimator,
     output: PathLike | None = None,

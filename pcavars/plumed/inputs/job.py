@@ -9,9 +9,8 @@ from typing import NamedTuple
 from pcavars.cv.loading import training_projection
 from pcavars.cv.model.model import Model
 from pcavars.cv.reference.check import check
-from pcavars.cv.reference.compatibility import NAN_RESIDUAL
 from pcavars.cv.reference.reference import Reference
-from pcavars.cv.reference.versions import NEW, version_family
+from pcavars.cv.reference.versions import NAN_RESIDUAL, NEW, version_family
 from pcavars.io.formats.language.plumed_input import Units, named_units
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.plumed.actions.cost import warn_if_slow

@@ -24,6 +24,7 @@ from pcavars.plumed.verification.kernel import KernelRun, MissingChargesError, r
 from pcavars.plumed.verification.quieting import quiet_statements
 from pcavars.plumed.verification.samples import sample_system
 from pcavars.support.aliases import Data, Floats, PathLike
+from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, listing, number_of, require_positive, warn
 from pcavars.support.limits import require_counts
@@ -144,6 +145,7 @@ class _TestedInput(NamedTuple):
     statements: list[str]
 
 
+@names_arguments()
 def verify(
     source: PathLike,
     trajectory: Data,

@@ -25,6 +25,7 @@ from scipy.spatial.transform import Rotation
 
 import pcavars
 from pcavars import PCA, TICA, plots
+from pcavars.pages import fes_plots
 
 
 class Page(HTMLParser):
@@ -253,7 +254,7 @@ def test_every_plot_has_units_on_its_axes():
         "cosine": plots.cosine(found),
         "separation": plots.separation(pcavars.LDA(RUNS, topology=ALA2, select=HEAVY).run().model, tica.projections),
     }
-    assert sorted(figures) == [name for name in plots.__all__ if getattr(plots, name).__module__ == plots.__name__]
+    assert sorted(figures) == [name for name in plots.__all__ if not hasattr(fes_plots, name)]
     for name, figure in figures.items():
         assert any(axes.get_xlabel().endswith(")") for axes in figure.axes), name
         assert any(axes.get_ylabel().endswith(")") for axes in figure.axes), name

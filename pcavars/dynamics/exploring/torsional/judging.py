@@ -25,7 +25,7 @@ from pcavars.energy.surfaces.blocks import autocorrelation_frames
 from pcavars.energy.surfaces.histograms import Histograms
 from pcavars.energy.surfaces.reweighted import Reweighted
 from pcavars.energy.surfaces.states import Ranges
-from pcavars.pages.canvas import new_figure
+from pcavars.pages.canvas import figure_of, one_panel
 from pcavars.pages.page import Plot
 from pcavars.support.aliases import Mask
 from pcavars.support.errors import listing
@@ -168,7 +168,7 @@ def _torsion_plots(history: TorsionHistory) -> Iterator[Plot]:
     """Yield for each torsion its name, a caption, and a figure of its angle through all rounds, with its wells."""
     stride = sum(len(frames.weights) for frames in history.rounds) // _MOST_FRAMES_PLOTTED + 1
     for label, name, wells in zip(history.torsions.labels, history.torsions.names, history.wells, strict=True):
-        figure, axes = new_figure(2.4)
+        axes = one_panel(None, height=2.4)
         start = 0.0
         for frames in history.rounds:
             angles = np.degrees(frames.column(label))
@@ -182,4 +182,4 @@ def _torsion_plots(history: TorsionHistory) -> Iterator[Plot]:
             xlabel="time in the last round (ns)", ylabel="degrees", ylim=(-180, 180), yticks=(-180, -90, 0, 90, 180)
         )
         caption = f"This is the column {label}. Each round has its own colour, and dashed lines separate the wells."
-        yield name, caption, figure
+        yield Plot(name, caption, figure_of(axes))

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from pcavars.energy.hills.deposits import Deposit
-from pcavars.energy.hills.sums import at_points, covering_axes, on_grid, steps_in_widths
+from pcavars.energy.hills.sums import covering_axes, on_grid
 from pcavars.energy.reweighting.accounts import TRACE_ROWS, Trace, listed_biases
+from pcavars.energy.reweighting.mbar import stride_for
 from pcavars.energy.runs.summed import Summed
-from pcavars.energy.surfaces import causes
+from pcavars.energy.surfaces import causes, hill_flaws
 from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
 from pcavars.energy.surfaces.states import Basins, Partition, Ranges
-from pcavars.energy.surfaces.surface import Surface, without_plateau
+from pcavars.energy.surfaces.surface import Surface, is_whole_turn, marginal_free_energy, without_plateau
 from pcavars.energy.surfaces.transitions import StatePath, count_transitions, links_to_first
 from pcavars.geometry.grids import Axis, cells_of, mesh
 from pcavars.io.formats.tables.hills import Hills, OpesState, merged
@@ -24,17 +25,21 @@ from pcavars.support.errors import PcavarsError, listing
 
 _RUNNING = 20  # stages for the difference against time
 _MOST_POINTS = {1: 100_000, 2: 1000, 3: 100}  # along each axis, by default
+_MOST_GROWTH = 10  # of an axis's points, where the user's range is wider than the hills'
 _SUBCELLS = 16  # along each axis, where the border of a state cuts a cell
-_EVEN_WIDTHS = 0.2  # of the logarithm of the hills' volumes, which is about the error of their sum in kT
-_COARSE = 1.5  # widths of a hill, from point to point of a grid
-_MISSED = 0.05  # of the sum at the hills' centres, that a coarse grid may miss
-_BEYOND = 0.05  # of a state, beyond INTERVAL
-_ADAPTIVE = "The hills have adaptive widths, so their sum is not a free energy. Give the run's COLVAR instead"
 
 
 @dataclass(frozen=True, eq=False)
 class HillSurface:
-    """Along the variables `on`. `bins` and `spans` only choose what is shown: states have a grid of their own."""
+    """The steps from hills or kernels to a free energy with S states. A *share* of a run is its first part, 0 to 1.
+
+    Attributes:
+        summed: The hills or kernels of each repeat.
+        on: The CVs that span the surface. Any others of the hills are integrated out.
+        bins: The user's number of bins along each. Like `spans`, it only chooses what is shown.
+        spans: The user's (low, high) along each.
+        ranges: The states; if None, they are the basins of the surface.
+    """
 
     summed: Summed
     on: tuple[str, ...]
@@ -43,255 +48,294 @@ class HillSurface:
     ranges: Ranges | None
 
     def result(self, stages: int) -> FreeEnergy:
+        """Return the surface with its states and verdict, and also the surfaces after `stages` equal parts of a run."""
         self._refuse_what_cannot_be_had(stages)
-        summed, written = self.summed, np.arange(1, stages + 1) / max(stages, 1)
-        shares = np.arange(1, _RUNNING + 1) / _RUNNING if summed.walks else np.ones(1)
-        is_shown_apart = bool(self.bins or self.spans)
-        whole = self._stages(self.axes, np.union1d(shares, () if is_shown_apart else written))
-        axes = self._axes(self.bins, self.spans) if is_shown_apart else self.axes
-        shown = self._stages(axes, np.union1d(written, [1.0])) if is_shown_apart else whole
-        surface = self._surface(self.axes, whole[1.0])
+        stage_shares = np.arange(1, stages + 1) / max(stages, 1)
+        if self.bins or self.spans:  # the states have a grid of their own
+            whole = self._sums_by_share(self.axes, self._running_shares)
+            shown_axes = self._axes(self.bins, self.spans)
+            shown = self._sums_by_share(shown_axes, np.union1d(stage_shares, [1.0]))
+            surface = self._surface(self.axes, whole[1.0])
+            shown_surface = self._surface(shown_axes, shown[1.0])
+        else:
+            whole = shown = self._sums_by_share(self.axes, np.union1d(self._running_shares, stage_shares))
+            surface = shown_surface = self._surface(self.axes, whole[1.0])
+
         partition = self._partition(surface.free)
-        counts, members = self._transitions(partition), self._members(partition)
-        links = links_to_first(counts)
-        differences = self._differences(members, [*(np.mean(whole[share], axis=0) for share in shares), *whole[1.0]])
-        flaws = [*self._of_narrow_hills(), *self._of_interval(partition, whole[1.0][0])]
-        differences[:, 1:][:, ((links == 0) & bool(summed.walks)) | self.is_adaptive | bool(flaws)] = np.nan
-        running, of_repeats = differences[: len(shares)], differences[len(shares) :]
-        errors = (
-            of_repeats.std(axis=0, ddof=1) / np.sqrt(len(of_repeats)) if len(of_repeats) > 1 else np.nan * of_repeats[0]
-        )
+        transitions = self._transitions(partition)
+        crossings = int(transitions.sum()) // 2
+        links = links_to_first(transitions)
+        members = self._members(partition)
+        flaws = self._flaws(partition, whole[1.0][0])
+        running, errors = self._estimates(members, whole, links, has_flaws=bool(flaws))
         states = tuple(map(State, partition.names, running[-1].tolist(), errors.tolist(), partition.places))
-        faults = [*summed.faults, *flaws, *causes.describe_stopped_runs(summed.stops, np.array([counts.sum() // 2]))]
-        converged, verdict = (
-            verdicts.conclude(faults, "") if faults else self._verdict(partition, states, links, running)
-        )
-        first = summed.repeats[0]
-        times = np.quantile(elapsed((first.hills if isinstance(first, Deposit) else first.kernels).times), shares)
+        faults = [*self.summed.faults, *flaws, *causes.describe_stopped_runs(self.summed.stops, np.array([crossings]))]
+        converged, verdict = self._verdict(faults, partition, states, links, running)
+        times = np.quantile(elapsed(_gaussians_of(self.summed.repeats[0]).times), self._running_shares)
         return FreeEnergy(
-            surface=self._surface(axes, shown[1.0]) if is_shown_apart else surface,
+            surface=shown_surface,
             states=states,
-            crossings=int(counts.sum()) // 2,
+            crossings=crossings,
             effective_frames=np.nan,
             converged=converged,
             verdict=verdict,
             method=self._method(),
             running=np.column_stack([times, running]),
-            traces=tuple(map(self._trace, summed.walks)),
+            traces=tuple(map(self._trace, self.summed.walks)),
             from_hills=True,
-            stages=tuple(self._projected(np.mean(shown[share], axis=0)) for share in written),
-            biases=listed_biases([summed.biases]),
-            assumptions=tuple(summed.assumptions),
+            stages=tuple(self._projected(np.mean(shown[share], axis=0)) for share in stage_shares),
+            biases=listed_biases([self.summed.biases]),
+            assumptions=tuple(self.summed.assumptions),
             barriers=self._barriers(states, surface, members, np.mean(whole[1.0], axis=0)),
-            unit=summed.unit.of_results,
+            unit=self.summed.unit.of_results,
             thermal_energy=self.thermal_energy,
         )
 
     @cached_property
     def hills(self) -> Hills:
-        """Those of all repeats, or their kernels."""
-        return merged(
-            [repeat.hills if isinstance(repeat, Deposit) else repeat.kernels for repeat in self.summed.repeats]
-        )
+        """The hills of all repeats, or their kernels."""
+        return merged([_gaussians_of(repeat) for repeat in self.summed.repeats])
+
+    @property
+    def is_opes_state(self) -> bool:
+        """Whether the files are STATE files of OPES, which hold no history, and not hills."""
+        return not self.summed.walks
 
     @property
     def thermal_energy(self) -> float:
-        """In the unit of the results; NaN if nothing tells it."""
-        thermostat = self.summed.thermostat
-        return np.nan if thermostat is None else thermostat.thermal_energy * self.summed.unit.size
+        """kT in the unit of the results; NaN if nothing tells it."""
+        if self.summed.thermostat is None:
+            return np.nan
+        return self.summed.thermostat.thermal_energy * self.summed.unit.size
 
     @cached_property
     def is_adaptive(self) -> bool:
-        """Whether the widths follow the run, as under ADAPTIVE. A new SIGMA at a restart only changes them once."""
-        volumes = [np.log(np.diagonal(walk.factors, axis1=1, axis2=2)).sum(axis=1) for walk in self.summed.walks]
-        return any(
-            np.mean(np.diff(logs) != 0) > 0.1 and np.ptp(np.quantile(logs, [0.05, 0.95])) > _EVEN_WIDTHS
-            for logs in volumes
-            if len(logs) > 1
-        )
+        """Whether the widths of any walker's hills follow the run, as under ADAPTIVE."""
+        return any(map(hill_flaws.has_adaptive_widths, self.summed.walks))
 
     @cached_property
     def slots(self) -> list[int]:
+        """The numbers of the surface's CVs among those of the hills."""
         return [self.hills.names.index(name) for name in self.on]
 
     @cached_property
     def axes(self) -> list[Axis]:
+        """A grid that holds all hills, in all their CVs. States and barriers are found on it, whatever is shown."""
         return self._axes(None, None)
 
+    @property
+    def _running_shares(self) -> Floats:
+        """The shares of the run after which the states' free energies are computed. The last is one."""
+        if self.is_opes_state:
+            return np.ones(1)
+        return np.arange(1, _RUNNING + 1) / _RUNNING
+
     def _refuse_what_cannot_be_had(self, stages: int) -> None:
-        hills, is_state = self.hills, not self.summed.walks
+        """Raise unless the files can give the surface, the states and the number of `stages` that are asked for."""
+        hills = self.hills
         if len(hills.names) > max(_MOST_POINTS):
             raise PcavarsError(
                 f"hills on {len(hills.names)} CVs need too large a grid. Give the run's COLVAR file instead"
             )
-        for name in (*self.on, *(self.ranges.columns if self.ranges else ())):
+        columns = list(self.on)
+        if self.ranges:
+            columns += self.ranges.columns
+        for name in columns:
             if name not in hills.names:
                 raise PcavarsError(
                     f"{hills.files[0]} has hills on {listing(hills.names)}. For {name}, give the run's COLVAR"
                 )
         if self.is_adaptive and self.ranges:
-            raise PcavarsError(f"{hills.files[0]}: {_ADAPTIVE}")
-        if is_state and stages:
+            raise PcavarsError(f"{hills.files[0]}: {hill_flaws.ADAPTIVE}")
+        if self.is_opes_state and stages:
             raise PcavarsError("--stages goes with HILLS. A STATE file holds only the last estimate")
-        if np.isnan(self.thermal_energy) and (is_state or self.ranges or len(self.on) < len(hills.names)):
-            what = "the kernels of OPES" if is_state else "states, and integrating a CV out,"
-            raise PcavarsError(f"{what} need the run's temperature, which no file states. Pass --temperature")
+        if np.isnan(self.thermal_energy):
+            need = "need the run's temperature, which no file states. Pass --temperature"
+            if self.is_opes_state:
+                raise PcavarsError(f"the kernels of OPES {need}")
+            if self.ranges or len(self.on) < len(hills.names):
+                raise PcavarsError(f"states, and integrating a CV out, {need}")
 
-    def _of_narrow_hills(self) -> Iterator[str]:
-        """Name hills that fall between the points of the largest grid, and refuse to weigh given states by them."""
-        coarse = [
-            name
-            for name, ratio in zip(self.hills.names, steps_in_widths(self.hills, self.axes), strict=True)
-            if ratio > _COARSE
-        ]
-        if not coarse:
-            return
-        # Where hills lie densely their sum is smooth, and a coarse grid serves all the same.
-        hills, lows = self.hills, np.array([axis.low for axis in self.axes])
-        steps = np.array([axis.step for axis in self.axes])
-        centres = hills.centres[:: len(hills.centres) // 300 + 1]
-        at_centres, on_points = (
-            at_points(hills, hills.heights, points)
-            for points in (centres, lows + steps * np.rint((centres - lows) / steps))
-        )
-        if np.mean(at_centres - on_points) < _MISSED * np.mean(at_centres):
-            return
-        problem = (
-            f"The hills are too narrow (SIGMA) for any grid that spans their range of {listing(coarse)}, so their sum "
-            "cannot weigh states. Give the run's COLVAR instead"
-        )
-        if self.ranges:
-            raise PcavarsError(f"{hills.files[0]}: {problem}")
-        yield f"{problem}."
+    def _flaws(self, partition: Partition, free: Floats) -> list[str]:
+        """Return a sentence for each reason why the sum of the hills, `free`, cannot weigh the states of a partition.
 
-    def _of_interval(self, partition: Partition, free: Floats) -> Iterator[str]:
-        """Name the states that reach beyond INTERVAL, where the bias is level whatever the free energy."""
-        if self.hills.interval is None or np.isnan(self.thermal_energy):
-            return
-        (low, high), (axis,), centres = self.hills.interval, self.axes, self.hills.centres
-        labels, is_outside = self._assign(partition, centres), (centres[:, 0] < low) | (centres[:, 0] > high)
-        # The hills' centres are frames of the run, and the last bias reweights them.
-        flattening = 1 - 1 / factor if (factor := self.hills.bias_factors[-1]) > 1 else 1.0
-        logs = -flattening * np.interp(centres[:, 0], axis.points, free) / self.thermal_energy
-        for number, name in enumerate(partition.names):
-            if (is_inside := labels == number).any():
-                weights = np.exp(logs[is_inside] - logs[is_inside].max())
-                if (share := weights[is_outside[is_inside]].sum() / weights.sum()) > _BEYOND:
-                    yield (
-                        f"{share:.0%} of {name} lies beyond INTERVAL={low:g},{high:g}, where the bias is level, so the "
-                        "hills do not give its free energy. Give the run's COLVAR instead, or a --state within that."
-                    )
+        Raise if the hills are too narrow for states that the user gave.
+        """
+        flaws = []
+        too_narrow = hill_flaws.describe_narrow_hills(self.hills, self.axes)
+        if too_narrow and self.ranges:
+            raise PcavarsError(f"{self.hills.files[0]}: {too_narrow}")
+        if too_narrow:
+            flaws.append(f"{too_narrow}.")
+        if self.hills.interval is not None and not np.isnan(self.thermal_energy):
+            (axis,) = self.axes
+            labels = self._assign(partition, self.hills.centres)
+            reduced = free / self.thermal_energy
+            flaws += hill_flaws.describe_states_beyond_interval(self.hills, labels, partition.names, axis, reduced)
+        return flaws
 
     def _axes(self, bins: Sequence[int] | None, spans: Sequence[Sequence[float]] | None) -> list[Axis]:
+        """Make an axis for each CV of the hills. Those of the surface get any `bins` and `spans` that are given."""
         starts = [repeat.support for repeat in self.summed.repeats if isinstance(repeat, Deposit) and repeat.start]
-        axes = covering_axes(
-            self.hills, most=_MOST_POINTS[len(self.hills.names)], also=np.concatenate(starts) if starts else None
-        )
-        for n, slot in enumerate(self.slots):
+        also = None
+        if starts:
+            also = np.concatenate(starts)
+        axes = covering_axes(self.hills, most=_MOST_POINTS[len(self.hills.names)], also=also)
+        for number, slot in enumerate(self.slots):
             usual = axes[slot]
-            low, high = spans[n] if spans else (usual.low, usual.high)
-            if usual.periodic and not np.allclose((low, high), (usual.low, usual.high), atol=0.002 * (high - low)):
-                raise PcavarsError(f"{self.on[n]} is periodic, so its range is {usual.low:.6g} to {usual.high:.6g}")
-            low, high = (usual.low, usual.high) if usual.periodic else (low, high)
-            count = bins[n] if bins else min(max(round((high - low) / usual.step), 1), 10 * usual.size)
+            low, high = spans[number] if spans else (usual.low, usual.high)
+            if usual.periodic:
+                if not is_whole_turn((low, high), (usual.low, usual.high), high - low):
+                    name = self.on[number]
+                    raise PcavarsError(f"{name} is periodic, so its range is {usual.low:.6g} to {usual.high:.6g}")
+                low = usual.low
+                high = usual.high
+            if bins:
+                count = bins[number]
+            else:
+                count = min(max(round((high - low) / usual.step), 1), _MOST_GROWTH * usual.size)
             axes[slot] = Axis.between(low, high, count, usual.periodic)
         return axes
 
-    def _stages(self, axes: Sequence[Axis], shares: Floats) -> dict[float, tuple[Floats, ...]]:
-        """After each of these shares of the run, each repeat's free energy in all its variables."""
+    def _sums_by_share(self, axes: Sequence[Axis], shares: Floats) -> dict[float, tuple[Floats, ...]]:
+        """Return, by each of these rising `shares` of the run, each repeat's free energy on `axes` in all its CVs."""
         grids = zip(*(self._free_energies(repeat, axes, shares) for repeat in self.summed.repeats), strict=True)
         return dict(zip(shares.tolist(), grids, strict=True))
 
     def _free_energies(self, repeat: Deposit | OpesState, axes: Sequence[Axis], shares: Floats) -> Iterator[Floats]:
+        """Yield one repeat's free energy on `axes` after each of these `shares` of its run. A STATE gives only one."""
         if isinstance(repeat, Deposit):
             counts = np.ceil(shares * len(repeat) - 1e-9).astype(int).tolist()
-            return (-self.summed.unit.size * grid for grid in repeat.on_grid(axes, counts, as_free_energy=True))
-        # The kernels of OPES_METAD_EXPLORE estimate the sampled distribution, which is flatter by the bias factor.
-        kernels, factor = repeat.kernels, repeat.bias_factor if repeat.explores else 1.0
-        sums = on_grid(kernels, kernels.heights, axes, [len(kernels.heights)])
-        return (-self.thermal_energy * factor * np.log(grid + repeat.epsilon) for grid in sums)
+            for grid in repeat.on_grid(axes, counts, as_free_energy=True):
+                yield -self.summed.unit.size * grid
+            return
+        factor = 1.0
+        if repeat.explores:  # its kernels estimate the sampled distribution, which is flatter by the bias factor
+            factor = repeat.bias_factor
+        kernels = repeat.kernels
+        for grid in on_grid(kernels, kernels.heights, axes, [len(kernels.heights)]):
+            yield -self.thermal_energy * factor * np.log(grid + repeat.epsilon)
 
     def _projected(self, free: Floats) -> Floats:
-        """Along the variables in use, with its minimum at zero."""
-        return Surface(self.hills.names, (), free, free).marginal(self.slots, self.thermal_energy).free
+        """Return a free energy in all CVs of the hills along those of the surface, with its minimum at zero."""
+        return marginal_free_energy(free, self.slots, self.thermal_energy)
 
     def _surface(self, axes: Sequence[Axis], repeats: Sequence[Floats]) -> Surface:
+        """Average the free energies of some `repeats`, in all CVs of the hills, to a surface with a standard error."""
         free = self._projected(np.mean(repeats, axis=0))
         error = np.full(free.shape, np.nan)
         if len(repeats) > 1:
-            weights, projected = (
-                np.exp(-free / self.thermal_energy),
-                np.array([self._projected(grid) for grid in repeats]),
-            )
+            # Each repeat has a zero of its own, so they are aligned by their Boltzmann averages.
+            weights = np.exp(-free / self.thermal_energy)
+            projected = np.array([self._projected(grid) for grid in repeats])
             levels = (projected * weights).reshape(len(projected), -1).sum(axis=1) / weights.sum()
-            error = (projected.T - levels).T.std(axis=0, ddof=1) / np.sqrt(len(projected))
+            error = _standard_error((projected.T - levels).T)
         return Surface(self.on, tuple(axes[slot] for slot in self.slots), free, error)
 
     def _barriers(
         self, states: Sequence[State], surface: Surface, members: Floats, free: Floats
     ) -> tuple[Barrier, ...]:
-        """`free` is in all variables. Each state starts from the point below its own minimum."""
+        """Return the barriers between the states on a `surface`.
+
+        Each state starts from the point below its own minimum of `free`, the free energy in all CVs of the hills.
+        `members` (S, points) says which points of that grid lie in which state.
+        """
         lowest = np.unravel_index(np.where(members > 0, free.ravel(), np.inf).argmin(axis=1), free.shape)
         starts = np.ravel_multi_index([lowest[slot] for slot in self.slots], surface.free.shape)
         return barriers_of(states, surface._replace(free=without_plateau(surface.free)), np.array(starts))
 
     def _partition(self, free: Floats) -> Partition:
+        """Return the user's states, or else the basins of `free`, the free energy along the CVs of the surface."""
         if self.ranges is not None:
             return self.ranges
         axes = [self.axes[slot] for slot in self.slots]
         visits = np.bincount(cells_of(axes, list(self.hills.centres.T[self.slots])), minlength=free.size + 1)
-        scale = (
-            self.thermal_energy
-            if np.isfinite(self.thermal_energy)
-            else self.summed.unit.usual_thermal_energy * self.summed.unit.size
-        )
-        return Basins.find(self.on, axes, free / scale, visits[:-1])
+        thermal_energy = self.thermal_energy
+        if not np.isfinite(thermal_energy):
+            thermal_energy = self.summed.unit.usual_thermal_energy * self.summed.unit.size
+        return Basins.find(self.on, axes, free / thermal_energy, visits[:-1])
 
     def _assign(self, partition: Partition, points: Floats) -> Ints:
-        names = self.hills.names
-        return partition.assign(
-            dict(zip(names, points.T, strict=True)), dict(zip(names, self.hills.domains, strict=True))
-        )
+        """Return the number of the state, or -1 for none, of each of some points (T, n) in all CVs of the hills."""
+        values = dict(zip(self.hills.names, points.T, strict=True))
+        domains = dict(zip(self.hills.names, self.hills.domains, strict=True))
+        return partition.assign(values, domains)
 
     def _transitions(self, partition: Partition) -> Ints:
-        slots, count = [self.hills.names.index(name) for name in partition.columns], len(partition.names)
+        """Count the transitions (S, S) between each two states, along the hills' centres of all walkers."""
+        count = len(partition.names)
+        if self.is_opes_state:
+            return np.zeros((count, count), int)
+        slots = [self.hills.names.index(name) for name in partition.columns]
         paths = []
         for hills in self.summed.walks:
             labels = self._assign(partition, hills.centres)
             for rows in interleaved_walkers(hills.times):
                 paths.append(StatePath(hills.centres[rows][:, slots], labels[rows], np.ones(len(rows)), rows[:0]))
-        return (
-            count_transitions(paths, self.hills.periods[slots], count).sum(axis=0)
-            if paths
-            else np.zeros((count, count), int)
-        )
+        return count_transitions(paths, self.hills.periods[slots], count).sum(axis=0)
 
     def _members(self, partition: Partition) -> Floats:
-        """(states, points) the share of each point's cell that lies in a state; none for one that no hill is in."""
-        points, steps = mesh(self.axes), np.array([axis.step for axis in self.axes])
-        shifts = (np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5 if self.ranges else np.zeros(1)
+        """Return the share (S, points) of each grid point's cell that lies in each state; 0 for a state of no hill."""
+        points = mesh(self.axes)
+        steps = np.array([axis.step for axis in self.axes])
+        shifts: Floats = np.zeros(1)
+        if self.ranges:
+            shifts = (np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5
         numbers = np.arange(len(partition.names))[:, None]
         members = sum(self._assign(partition, points + shift * steps) == numbers for shift in shifts) / len(shifts)
         return members * np.isin(numbers, self._assign(partition, self.hills.centres))
 
+    def _estimates(
+        self, members: Floats, sums: dict[float, tuple[Floats, ...]], links: Ints, has_flaws: bool
+    ) -> tuple[Floats, Floats]:
+        """Return the states' free energies (shares, S) as the run went on, and the errors (S,) of the last ones.
+
+        Args:
+            members: The share (S, points) of each grid point that lies in each state.
+            sums: By share of the run, each repeat's free energy on that grid.
+            links: The transitions that tie each later state to the first. Without any, its free energy is NaN.
+            has_flaws: Whether the hills cannot weigh states at all, so that only the first gets a number.
+        """
+        running = self._differences(members, [np.mean(sums[share], axis=0) for share in self._running_shares])
+        of_repeats = self._differences(members, sums[1.0])
+        is_unknown = np.full(len(links), has_flaws or self.is_adaptive)
+        if not self.is_opes_state:
+            is_unknown |= links == 0
+        running[:, 1:][:, is_unknown] = np.nan
+        of_repeats[:, 1:][:, is_unknown] = np.nan
+        if len(of_repeats) == 1:
+            return running, np.full(len(members), np.nan)
+        return running, _standard_error(of_repeats)
+
     def _differences(self, members: Floats, grids: Sequence[Floats]) -> Floats:
-        """(grids, states)."""
+        """Return each state's free energy relative to the first (grids, S), for each of some free energies on a grid.
+
+        `members` (S, points) has the share of each point that lies in each state.
+        """
         totals = np.array([members @ np.exp((grid.min() - grid.ravel()) / self.thermal_energy) for grid in grids])
         totals[totals == 0] = np.nan
         return self.thermal_energy * np.log(totals[:, :1] / totals)
 
-    def _verdict(self, partition: Partition, states: Sequence[State], links: Ints, running: Floats) -> tuple[bool, str]:
+    def _verdict(
+        self, faults: Sequence[str], partition: Partition, states: Sequence[State], links: Ints, running: Floats
+    ) -> tuple[bool, str]:
+        """Return whether the sum has converged, and the verdict. Known `faults` stand in place of all other signs.
+
+        `links` has the transitions that tie each later state to the first, and `running` (shares, S) the states' free
+        energies as the run went on.
+        """
+        if faults:
+            return verdicts.conclude(faults, "")
         if self.is_adaptive:
-            return verdicts.conclude([f"{_ADAPTIVE}."], "")
-        if not self.summed.walks:
+            return verdicts.conclude([f"{hill_flaws.ADAPTIVE}."], "")
+        if self.is_opes_state:
             worry = (
                 "A STATE file holds no history, so it cannot show convergence. For that, give the run's COLVAR instead."
             )
             return verdicts.conclude([worry], "")
         labels = self._assign(partition, self.hills.centres)
-        worries = list(
-            verdicts.describe_few_transitions(states, links, [bool((labels == n).any()) for n in range(len(states))])
-        )
+        is_visited = [bool((labels == number).any()) for number in range(len(states))]
+        worries = list(verdicts.describe_few_transitions(states, links, is_visited))
         if np.isnan(self.thermal_energy):
             worries.append("The differences between states need the run's temperature: pass --temperature.")
         elif not worries:
@@ -302,25 +346,45 @@ class HillSurface:
         remark = ""
         if len(self.summed.repeats) == 1:
             remark = "A sum of hills has no error bar. To get one, give the run's COLVAR instead."
-        return verdicts.conclude(
-            worries, "there are enough transitions, and the differences have levelled off", [remark]
-        )
+        passed = "there are enough transitions, and the differences have levelled off"
+        return verdicts.conclude(worries, passed, [remark])
 
     def _method(self) -> str:
-        summed, count = self.summed, len(self.summed.repeats)
-        files = listing(
-            file
-            for repeat in summed.repeats
-            for file in (repeat.files if isinstance(repeat, Deposit) else repeat.kernels.files)
-        )
-        mean = f"the mean, over {count} independent repeats, of " if count > 1 else ""
-        at = f", at {summed.unit.temperature(summed.thermostat.thermal_energy)}" if summed.thermostat else ""
-        what = f"the sum of {len(self.hills.heights):,} {'hills' if summed.walks else 'kernels of OPES'} from {files}"
-        if not summed.walks:
-            what = f"kT times the logarithm of {what}"
-        return f"Minus {mean}{what}{summed.unit.note}{at}"
+        """Say in a sentence what was summed, from which files, and at which temperature."""
+        summed = self.summed
+        files: list[object] = []
+        for repeat in summed.repeats:
+            if isinstance(repeat, Deposit):
+                files += repeat.files
+            else:
+                files += repeat.kernels.files
+        count = f"{len(self.hills.heights):,}"
+        if self.is_opes_state:
+            text = f"kT times the logarithm of the sum of {count} kernels of OPES from {listing(files)}"
+        else:
+            text = f"the sum of {count} hills from {listing(files)}"
+        if len(summed.repeats) > 1:
+            text = f"the mean, over {len(summed.repeats)} independent repeats, of {text}"
+        text += summed.unit.note
+        if summed.thermostat:
+            text += f", at {summed.unit.temperature(summed.thermostat.thermal_energy)}"
+        return f"Minus {text}"
 
     def _trace(self, hills: Hills) -> Trace:
-        rows = slice(None, None, -(-len(hills.times) // TRACE_ROWS))
-        times, heights = elapsed(hills.times)[rows], self.summed.unit.size * hills.deposited[rows]
+        """Thin out the centres and the heights of one walker's hills, for plots."""
+        rows = slice(None, None, stride_for(len(hills.times), TRACE_ROWS))
+        times = elapsed(hills.times)[rows]
+        heights = self.summed.unit.size * hills.deposited[rows]
         return Trace(times, hills.centres[rows][:, self.slots], heights, float(times[0]))
+
+
+def _gaussians_of(repeat: Deposit | OpesState) -> Hills:
+    """Return the hills of one run of metadynamics, or the kernels of one state of OPES."""
+    if isinstance(repeat, Deposit):
+        return repeat.hills
+    return repeat.kernels
+
+
+def _standard_error(estimates: Floats) -> Floats:
+    """Return the standard error of the mean of independent estimates, which run along the first axis."""
+    return estimates.std(axis=0, ddof=1) / np.sqrt(len(estimates))

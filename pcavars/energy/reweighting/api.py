@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.arrays import has_named_columns
 from pcavars.energy.reweighting.files import find_metadata, open_files
 from pcavars.energy.reweighting.frames import warn_if_few_effective

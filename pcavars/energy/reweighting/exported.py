@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import Unit
 from pcavars.energy.reweighting.arrays import as_table
 from pcavars.energy.reweighting.notes import INDEX_NAMES, NOTE_KEY

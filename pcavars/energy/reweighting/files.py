@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.runs.metadata import read_umbrellas
 from pcavars.io.formats.tables.colvar import Colvar, ColvarHeader, header_of, read_colvar
 from pcavars.io.formats.tables.hills import gaussian_kind

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.runs.reading import read_run
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar

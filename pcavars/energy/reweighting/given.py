@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pcavars.energy.records.columns import energy_unit
-from pcavars.energy.records.scene import ReweightingRequest, finite_column
+from pcavars.energy.records.columns import energy_unit, finite_column
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import Clue, Unit, settle_unit
 from pcavars.energy.reweighting import arrays, exported
 from pcavars.energy.reweighting.frames import require_valid_weights

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcavars.energy.records.scene import finite_column
+from pcavars.energy.records.columns import finite_column
 from pcavars.energy.reweighting.sources import Weighing
 from pcavars.energy.reweighting.weighted import Domains, Series, WeightedFrames, read_only
 from pcavars.io.formats.tables.colvar import Colvar

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.energy.records.columns import bias_components, variable_columns
-from pcavars.energy.records.scene import ReweightingRequest, finite_column, matching_rows
+from pcavars.energy.records.columns import bias_components, finite_column, variable_columns
+from pcavars.energy.records.joining import matching_rows
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.accounts import listed_biases
 from pcavars.energy.reweighting.series import (
     FEWEST_ROWS,

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcavars.energy.biases.kind import Bias, HillHistory
 from pcavars.energy.records.potentials import Parabola
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import require_one_setting
 from pcavars.energy.reweighting import mbar
 from pcavars.energy.reweighting.accounts import Window

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.energy.records.columns import variable_columns
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.api import require_whole_numbers
 from pcavars.energy.reweighting.arrays import as_runs, is_data, require_same_order
 from pcavars.energy.reweighting.exported import require_setting_of

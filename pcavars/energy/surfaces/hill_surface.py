@@ -183,7 +183,10 @@ class HillSurface:
         axes = covering_axes(self.hills, most=_MOST_POINTS[len(self.hills.names)], also=also)
         for number, slot in enumerate(self.slots):
             usual = axes[slot]
-            low, high = spans[number] if spans else (usual.low, usual.high)
+            low = usual.low
+            high = usual.high
+            if spans:
+                low, high = spans[number]
             if usual.periodic:
                 if not is_whole_turn((low, high), (usual.low, usual.high), high - low):
                     name = self.on[number]

@@ -97,14 +97,26 @@ def test_a_printed_variable_proves_the_pairing_where_the_clocks_mislead(top, bia
     assert_undoes(weights_of(run, "COLVAR"), bias[1:])
 
 
-def test_the_colvar_of_another_run_is_noticed(top, biased):
+@pytest.fixture
+def two_runs(top, biased):
+    """The words of `build` for the runs 0.xtc and 1.xtc, whose tables are C0 and C1."""
     frames, bias, length = biased
     for n, part in enumerate((slice(200), slice(200, 400))):
         write_timed_xtc(f"{n}.xtc", frames[part], np.arange(200.0))
         write_table(f"C{n}", "time pc1 opes.bias", np.arange(200.0), length[part], bias[part])
-    quietly_built(top, "0.xtc", "1.xtc", "--reweight", "C0", "C1", *AT_300)
-    assert "order" in refused("build", top, "0.xtc", "1.xtc", "--reweight", "C1", "C0", *AT_300, "-o", "swapped")
-    assert "same run" in cli("build", top, "0.xtc", "--reweight", "C1", *AT_300, "-o", "other").err
+    return [top, "0.xtc", "1.xtc"]
+
+
+def test_runs_with_their_own_colvars_give_no_warning(two_runs):
+    quietly_built(*two_runs, "--reweight", "C0", "C1", *AT_300)
+
+
+def test_swapped_colvars_are_refused(two_runs):
+    assert "order" in refused("build", *two_runs, "--reweight", "C1", "C0", *AT_300, "-o", "swapped")
+
+
+def test_the_colvar_of_another_run_is_noticed(two_runs):
+    assert "same run" in cli("build", *two_runs[:2], "--reweight", "C1", *AT_300, "-o", "other").err
 
 
 @needs_kernel

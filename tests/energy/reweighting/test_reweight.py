@@ -34,16 +34,25 @@ def test_reweighting_undoes_a_known_bias(rng):
     assert pcavars.load("out").eigenvalues == pytest.approx([1, 0.25], rel=0.03)
 
 
-def test_a_bias_is_matched_to_frames_by_time(frames, rng):
-    top, bias = saved("top.pdb", atom_lines(frames[0])), rng.normal(size=3 * len(frames))
-    trajectory = write_xtc("run.xtc", frames, timestep=3.0)
+@pytest.fixture
+def top(frames):
+    return saved("top.pdb", atom_lines(frames[0]))
+
+
+@pytest.fixture
+def trajectory(frames):
+    return write_xtc("run.xtc", frames, timestep=3.0)
+
+
+def test_a_bias_is_matched_to_frames_by_time(top, trajectory, frames, rng):
+    bias = rng.normal(size=3 * len(frames))
     weights = pcavars.BiasWeights(write_colvar("COLVAR", ["opes.bias"], bias), 300)
     expected = PCA(trajectory, topology=top, weights=np.exp(bias[::3] / (0.00831446261815 * 300))).run(step=2)
-    assert (
-        relative_error(PCA(trajectory, topology=top, weights=weights).run(step=2).projections, expected.projections)
-        < 1e-8
-    )
-    write_colvar("COLVAR", ["opes.bias"], bias[:100])
-    assert "no row at 102 ps" in refused(
-        "build", top, trajectory, "--reweight", "COLVAR", "--temperature", 300, "-o", "out"
-    )
+    found = PCA(trajectory, topology=top, weights=weights).run(step=2)
+    assert relative_error(found.projections, expected.projections) < 1e-8
+
+
+def test_a_table_that_ends_before_its_frames_is_refused(top, trajectory, rng):
+    write_colvar("COLVAR", ["opes.bias"], rng.normal(size=100))
+    message = refused("build", top, trajectory, "--reweight", "COLVAR", "--temperature", 300, "-o", "out")
+    assert "no row at 102 ps" in message

@@ -168,12 +168,18 @@ def test_each_bias_of_plumed_has_a_type_and_each_of_its_keywords_is_known(home):
         assert keywords <= (known_keywords(name) or keywords), (name, keywords - known_keywords(name))
 
 
-def test_walls_on_a_multicolvar_are_reweighted_and_never_ignored(rng):
-    walls = f"{X}ds: DISTANCES ATOMS1=1,2\nw: UWALLS DATA=ds AT=5 KAPPA=2\n"
+MANY_WALLS = f"{X}ds: DISTANCES ATOMS1=1,2\nw: UWALLS DATA=ds AT=5 KAPPA=2\n"
+
+
+def test_walls_on_a_multicolvar_are_reweighted(rng):
     x = drawn(lambda x: 2 * np.maximum(x, 0) ** 2, rng)
-    written("plumed.dat", walls + printing("x,w.bias"))
+    written("plumed.dat", MANY_WALLS + printing("x,w.bias"))
     assert_right(fes(colvar("COLVAR", x, w_bias=2 * np.maximum(x, 0) ** 2), "--on", "x", "--temperature", 300))
-    written("plumed.dat", walls + printing("x"))
+
+
+def test_unprinted_walls_on_a_multicolvar_are_never_ignored(rng):
+    x = drawn(lambda x: 2 * np.maximum(x, 0) ** 2, rng)
+    written("plumed.dat", MANY_WALLS + printing("x"))
     assert "UWALLS w" in refusal(colvar("COLVAR", x), "--on", "x", "--temperature", 300)
 
 

@@ -23,9 +23,8 @@ def switching(count, stays, rng, noise=0.2):
     """Values around -1 and 1, where they stay for these mean numbers of rows."""
     first = int(rng.random() < stays[1] / sum(stays))
     states = (first + np.arange(10 * count // min(stays) + 50)) % 2
-    return np.repeat(2.0 * states - 1, rng.geometric(1 / np.take(stays, states)))[:count] + noise * rng.normal(
-        size=count
-    )
+    levels = np.repeat(2.0 * states - 1, rng.geometric(1 / np.take(stays, states)))
+    return levels[:count] + noise * rng.normal(size=count)
 
 
 def table(name, x, **columns):
@@ -80,13 +79,16 @@ def test_windows_equal_pymbar(rng):
     edges = [np.append(p - (p[1] - p[0]) / 2, p[-1] + (p[1] - p[0]) / 2) for p in result.points]
     sums = np.histogram2d(x, y, edges, weights=1 / (np.exp(judge.f_k - 8 * (x[:, None] - centres) ** 2) @ counts))[0]
     expected = np.log(sums.max() / np.where(sums > 0, sums, np.nan))
-    assert np.allclose(result.free / KT, expected, atol=1e-4, equal_nan=True) and np.isnan(expected).any()
-    assert result.converged and result.windows[0].centre == {"x": pytest.approx(-3)}
+    assert np.allclose(result.free / KT, expected, atol=1e-4, equal_nan=True)
+    assert np.isnan(expected).any()
+    assert result.converged
+    assert result.windows[0].centre == {"x": pytest.approx(-3)}
 
 
 def test_a_gap_between_windows_says_where_to_add_one(rng):
     found = answer(*windows(rng, [-3, -2.5, -2, 2, 2.5, 3]), *TWO_STATES)
-    assert not found["converged"] and found["states"][1]["free_energy"] is None
+    assert not found["converged"]
+    assert found["states"][1]["free_energy"] is None
     assert abs(float(found["verdict"].partition("Add one at x = ")[2].split()[0].rstrip("."))) < 0.1
 
 
@@ -94,7 +96,9 @@ def test_one_crossing_is_never_converged_however_long_it_hovers(rng):
     x = np.concatenate([np.full(5000, -1.0), np.zeros(400), np.ones(5000)]) + 0.1 * rng.normal(size=10_400)
     for states in (TWO_STATES, ALONG_X):
         found = answer(table("COLVAR", x), *states)
-        assert not found["converged"] and found["crossings"] <= 2 and found["states"][1]["error"] is None
+        assert not found["converged"]
+        assert found["crossings"] <= 2
+        assert found["states"][1]["error"] is None
         assert "A reliable difference needs at least 10" in found["verdict"]
 
 
@@ -102,16 +106,29 @@ def test_runs_that_never_cross_have_no_difference_and_no_error_bar(rng):
     files = [table(name, centre + 0.2 * rng.normal(size=3000)) for name, centre in (("a", -1), ("b", 1))]
     found = answer(*files, *TWO_STATES, "-o", "fes.dat")
     assert found["states"][1] | {"place": ""} == {"name": "B", "free_energy": None, "error": None, "place": ""}
-    assert (found["crossings"], found["converged"]) == (0, False) and np.isnan(np.loadtxt("fes.dat")[:, 2]).all()
-    assert "No frame is in B" in answer("a", *TWO_STATES)["verdict"]
-    assert "only one basin" in answer("a", *ALONG_X)["verdict"]
+    assert found["crossings"] == 0
+    assert not found["converged"]
+    assert np.isnan(np.loadtxt("fes.dat")[:, 2]).all()
 
 
-def test_a_drift_and_few_effective_frames_are_named(rng):
-    x = np.concatenate([switching(10_000, stays, rng) for stays in ((150, 50), (50, 150))])
-    assert "drifts" in answer(table("COLVAR", x), *TWO_STATES)["verdict"]
-    found = answer(table("COLVAR", x, b_bias=5 * KT * rng.normal(size=len(x))), *TWO_STATES)
-    assert "The effective sample size is" in found["verdict"] and found["effective_frames"] < 100
+@pytest.mark.parametrize(("words", "expected"), [(TWO_STATES, "No frame is in B"), (ALONG_X, "only one basin")])
+def test_a_run_that_stays_in_one_state_is_told_so(rng, words, expected):
+    assert expected in answer(table("a", -1 + 0.2 * rng.normal(size=3000)), *words)["verdict"]
+
+
+@pytest.fixture
+def drifting(rng):
+    return np.concatenate([switching(10_000, stays, rng) for stays in ((150, 50), (50, 150))])
+
+
+def test_a_drift_is_named(drifting):
+    assert "drifts" in answer(table("COLVAR", drifting), *TWO_STATES)["verdict"]
+
+
+def test_few_effective_frames_are_named(drifting, rng):
+    found = answer(table("COLVAR", drifting, b_bias=5 * KT * rng.normal(size=len(drifting))), *TWO_STATES)
+    assert "The effective sample size is" in found["verdict"]
+    assert found["effective_frames"] < 100
 
 
 @pytest.mark.parametrize("second", [(50, 50), (25, 100)], ids=["agree", "disagree"])
@@ -123,7 +140,8 @@ def test_repeats_are_normalised_one_by_one_and_compared(rng, second):
     found = answer(*files, *TWO_STATES)
     share = (0.5 + second[1] / sum(second)) / 2
     assert found["states"][1]["free_energy"] == pytest.approx(KT * np.log(1 / share - 1), abs=0.5)
-    assert ("repeats disagree" in found["verdict"]) == (not found["converged"]) == (second != (50, 50))
+    assert ("repeats disagree" in found["verdict"]) == (second != (50, 50))
+    assert found["converged"] == (second == (50, 50))
     if second != (50, 50):  # the error is then the standard error of the two shares' mean
         assert found["states"][1]["error"] == pytest.approx(KT * (share - 0.5) / (share * (1 - share)), rel=0.5)
 
@@ -139,11 +157,11 @@ def test_a_run_in_two_files_or_with_a_restart_is_the_same_run(rng):
         assert answer(*files, *TWO_STATES)["states"] == expected["states"]
 
 
-def test_walkers_in_one_file_do_not_cross_into_each_other(rng):
-    x = np.tile([-1.0, 1.0], 1000) + 0.1 * rng.normal(size=2000)
-    assert answer(write_table("COLVAR", "time x", np.repeat(np.arange(1000), 2), x), *TWO_STATES)["crossings"] == 0
-    appended = write_table("COLVAR", "time x", np.tile(np.arange(1000), 2), np.append(x[::2], x[1::2]))
-    assert answer(appended, *TWO_STATES)["crossings"] == 0
+@pytest.mark.parametrize("order", ["C", "F"], ids=["taking turns", "one after another"])
+def test_walkers_in_one_file_do_not_cross_into_each_other(rng, order):
+    x = [-1.0, 1.0] + 0.1 * rng.normal(size=(1000, 2))
+    times = np.column_stack([np.arange(1000)] * 2)
+    assert answer(write_table("COLVAR", "time x", times.ravel(order), x.ravel(order)), *TWO_STATES)["crossings"] == 0
 
 
 @pytest.fixture
@@ -158,7 +176,9 @@ def test_a_basin_across_the_seam_is_one(angles):
     found, given = (
         free_energy(angles, ["x", "$y<b>"], 300, states=s) for s in (None, ["A:x=-1.5:1.5", "B:x=1.5:-1.5"])
     )
-    assert len(found.states) == 2 and found.crossings == given.crossings and found.converged
+    assert len(found.states) == 2
+    assert found.crossings == given.crossings
+    assert found.converged
     assert found.states[1].free_energy == pytest.approx(given.states[1].free_energy, abs=0.02)
     assert abs(given.states[1].free_energy - KT * np.log(3)) < 3 * given.states[1].error
     assert given.running[-1, 2] == pytest.approx(given.states[1].free_energy)
@@ -170,17 +190,35 @@ def test_plumed_reads_the_table(angles):
 
     cli("fes", angles, "--on", "x,$y<b>", "--temperature", 300, "-o", "fes.dat", "--bins", "20,10")
     read = plumed.read_as_pandas("fes.dat")
-    assert list(read) == ["x", "$y<b>", "free", "error"] and len(read) == 200 and read["free"].min() == 0
-    assert read["x"][0] == pytest.approx(-np.pi) and Path("fes.dat").read_text().count("\n\n") == 10
+    assert list(read) == ["x", "$y<b>", "free", "error"]
+    assert len(read) == 200
+    assert read["free"].min() == 0
+    assert read["x"][0] == pytest.approx(-np.pi)
+    assert Path("fes.dat").read_text().count("\n\n") == 10
 
 
-def test_the_page_and_the_plots(angles, rng):
+def test_the_page_of_a_map_escapes_the_users_names(angles):
     cli("fes", angles, "--on", "x,$y<b>", "--temperature", 300, "--html", "map.html", "--state", "<i>$_:x=-1:1")
     text = Path("map.html").read_text()
-    assert text.count("<img") == 4 and "<i>" not in text and "&lt;i&gt;" in text and "http" not in text[:400]
-    result = free_energy(list(windows(rng, np.linspace(-2, 2, 9))), "y", 300, states=STATES)
-    assert pcavars.report(result, "windows.html") is result and Path("windows.html").read_text().count("<img") == 4
-    assert np.array_equal(plots.free_energy(result).axes[0].lines[0].get_ydata(), result.free, equal_nan=True)
+    assert text.count("<img") == 4
+    assert "<i>" not in text
+    assert "&lt;i&gt;" in text
+    assert "http" not in text[:400]
+
+
+@pytest.fixture
+def of_windows(rng):
+    return free_energy(list(windows(rng, np.linspace(-2, 2, 9))), "y", 300, states=STATES)
+
+
+def test_the_page_of_windows_has_four_plots(of_windows):
+    assert pcavars.report(of_windows, "windows.html") is of_windows
+    assert Path("windows.html").read_text().count("<img") == 4
+
+
+def test_the_plot_of_a_profile_shows_its_free_energy(of_windows):
+    line = plots.free_energy(of_windows).axes[0].lines[0]
+    assert np.array_equal(line.get_ydata(), of_windows.free, equal_nan=True)
 
 
 @pytest.mark.parametrize(
@@ -204,7 +242,9 @@ def test_the_page_and_the_plots(angles, rng):
 )
 def test_bad_input_gets_one_message_and_nothing_is_written(rng, words, expected):
     x = switching(500, (20, 20), rng)
-    table("COLVAR", x, b_bias=np.sin(x)), table("bare", x[::-1]), table("unprinted", x, metad_rct=np.arange(500))
+    table("COLVAR", x, b_bias=np.sin(x))
+    table("bare", x[::-1])
+    table("unprinted", x, metad_rct=np.arange(500))
     table("nan", np.where(np.arange(500) == 7, np.nan, x))
     assert expected in refused("fes", *words, "-o", "out/fes.dat", "--html", "out/fes.html")
     assert not Path("out").exists()
@@ -229,9 +269,19 @@ def test_the_fast_path_for_long_tables_reads_as_the_plain_one(rng, monkeypatch, 
         assert outcome() == expected
 
 
-def test_a_range_does_not_cut_the_states_and_a_copy_is_no_repeat(rng):
-    x = switching(5000, (30, 30), rng)
+@pytest.fixture
+def x(rng):
+    return switching(5000, (30, 30), rng)
+
+
+def test_a_range_does_not_cut_the_states(x):
     assert answer(table("COLVAR", x), *ALONG_X, "--range", -2, 0.9)["states"] == answer("COLVAR", *ALONG_X)["states"]
-    more = table("more", x, b_bias=np.sin(x))  # a second table of the same run
-    assert answer("COLVAR", more, *TWO_STATES)["states"] == answer(more, *TWO_STATES)["states"]
-    assert "a copy" in refused("fes", "COLVAR", table("again", x), *ALONG_X)
+
+
+def test_a_second_table_of_a_run_is_no_repeat(x):
+    more = table("more", x, b_bias=np.sin(x))
+    assert answer(table("COLVAR", x), more, *TWO_STATES)["states"] == answer(more, *TWO_STATES)["states"]
+
+
+def test_a_copy_is_refused(x):
+    assert "a copy" in refused("fes", table("COLVAR", x), table("again", x), *ALONG_X)

@@ -1,6 +1,8 @@
 """Langevin dynamics through the real kernel, under each bias that we write, gives the exact free energy."""
 
 import re
+import shutil
+from contextlib import chdir
 from pathlib import Path
 
 import langevin
@@ -18,6 +20,23 @@ DEFINITIONS = {
     "periodic": "x: TORSION ATOMS=3,4,1,2 NOPBC\n",
 }
 STATES = {"left": {"x": (None, 0)}, "right": {"x": (0, None)}}
+
+
+@pytest.fixture(scope="module")
+def once(tmp_path_factory):
+    """Give a function that copies the files of a simulation into the test's folder, and runs it only the first time."""
+    folders = {}
+
+    def copy(simulation, *arguments):
+        key = (simulation, *arguments)
+        if key not in folders:
+            folder = tmp_path_factory.mktemp("simulated")
+            with chdir(folder):
+                simulation(*arguments)
+            folders[key] = folder
+        shutil.copytree(folders[key], ".", dirs_exist_ok=True)
+
+    return copy
 
 
 def biased_input(potential, bias, **flags):
@@ -45,36 +64,61 @@ def assert_exact(result, potential):
     seen = np.isfinite(result.free) & (expected < expected.min() + 7 * KT)
     level = np.log(np.exp(-result.free[seen] / KT).sum() / np.exp(-expected[seen] / KT).sum())
     misses = (result.free + KT * level - expected)[seen] / result.error[seen]
-    assert seen.sum() > 20 and np.sqrt(np.mean(misses**2)) < 2 and np.median(result.error[seen]) < 0.3 * KT
+    assert seen.sum() > 20
+    assert np.sqrt(np.mean(misses**2)) < 2
+    assert np.median(result.error[seen]) < 0.3 * KT
     assert abs(result.states[1].free_energy - langevin.difference(potential)) < 3 * result.states[1].error < 1.5 * KT
     assert result.converged, result.verdict
 
 
-@pytest.mark.parametrize("potential", DEFINITIONS)
-@pytest.mark.parametrize("bias", ["metad", "pbmetad", "opes"])
-def test_an_adaptive_bias(potential, bias):
+def adaptive_run(potential, bias):
     flags = {"barrier": 20} if bias == "opes" else {"bias_factor": 5}
     simulate(biased_input(potential, bias, pace=50, sigma=[0.15, 0.15], **flags), potential, 40_000, seed=1)
-    result = pcavars.free_energy("run/COLVAR", "x", 300, states=STATES)
-    assert_exact(result, potential)
-    assert "Dropped the first 20%" in result.verdict and f"{bias}." in result.method
-    assert len(pcavars.free_energy("run/COLVAR", "x", 300).states) == 2
-    assert " K, not 350 K" in refused("fes", "run/COLVAR", "--on", "x", "--temperature", 350, "-o", "fes.dat")
-    if bias == "metad":
-        assert_other_columns_do(potential)
 
 
-def assert_other_columns_do(potential):
-    """Without rbias, and then without any bias, the hills step in."""
-    Path("run/plumed.dat").unlink(), Path("run/plumed.log").unlink()
-    header, rows = Path("run/COLVAR").read_text().partition("\n")[::2]
-    saved("run/COLVAR", header.replace("metad.rbias", "other") + "\n" + rows)
+@pytest.mark.parametrize("potential", DEFINITIONS)
+@pytest.mark.parametrize("bias", ["metad", "pbmetad", "opes"])
+class TestAnAdaptiveBias:
+    @pytest.fixture(autouse=True)
+    def finished_run(self, once, in_own_folder, potential, bias):
+        once(adaptive_run, potential, bias)
+
+    def test_gives_the_exact_answer_without_its_first_fifth(self, potential, bias):
+        result = pcavars.free_energy("run/COLVAR", "x", 300, states=STATES)
+        assert_exact(result, potential)
+        assert "Dropped the first 20%" in result.verdict
+        assert f"{bias}." in result.method
+
+    def test_shows_two_basins(self):
+        assert len(pcavars.free_energy("run/COLVAR", "x", 300).states) == 2
+
+    def test_is_refused_at_another_temperature(self):
+        assert " K, not 350 K" in refused("fes", "run/COLVAR", "--on", "x", "--temperature", 350, "-o", "fes.dat")
+
+
+def hide_columns(old, new):
+    """Leave the run without its input and log, and with other names in the header of its table."""
+    Path("run/plumed.dat").unlink()
+    Path("run/plumed.log").unlink()
+    header, _, rows = Path("run/COLVAR").read_text().partition("\n")
+    saved("run/COLVAR", header.replace(old, new) + "\n" + rows)
+
+
+@pytest.mark.parametrize("potential", DEFINITIONS)
+def test_without_rbias_the_hills_give_the_offsets(once, potential):
+    once(adaptive_run, potential, "metad")
+    hide_columns("metad.rbias", "other")
     result = pcavars.free_energy("run/COLVAR", "x", 300, states=STATES)
     assert_exact(result, potential)
     assert "c(t) from HILLS" in result.method
-    saved("run/COLVAR", header.replace(".", "-") + "\n" + rows)
-    for files in ("run/COLVAR", ["run/COLVAR", "run/HILLS"]):
-        assert_exact(pcavars.free_energy(files, "x", 300, states=STATES), potential)
+
+
+@pytest.mark.parametrize("potential", DEFINITIONS)
+@pytest.mark.parametrize("files", ["run/COLVAR", ["run/COLVAR", "run/HILLS"]], ids=["found", "named"])
+def test_without_any_bias_column_the_hills_give_the_bias(once, potential, files):
+    once(adaptive_run, potential, "metad")
+    hide_columns(".", "-")
+    assert_exact(pcavars.free_energy(files, "x", 300, states=STATES), potential)
 
 
 @pytest.mark.parametrize("potential", DEFINITIONS)
@@ -108,30 +152,50 @@ def test_steering_is_refused():
 METAD = "m: METAD ARG={} HEIGHT=1 PACE=10 BIASFACTOR=6 TEMP=300 {}\n"
 
 
+def short_run(potential, line):
+    simulate([saved("plumed.dat", DEFINITIONS[potential] + line)], potential, 3001, seed=2)
+
+
+def sum_hills_on_the_grid_of(path, *flags):
+    settings = [line.split()[-1] for line in Path(path).read_text().splitlines() if line.startswith("#! SET")]
+    lows, highs, sizes, periodic = (settings[n::4] for n in range(4))
+    bins = [str(int(size) - (word == "false")) for size, word in zip(sizes, periodic, strict=True)]
+    grid = ["--min", ",".join(lows), "--max", ",".join(highs), "--bin", ",".join(bins)]
+    assert not process(PLUMED, "sum_hills", "--hills", "HILLS", "--mintozero", *grid, *flags).returncode
+
+
+def largest_difference(ours, theirs):
+    without_error = np.loadtxt(ours)[:, :-1]
+    return np.abs(without_error - np.loadtxt(theirs)[:, : without_error.shape[1]]).max()
+
+
+TWO_CVS = METAD.format("x,y", "SIGMA=0.15,0.2")
+
+
 @pytest.mark.parametrize(
     ("potential", "line", "flags"),
     [
-        ("double_well", METAD.format("x,y", "SIGMA=0.15,0.2"), []),
-        ("double_well", METAD.format("x,y", "SIGMA=0.15,0.2"), ["--on", "y"]),
-        ("double_well", METAD.format("x,y", "SIGMA=20 ADAPTIVE=DIFF SIGMA_MIN=0.05,0.05"), []),
+        ("double_well", TWO_CVS, []),
+        ("double_well", METAD.format("x,y", "SIGMA=20 ADAPTIVE=DIFF SIGMA_MIN=0.05,0.05"), ["--bins", 80]),
         ("double_well", "m: METAD ARG=x HEIGHT=0.3 PACE=10 SIGMA=0.15\n", []),
         ("periodic", METAD.format("x", "SIGMA=0.3"), []),
     ],
-    ids=["two", "projected", "tilted", "untempered", "periodic"],
+    ids=["two", "tilted", "untempered", "periodic"],
 )
-def test_hills_equal_sum_hills(potential, line, flags):
-    simulate([saved("plumed.dat", DEFINITIONS[potential] + line)], potential, 3001, seed=2)
-    cli("fes", "HILLS", "-o", "whole.dat", "--stages", 3)
-    cli("fes", "HILLS", "-o", "ours.dat", *flags)
-    settings = [line.split()[2:] for line in Path("whole.dat").read_text().splitlines() if line.startswith("#! SET")]
-    lows, highs, sizes, _ = (",".join(value for _, value in settings[n::4]) for n in range(4))
-    bins = ",".join(str(int(size) - (potential != "periodic")) for size in sizes.split(","))
-    words = [PLUMED, "sum_hills", "--hills", "HILLS", "--mintozero", "--min", lows, "--max", highs, "--bin", bins]
-    assert not process(*words, *["--idw", "y", "--kt", KT] * bool(flags), "--outfile", "theirs.dat").returncode
-    assert not process(*words, "--stride", 100, "--outfile", "stage").returncode
-    for first, second in (("ours.dat", "theirs.dat"), ("whole.1.dat", "stage0.dat")):
-        ours, theirs = np.loadtxt(first)[:, :-1], np.loadtxt(second)
-        assert np.abs(ours - theirs[:, : ours.shape[1]]).max() < 0.01
+def test_hills_and_their_stages_equal_sum_hills(once, potential, line, flags):
+    once(short_run, potential, line)
+    cli("fes", "HILLS", "-o", "ours.dat", "--stages", 3, *flags)
+    sum_hills_on_the_grid_of("ours.dat", "--stride", 100, "--outfile", "stage")
+    assert largest_difference("ours.1.dat", "stage0.dat") < 0.01
+    assert largest_difference("ours.dat", max(Path().glob("stage*.dat"))) < 0.01
+
+
+def test_projected_hills_equal_sum_hills(once):
+    once(short_run, "double_well", TWO_CVS)
+    cli("fes", "HILLS", "-o", "whole.dat")
+    cli("fes", "HILLS", "-o", "ours.dat", "--on", "y")
+    sum_hills_on_the_grid_of("whole.dat", "--idw", "y", "--kt", KT, "--outfile", "theirs.dat")
+    assert largest_difference("ours.dat", "theirs.dat") < 0.01
 
 
 def test_the_hills_of_repeats_are_averaged_and_not_added():
@@ -140,17 +204,40 @@ def test_the_hills_of_repeats_are_averaged_and_not_added():
         path = saved(f"{seed}/plumed.dat", DEFINITIONS["periodic"] + METAD.format("x", "SIGMA=0.3"))
         simulate([path], "periodic", 15_000, seed)
     result = pcavars.free_energy(["1/HILLS", "2/HILLS", "3/HILLS"], states=STATES)
-    assert "3 independent repeats" in result.method and "300 K" in result.method and result.states[1].error > 0
+    assert "3 independent repeats" in result.method
+    assert "300 K" in result.method
+    assert result.states[1].error > 0
     assert np.ptp(result.free - langevin.periodic(result.points[0])) < KT
-    assert "300 K, not 400 K" in refused("fes", "1/HILLS", "--temperature", 400)
 
 
-def test_a_bias_without_a_label_and_hills_in_other_units():
-    lines = "UNITS ENERGY=kcal/mol\n" + DEFINITIONS["periodic"] + METAD.format("x", "SIGMA=0.3")[3:]
+def test_hills_are_refused_at_another_temperature(once):
+    once(short_run, "periodic", METAD.format("x", "SIGMA=0.3"))
+    assert "300 K, not 400 K" in refused("fes", "HILLS", "--temperature", 400)
+
+
+def unlabelled_run_in_kcal():
+    lines = "UNITS ENERGY=kcal/mol\n" + DEFINITIONS["periodic"] + METAD.format("x", "SIGMA=0.3").removeprefix("m: ")
     simulate([saved("plumed.dat", lines + "PRINT ARG=* STRIDE=5 FILE=COLVAR\n")], "periodic", 3000, seed=1)
+
+
+def test_a_bias_without_a_label_is_reweighted_in_its_unit(once):
+    once(unlabelled_run_in_kcal)
     assert "c(t) from HILLS, in units of 4.184" in pcavars.free_energy("COLVAR", "x", 300).method
+
+
+def test_hills_in_kcal_have_their_temperature(once):
+    once(unlabelled_run_in_kcal)
     assert "at 300 K" in pcavars.free_energy("HILLS").method
+
+
+def test_the_log_tells_the_unit_of_hills(once):
+    once(unlabelled_run_in_kcal)
     Path("plumed.dat").unlink()
     assert "in units of 4.184" in pcavars.free_energy("HILLS").method
+
+
+def test_bare_hills_in_kcal_ask_for_their_unit(once):
+    once(unlabelled_run_in_kcal)
+    Path("plumed.dat").unlink()
     Path("plumed.log").unlink()
     assert "--units kcal/mol" in refused("fes", "HILLS")

@@ -28,9 +28,8 @@ def test_under_twenty_effective_frames_in_a_state_are_a_sign(frames, signs):
 def test_the_error_of_few_blocks_has_students_factor(monkeypatch, rng):
     monkeypatch.setattr(reweighted, "block_counts", lambda *_: [blocks.FEWEST_BLOCKS])
     shares = np.array([0.3, 0.4, 0.6, 0.7])
-    x = np.concatenate([rng.permutation(np.arange(6000) < 6000 * share) for share in shares]) + rng.normal(
-        0, 0.01, 24_000
-    )
+    is_in_b = np.concatenate([rng.permutation(np.arange(6000) < 6000 * share) for share in shares])
+    x = is_in_b + rng.normal(0, 0.01, 24_000)
     result = pcavars.free_energy(x, "x", 300, states=["A:x=:0.5", "B:x=0.5:"])
     plain = KT * 4 * shares.std(ddof=1) / 2  # the slope of ln(p / (1 - p)) at one half, times the error of p
     assert result.states[1].error / plain == pytest.approx(1.197, abs=0.02)  # the t that covers 68% with 3 degrees

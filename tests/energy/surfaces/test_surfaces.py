@@ -15,10 +15,10 @@ ON_X = ["--on", "x", "--temperature", 300]
 SIDES = ["left:x=:0", "right:x=0:"]
 
 
-@pytest.fixture
-def flattened(rng):
+@pytest.fixture(scope="module")
+def flattened():
     """x under a bias that takes off most of the barrier, and that bias."""
-    x = drawn(lambda x: -0.8 * double_well(x), rng, 40_000)
+    x = drawn(lambda x: -0.8 * double_well(x), np.random.default_rng(20), 40_000)
     return x, -0.8 * double_well(x)
 
 
@@ -28,35 +28,53 @@ def test_a_smooth_surface_is_the_sum_of_its_kernels(rng, period):
     weights, widths = rng.random(3000), np.array([0.3, 0.2])
     options = {"weights": weights, "periodic": {"x": (-np.pi, np.pi)} if period else None, "states": SIDES}
     result = free_energy(points, "x,y", 300, smooth=widths, bins=30, **options)
-    offsets = [at[:, None] - own for at, own in zip(result.points, points.T, strict=True)]
+    offsets = [at[:, None] - values for at, values in zip(result.points, points.T, strict=True)]
     offsets[0] -= period * np.rint(offsets[0] / (2 * np.pi))
-    along_x, along_y = (np.exp(-0.5 * (own / width) ** 2) for own, width in zip(offsets, widths, strict=True))
+    along_x, along_y = (np.exp(-0.5 * (offset / width) ** 2) for offset, width in zip(offsets, widths, strict=True))
     density = (along_x * weights) @ along_y.T
     expected = KT * np.log(density.max() / density)
-    assert np.abs(result.free - expected)[expected < KT].max() < 0.03 * KT and (result.error[expected < KT] > 0).all()
+    assert np.abs(result.free - expected)[expected < KT].max() < 0.03 * KT
+    assert (result.error[expected < KT] > 0).all()
     assert result.states == free_energy(points, "x,y", 300, **options).states
 
 
-def test_neither_states_nor_barriers_depend_on_what_is_shown(flattened):
-    table = colvar("COLVAR", flattened[0], b_bias=flattened[1])
-    plain, *others = (
-        fes(table, *ON_X, *flags, states=[]) for flags in ([], ["--smooth"], ["--smooth", 0.4], ["--range", -1, 0.5])
-    )
-    assert all((own["states"], own["barriers"]) == (plain["states"], plain["barriers"]) for own in others)
-    (barrier,), x = plain["barriers"], np.linspace(-1.2, 1.2, 2001)
-    top, left, right = double_well(x[abs(x) < 0.5]).max(), double_well(x).min(), double_well(x[x > 0]).min()
-    assert barrier["between"] == ["A", "B"] and 0 < barrier["error"] < 0.2 * KT
-    assert (barrier["forward"], barrier["backward"]) == pytest.approx(
-        (top - left, top - right), abs=3 * barrier["error"]
-    )
+@pytest.fixture(scope="module")
+def table(flattened, tmp_path_factory):
+    x, bias = flattened
+    return colvar(tmp_path_factory.mktemp("flattened") / "COLVAR", x, b_bias=bias)
+
+
+@pytest.fixture(scope="module")
+def plain(table):
+    return fes(table, *ON_X, states=[])
+
+
+@pytest.mark.parametrize("flags", [["--smooth"], ["--smooth", 0.4], ["--range", -1, 0.5]], ids=str)
+def test_neither_states_nor_barriers_depend_on_what_is_shown(table, plain, flags):
+    shown = fes(table, *ON_X, *flags, states=[])
+    assert shown["states"] == plain["states"]
+    assert shown["barriers"] == plain["barriers"]
+
+
+def test_a_barrier_is_that_of_the_potential(plain):
+    (barrier,) = plain["barriers"]
+    x = np.linspace(-1.2, 1.2, 2001)
+    top = double_well(x[abs(x) < 0.5]).max()
+    assert barrier["between"] == ["A", "B"]
+    assert 0 < barrier["error"] < 0.2 * KT
+    assert barrier["forward"] == pytest.approx(top - double_well(x).min(), abs=3 * barrier["error"])
+    assert barrier["backward"] == pytest.approx(top - double_well(x[x > 0]).min(), abs=3 * barrier["error"])
+
+
+def test_two_widths_for_one_cv_are_refused(table):
     assert "width" in refused("fes", table, *ON_X, "--smooth", 0.1, 0.2)
 
 
 def test_only_neighbours_have_a_barrier(rng):
     x = rng.uniform(-2.5, 2.5, 30_000)
     result = free_energy(x, temperature=300, weights=np.exp(2 * np.cos(np.pi * x) - 0.3 * x))
-    assert [own.place[:11] for own in result.states] == ["around x = "] * 3
-    assert [own.between for own in result.barriers] == [("A", "B"), ("B", "C")]
+    assert [state.place[:11] for state in result.states] == ["around x = "] * 3
+    assert [barrier.between for barrier in result.barriers] == [("A", "B"), ("B", "C")]
 
 
 def test_basins_that_meet_only_at_a_summit_have_no_barrier(rng):
@@ -65,50 +83,96 @@ def test_basins_that_meet_only_at_a_summit_have_no_barrier(rng):
     periodic = dict.fromkeys("xy", (-np.pi, np.pi))
     result = free_energy(angles, ["x", "y"], 300, weights=np.exp(-2 * energies), periodic=periodic)
     assert len(result.states) == 6  # three saddles along y on each side, and three along x
-    assert [own.forward for own in result.barriers] == pytest.approx([4 * KT] * 9, abs=0.5 * KT)
+    assert [barrier.forward for barrier in result.barriers] == pytest.approx([4 * KT] * 9, abs=0.5 * KT)
 
 
-def test_a_short_runs_third_basin_and_products_far_up_are_found(rng):
+def test_a_short_runs_third_basin_is_found(rng):
     x = rng.choice([-5.0, 4.0, 5.0], 400) + 0.12 * rng.normal(size=400)
     assert len(free_energy(x, temperature=300).states) == 3
+
+
+def test_the_noise_of_a_short_run_makes_no_basin(rng):
     assert len(free_energy(rng.normal(size=(400, 2)), temperature=300).states) == 1
+
+
+def test_a_product_far_up_is_found(rng):
     x = rng.uniform(-1.5, 1.5, 20_000)
     state = free_energy(x, temperature=300, bias=-KT * (30 * (x**2 - 1) ** 2 + 10 * np.tanh(3 * x))).states[1]
     assert state.free_energy == pytest.approx(20 * KT, abs=0.3 * KT)
 
 
-def test_three_variables_are_shown_as_their_marginals(rng):
+@pytest.fixture(scope="module")
+def three_cvs(tmp_path_factory):
+    rng = np.random.default_rng(20)
     points = rng.normal(size=(20_000, 3)) + np.outer(rng.integers(0, 2, 20_000), [0, 0, 6])
-    table = write_colvar("COLVAR", "abc", points)
-    cli("fes", table, "--on", "a,b,c", "--temperature", 300, "--html", "page.html", "-o", "fes.dat")
+    return write_colvar(tmp_path_factory.mktemp("three") / "COLVAR", "abc", points)
+
+
+@pytest.fixture(scope="module")
+def cube(three_cvs):
+    return free_energy(three_cvs, "a,b,c", 300, bins=12)
+
+
+def test_the_page_of_three_cvs_shows_each_pair(three_cvs):
+    cli("fes", three_cvs, "--on", "a,b,c", "--temperature", 300, "--html", "page.html", "-o", "fes.dat")
     assert Path("page.html").read_text().count("The third CV is integrated out") == 3
-    result, pair = (free_energy(table, names, 300, bins=12) for names in ("a,b,c", "a,c"))
-    assert np.allclose(result.surface.marginal((0, 2), KT).free, pair.free, equal_nan=True)
-    assert len(result.states) == 2 and [axes.get_ylabel() for axes in plots.free_energy(result).axes[:3]] == [
-        "b",
-        "c",
-        "c",
-    ]
 
 
-def test_arrays_and_data_frames_give_what_their_file_gives(flattened):
+def test_a_marginal_of_three_cvs_is_the_surface_of_two(three_cvs, cube):
+    pair = free_energy(three_cvs, "a,c", 300, bins=12)
+    assert np.allclose(cube.surface.marginal((0, 2), KT).free, pair.free, equal_nan=True)
+
+
+def test_basins_are_found_in_three_cvs(cube):
+    assert len(cube.states) == 2
+
+
+def test_the_plot_of_three_cvs_shows_each_pair(cube):
+    assert [axes.get_ylabel() for axes in plots.free_energy(cube).axes[:3]] == ["b", "c", "c"]
+
+
+@pytest.fixture(scope="module")
+def from_file(table):
+    return free_energy(table, "x", 300, states=SIDES).states[1]
+
+
+def test_a_file_gives_the_exact_difference(from_file):
+    assert abs(from_file.free_energy - EXACT) < 3 * from_file.error
+
+
+def data_frame(x, bias):
+    return pandas.DataFrame({"x": x, "w": np.exp(bias / KT), "b.bias": bias, "note": "text"})
+
+
+FORMS = {
+    "bias": lambda x, bias: (x, {"bias": bias}),
+    "weights": lambda x, bias: (x[:, None], {"weights": 7 * np.exp(bias / KT)}),
+    "mapping in kcal": lambda x, bias: ({"x": x}, {"bias": bias / 4.184, "units": "kcal/mol"}),
+    "two runs": lambda x, bias: ([x[:9000], x[9000:]], {"weights": np.exp(bias / KT)}),
+    "printed bias": lambda x, bias: (data_frame(x, bias), {}),
+    "column of weights": lambda x, bias: (data_frame(x, bias), {"weights": "w"}),
+    "column of energies": lambda x, bias: (data_frame(x, bias)[["x", "w"]].assign(v=bias), {"bias": "v"}),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_arrays_and_data_frames_give_what_their_file_gives(flattened, from_file, form):
+    data, options = FORMS[form](*flattened)
+    state = free_energy(data, "x", 300, states=SIDES, **options).states[1]
+    assert state.free_energy == pytest.approx(from_file.free_energy, abs=1e-5)
+
+
+def test_given_weights_take_no_assumption_and_no_bias(flattened):
     x, bias = flattened
-    expected = free_energy(colvar("COLVAR", x, b_bias=bias), "x", 300, states=SIDES).states[1]
-    assert abs(expected.free_energy - EXACT) < 3 * expected.error
-    frame = pandas.DataFrame({"x": x, "w": np.exp(bias / KT), "b.bias": bias, "note": "text"})
-    for data, options in [
-        (x, {"bias": bias}),
-        (x[:, None], {"weights": 7 * np.exp(bias / KT)}),
-        ({"x": x}, {"bias": bias / 4.184, "units": "kcal/mol"}),
-        ([x[:9000], x[9000:]], {"weights": np.exp(bias / KT)}),
-        (frame, {}),
-        (frame, {"weights": "w"}),
-        (frame[["x", "w"]].assign(v=bias), {"bias": "v"}),
-    ]:
-        assert free_energy(data, "x", 300, states=SIDES, **options).states[1].free_energy == pytest.approx(
-            expected.free_energy, abs=1e-5
-        )
-    assert not free_energy(x, "x", 300, weights=np.exp(bias / KT)).assumptions
+    result = free_energy(x, "x", 300, weights=np.exp(bias / KT))
+    assert not result.assumptions
+    assert not result.biases
+
+
+def test_given_weights_refuse_an_input(rng):
+    Path("plumed.dat").write_text(X + "PRINT ARG=x FILE=COLVAR\n")
+    with pytest.raises(PcavarsError, match="taken as they are"):
+        free_energy(rng.normal(size=50), "x", weights=rng.random(50), inputs="plumed.dat")
 
 
 @pytest.mark.parametrize(
@@ -128,12 +192,15 @@ def test_bad_arrays_get_a_message(rng, options, expected):
         free_energy(rng.normal(size=50), **{"temperature": 300} | options)
 
 
-def test_hills_and_rows_in_another_order_are_no_frames(rng):
-    frame = pandas.DataFrame(rng.random((50, 3)), columns=["x", "sigma_x", "height"])
+def test_a_data_frame_of_hills_is_refused(rng):
     with pytest.raises(PcavarsError, match="holds hills"):
-        free_energy(frame, "x", 300)
+        free_energy(pandas.DataFrame(rng.random((50, 3)), columns=["x", "sigma_x", "height"]), "x", 300)
+
+
+def test_energies_in_another_order_are_refused(rng):
+    frame = pandas.DataFrame(rng.random((50, 2)), columns=["x", "v"])
     with pytest.raises(PcavarsError, match="another index"):
-        free_energy(frame[["x"]][::-1], "x", 300, bias=frame["height"])
+        free_energy(frame[["x"]][::-1], "x", 300, bias=frame["v"])
 
 
 @needs_kernel

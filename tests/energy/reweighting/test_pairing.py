@@ -54,7 +54,8 @@ def assert_undoes(weights, bias):
 def test_equal_counts_with_other_times_are_paired_by_time(top, biased):
     frames, bias, _ = biased
     times = 10.0 * np.arange(401)
-    run, table = write_timed_xtc("run.xtc", frames[1:], times[1:]), "COLVAR"
+    run = write_timed_xtc("run.xtc", frames[1:], times[1:])
+    table = "COLVAR"
     write_table(table, "time opes.bias", times[:-1], bias[:-1])
     weights = weights_of(run, table)
     assert_undoes(weights[:-1], bias[1:-1])
@@ -130,7 +131,8 @@ def test_the_colvar_of_another_run_is_noticed(two_runs):
 )
 def test_an_energy_in_two_columns_counts_once(lines, rng):
     frames = np.zeros((300, 2, 3))
-    frames[:, 1, 0] = 20 + (shift := 2 * rng.normal(size=300))
+    shift = 2 * rng.normal(size=300)
+    frames[:, 1, 0] = 20 + shift
     head = f"d: DISTANCE ATOMS=1,2\nv: CUSTOM ARG=d FUNC=-{0.375 * KT}*(x-20)^2 PERIODIC=NO\n"
     replay(saved("plumed.dat", f"{head}{lines} FILE=COLVAR\n").absolute(), frames)
     said = cli("build", "COLVAR", "--columns", "d", "-n", 1, "--reweight", "COLVAR", *AT_300, "-o", "out")
@@ -149,7 +151,8 @@ def test_bookkeeping_columns_are_no_features(rng):
 
 
 def test_umbrella_windows_give_the_unbiased_covariance(rng):
-    stiffness, names = 16.0, [f"COLVAR.{n}" for n in range(17)]
+    stiffness = 16.0
+    names = [f"COLVAR.{n}" for n in range(17)]
     for name, centre in zip(names, np.linspace(-4, 4, 17), strict=True):
         x = (stiffness * centre + np.sqrt(1 + stiffness) * rng.normal(size=3000)) / (1 + stiffness)
         bias = KT * stiffness / 2 * (x - centre) ** 2
@@ -159,7 +162,8 @@ def test_umbrella_windows_give_the_unbiased_covariance(rng):
 
 def test_steering_is_refused(rng):
     centre = np.linspace(0, 5, 500)
-    x, y = centre + 0.1 * rng.normal(size=500), rng.normal(size=500)
+    x = centre + 0.1 * rng.normal(size=500)
+    y = rng.normal(size=500)
     write_table("COLVAR", "time x y pull.bias", np.arange(500), x, y, 100 * (x - centre) ** 2)
     assert "steering" in refused("build", "COLVAR", "--reweight", "COLVAR", *AT_300, "-o", "out")
 
@@ -183,12 +187,16 @@ def test_every_nth_frame_of_a_part_of_the_run(top, biased, has_variable):
 
 def write_as_sander(name, frames, times):
     with netcdf_file(name, "w", version=2) as file:
-        file.Conventions, file.program = "AMBER", "sander"
+        file.Conventions = "AMBER"
+        file.program = "sander"
         for dimension, size in (("frame", None), ("spatial", 3), ("atom", frames.shape[1])):
             file.createDimension(dimension, size)
         time = file.createVariable("time", "f", ("frame",))
         coordinates = file.createVariable("coordinates", "f", ("frame", "atom", "spatial"))
-        time[:], time.units, coordinates[:], coordinates.units = times, "picosecond", 10 * frames, "angstrom"
+        time[:] = times
+        time.units = "picosecond"
+        coordinates[:] = 10 * frames
+        coordinates.units = "angstrom"
     return name
 
 

@@ -18,7 +18,8 @@ from pcavars import PCA
 
 def test_weights_count_like_repeated_frames(frames, rng):
     repeats = rng.integers(0, 4, len(frames))
-    weighted, repeated = PCA(frames, weights=repeats).run(), PCA(np.repeat(frames, repeats, axis=0)).run()
+    weighted = PCA(frames, weights=repeats).run()
+    repeated = PCA(np.repeat(frames, repeats, axis=0)).run()
     assert np.allclose(weighted.components, repeated.components, atol=1e-7)
     assert np.allclose(weighted.explained_variance, repeated.explained_variance)
 

@@ -16,7 +16,8 @@ from langevin import KT
 import pcavars
 
 pytestmark = needs_kernel
-ON_X, AT_300 = ["--on", "x"], ["--temperature", 300]
+ON_X = ["--on", "x"]
+AT_300 = ["--temperature", 300]
 PLAIN = METAD.replace("BIASFACTOR=6", "").replace("HEIGHT=1", "HEIGHT=0.15")
 PRINTS = printing("x,m.bias") + printing("x,m.rbias", "RBIAS")
 

@@ -47,7 +47,8 @@ def by_pymbar(samples, biases):
 
 @pytest.mark.parametrize("kinds", [[harmonic], [flat], [formula], [shifted], [harmonic, flat, formula, unbiased]])
 def test_windows_of_any_shape_equal_pymbar(rng, kinds):
-    samples, biases = [], []
+    samples = []
+    biases = []
     for n, centre in enumerate(np.linspace(-1.3, 1.3, 14).round(2).tolist()):
         lines, bias = kinds[n % len(kinds)](centre)
         samples.append(drawn(bias, rng, 800))
@@ -157,7 +158,9 @@ def test_windows_that_were_joined_in_one_file_are_refused(unprinted_windows):
     ("frames_kept", "clock"), [(slice(None), "anew"), (slice(None), "on"), (slice(2, None, 2), "on")]
 )
 def test_windows_whose_trajectories_were_joined(rng, frames_kept, clock):
-    top, tables, parts = saved("top.pdb", atom_lines(helix(8))), [], []
+    top = saved("top.pdb", atom_lines(helix(8)))
+    tables = []
+    parts = []
     for n, centre in enumerate(np.linspace(-2, 2, 5)):
         amounts = (4 * centre + np.sqrt(5) * relaxing(301, 2, rng)) / 5
         parts.append(breathing(amounts, rng))

@@ -37,7 +37,8 @@ def answer(*words):
 
 @pytest.mark.parametrize("crossings", [8, 20, 100])
 def test_one_sigma_holds_the_truth_about_two_times_in_three(crossings):
-    stay, hits = 4000 // crossings, []
+    stay = 4000 // crossings
+    hits = []
     for seed in range(50):
         x = switching(4000, (3 * stay // 2, stay // 2), np.random.default_rng(seed))
         state = free_energy(table("COLVAR", x, b_bias=KT * np.tanh(5 * x) / 2), "x", 300, states=STATES).states[1]
@@ -70,8 +71,10 @@ def test_the_errors_of_windows_are_honest_too():
 def test_windows_equal_pymbar(rng):
     from pymbar import MBAR
 
-    centres, counts = np.linspace(-3, 3, 13), 1500 + 50 * np.arange(13)
-    result = free_energy(files := list(windows(rng, centres, counts)), ["x", "y"], 300)
+    centres = np.linspace(-3, 3, 13)
+    counts = 1500 + 50 * np.arange(13)
+    files = list(windows(rng, centres, counts))
+    result = free_energy(files, ["x", "y"], 300)
     x, y = np.concatenate([np.loadtxt(file) for file in files])[:, 1:3].T
     judge = MBAR(8 * (x - centres[:, None]) ** 2, counts)
     assert np.allclose([window.free_energy / KT for window in result.windows], judge.f_k, atol=1e-4)
@@ -147,7 +150,8 @@ def test_repeats_are_normalised_one_by_one_and_compared(rng, second):
 
 
 def test_a_run_in_two_files_or_with_a_restart_is_the_same_run(rng):
-    x, times = switching(6000, (60, 40), rng), np.arange(6000)
+    x = switching(6000, (60, 40), rng)
+    times = np.arange(6000)
     rows = np.column_stack([times, x, np.sin(x) - 5])
     expected = answer(write_table("whole", "time x opes.bias", rows), *TWO_STATES)
     for name, part in (("one", rows[:2501]), ("two", rows[2500:])):

@@ -58,7 +58,8 @@ def biased_input(potential, bias, **flags):
 
 def assert_exact(result, potential):
     """The profile and the difference, within their stated errors."""
-    (points,), exact = result.points, getattr(langevin, potential)
+    (points,) = result.points
+    exact = getattr(langevin, potential)
     inside = points[:, None] + (points[1] - points[0]) * np.linspace(-0.475, 0.475, 20)
     expected = -KT * np.log(np.exp(-exact(inside) / KT).mean(axis=1))
     seen = np.isfinite(result.free) & (expected < expected.min() + 7 * KT)

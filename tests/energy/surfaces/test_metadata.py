@@ -8,7 +8,8 @@ from biased import assert_right, colvar, drawn, fes, gap, refusal, written
 from helpers import cli
 from langevin import KT
 
-CENTRES, KAPPA = np.linspace(-1.5, 1.5, 21), 200.0
+CENTRES = np.linspace(-1.5, 1.5, 21)
+KAPPA = 200.0
 
 
 def bare_windows(rng, stated=KAPPA, more=""):
@@ -38,7 +39,8 @@ def test_a_unit_that_the_frames_belie_is_not_converged(rng):
 
 
 def test_a_last_row_that_was_cut_short_is_dropped(rng):
-    path, window = bare_windows(rng), Path("windows/3.xvg")
+    path = bare_windows(rng)
+    window = Path("windows/3.xvg")
     window.write_text(window.read_text()[:-6])
     assert "3.xvg, line 1001: dropped" in cli("fes", path, "--temperature", 300).err
 
@@ -65,7 +67,8 @@ def test_as_the_input_of_tables_it_finds_their_column_and_counts_a_printed_restr
 
 @pytest.mark.parametrize("form", ["wrapped", "around its centre", "centres to 360"])
 def test_angles_in_degrees_are_periodic(rng, form):
-    angles, lines = np.linspace(-180, 180, 36_000, endpoint=False), []
+    angles = np.linspace(-180, 180, 36_000, endpoint=False)
+    lines = []
     free = 4 * np.sin(np.radians(angles))
     for at in range(-180, 180, 15):
         density = np.exp(-(free + 0.01 * ((angles - at + 180) % 360 - 180) ** 2) / KT)

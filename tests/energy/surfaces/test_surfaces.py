@@ -25,7 +25,8 @@ def flattened():
 @pytest.mark.parametrize("period", [0, 2 * np.pi])
 def test_a_smooth_surface_is_the_sum_of_its_kernels(rng, period):
     points = (rng.normal(size=(3000, 2)) * [1.5, 1] + np.pi) % (2 * np.pi) - np.pi
-    weights, widths = rng.random(3000), np.array([0.3, 0.2])
+    weights = rng.random(3000)
+    widths = np.array([0.3, 0.2])
     options = {"weights": weights, "periodic": {"x": (-np.pi, np.pi)} if period else None, "states": SIDES}
     result = free_energy(points, "x,y", 300, smooth=widths, bins=30, **options)
     offsets = [at[:, None] - values for at, values in zip(result.points, points.T, strict=True)]

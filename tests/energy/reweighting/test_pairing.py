@@ -217,7 +217,7 @@ def test_clocks_that_never_meet_are_not_blamed_on_the_stride(top, biased):
     frames, bias, _ = biased
     write_table("COLVAR", "time opes.bias", np.arange(401.0), bias)
     run = write_timed_xtc("run.xtc", frames[:300], 1000.0 + np.arange(300))
-    with pytest.raises(pcavars.PcavarsError, match=r"their times do not match.*--first-row"):
+    with pytest.raises(pcavars.PcavarsError, match=r"their times do not match.*first_row"):
         weights_of(run, "COLVAR")
 
 

@@ -167,11 +167,11 @@ def _check_tables(tables: Data, n_trajectories: int, selection: Selection, names
     """Raise unless a CV of both atoms and named arguments has one table for each trajectory, and any other has none."""
     if not len(selection) or not names:
         if tables is not None:
-            raise PcavarsError("--colvar (arguments=...) is for a reference that has both atoms and arguments")
+            raise PcavarsError("--colvar is for a reference that has both atoms and arguments")
     elif tables is None or len(as_list(tables)) != n_trajectories:
         raise PcavarsError(
             f"this CV has atoms and the arguments {listing(names)}. Give one COLVAR file for each trajectory, with "
-            "--colvar (arguments=...)"
+            "--colvar"
         )
 
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from pcavars.dynamics.exploring.ledger import FRAMES_FILE, INPUT_FILE, TABLE_FILE, Ledger, Round
 from pcavars.dynamics.running.frames import open_frames
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.tables import weigh_tables
-from pcavars.energy.reweighting.weighted import Series, WeightedFrames
+from pcavars.energy.reweighting.weighted import times_of, Series, WeightedFrames
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.readers import Reader
@@ -49,7 +49,7 @@ class RoundFrames:
 
     def frame_numbers(self, series: Series) -> Ints:
         """Return for each row of a walker's series its frame in the trajectory; -1 for time zero, which has none."""
-        times = self.sampled.times(series)
+        times = times_of(self.sampled, series)
         return np.rint(times / self.interval).astype(np.int64) - 1
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pcavars.support.callers import names_arguments
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.arrays import has_named_columns
 from pcavars.energy.reweighting.files import find_metadata, open_files
@@ -19,6 +20,7 @@ from pcavars.support.errors import PcavarsError, listing, warn
 _MOST_WARNINGS = 5
 
 
+@names_arguments()
 def reweight(
     files: PathLike | Sequence[PathLike],
     temperature: float | None = None,
@@ -71,7 +73,7 @@ def reweight(
     if frames.weighing.is_bare:
         warn(
             f"{opened.tables[0].file} has no bias column, and no input shows a bias, so all weights are equal. If "
-            "there was a bias, name its column with columns=, or the input with inputs="
+            "there was a bias, name its column with `columns`, or the input with `inputs`"
         )
     warn_if_few_effective(frames.effective_frames, frames.n_frames)
     return frames

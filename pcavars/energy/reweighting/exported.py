@@ -109,10 +109,10 @@ def noted_periods(
             if lowest < low - (high - low) or highest > high + (high - low):
                 raise PcavarsError(
                     f"{name} was periodic from {low:.4g} to {high:.4g}, but runs from {lowest:.4g} to {highest:.4g} "
-                    "in this table. Give its new ends with periodic=, or give the column another name"
+                    "in this table. Give its new ends with `periodic`, or give the column another name"
                 )
         elif name not in note["columns"] and any(_fills(lowest, highest, *ends) for ends in note["periodic"].values()):
-            warn(f"{name} spans the range of a periodic column, but is taken as not periodic. If it is, pass periodic=")
+            warn(f"{name} spans the range of a periodic column, but is taken as not periodic. If it is, pass `periodic`")
     return periodic
 
 

@@ -90,7 +90,7 @@ def read_entries(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[f
         elif parts is not None and not periodic:
             warn(
                 f"{title} has lost the attrs that to_pandas gave it, so no column is taken as periodic. If one is, "
-                "pass periodic="
+                "pass `periodic`"
             )
         settings |= arrays.period_settings(periodic, columns)
         entries.append(DataEntry(title, columns, settings, note, parts))

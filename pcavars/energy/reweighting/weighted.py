@@ -77,6 +77,19 @@ class WeightedFrames(Displayed):
         return _end_to_end([series.weights for series in self.series])
 
     @property
+    def times(self) -> Floats:
+        """The time of each frame as it was printed, shape (T,); NaN in runs whose table has no times."""
+        if "time" not in self.columns:
+            return read_only(np.full(self.n_frames, np.nan))
+        return self.column("time")
+
+    @property
+    def runs(self) -> Ints:
+        """The run of each frame, shape (T,): a number from 0 for each walker, umbrella window or repeat."""
+        lengths = [len(series.rows) for series in self.series]
+        return read_only(np.repeat(np.arange(len(lengths)), lengths))
+
+    @property
     def effective_frames(self) -> float:
         """The effective sample size of the weights."""
         return float(1 / (self.weights @ self.weights))
@@ -127,10 +140,6 @@ class WeightedFrames(Displayed):
         table.attrs[NOTE_KEY] = _note_for(self)
         return table
 
-    def times(self, series: Series) -> Floats:
-        """Return the time of each frame of one of the internal `series`."""
-        return self.weighing.runs[series.run].table.column("time")[series.rows]
-
     def __str__(self) -> str:
         return "\n".join([self._headline(), *self._notes()])
 
@@ -156,6 +165,11 @@ class WeightedFrames(Displayed):
         if self.weighing.dropped:
             notes.append(self.weighing.dropped)
         return notes
+
+
+def times_of(frames: WeightedFrames, series: Series) -> Floats:
+    """Return the time of each frame of one of the series."""
+    return frames.weighing.runs[series.run].table.column("time")[series.rows]
 
 
 def strata_of(frames: WeightedFrames) -> list[list[int]]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pcavars.support.callers import names_arguments
 from pcavars.energy.records.columns import variable_columns
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.api import require_whole_numbers
@@ -17,6 +18,7 @@ from pcavars.energy.reweighting.given import GivenData, read_entries
 from pcavars.energy.reweighting.series import using_columns
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.energy.reweighting.weighted import WeightedFrames
+from pcavars.energy.runs.run import with_further_problem
 from pcavars.energy.runs.reading import read_run
 from pcavars.energy.runs.summed import read_summed
 from pcavars.energy.surfaces import labels as labelling
@@ -68,6 +70,7 @@ class _SurfaceRequest:
         return replace(self, names=self.names or tuple(names))
 
 
+@names_arguments()
 def free_energy(
     files: Any,
     on: str | Sequence[str] | None = None,
@@ -269,7 +272,7 @@ def _further_needs(table: Colvar, request: ReweightingRequest) -> str:
         with collected_warnings():
             read_run(table, np.arange(len(table.values)), request, next(iter(request.inputs), None))
     except PcavarsError as error:
-        return f". Besides, {str(error).removeprefix(f'{table.file}: ')}"
+        return with_further_problem("", error, table.file)
     return ""
 
 

@@ -14,7 +14,7 @@ from pcavars.dynamics.exploring.torsional.history import TorsionHistory
 from pcavars.dynamics.exploring.torsional.judging import TorsionStateFinder
 from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.dynamics.exploring.verdict import verdict
-from pcavars.energy.records.scene import ReweightingRequest
+from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.io.formats.tables.colvar import read_colvar
 

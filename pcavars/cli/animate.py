@@ -48,7 +48,7 @@ def run(options: Options) -> None:
     model = load(options.source)
     label = model.truncated(options.component).labels[-1]
     low, high = options.range or _extremes(model, options.source, label)
-    frames = enumerate(motion.swing(model, options.component, low, high, options.frames))
+    frames = enumerate(motion.positions_along(model, options.component, low, high, options.frames))
     content = motion.trajectory_content(options.output, motion.analysed_atoms(model), frames)
     write_files({options.output: content}, options.force)
     print(f"Wrote {options.frames} frames of {label}, from {low:.4g} to {high:.4g}, to {options.output}.")
@@ -57,13 +57,13 @@ def run(options: Options) -> None:
 def _extremes(model: "Model", folder: str, label: str) -> tuple[float, float]:
     """Return the lowest and the highest value of the score `label`: in the training frames, or as the model expects."""
     from pcavars.cv.loading import source_file, training_projection
-    from pcavars.plumed.biases.training import assumed_spreads
+    from pcavars.plumed.biases.training import assumed_training_ranges
 
     table = training_projection(source_file(folder))
     if table is not None:
         scores = table.values[:, table.slots([label])]
         return scores.min(), scores.max()
-    expected = assumed_spreads(model).get(label)
+    expected = assumed_training_ranges(model).get(label)
     if expected is None:
         raise PcavarsError(f"the model knows no extremes of {label}. Give them with --range FROM TO")
     return expected.low, expected.high

@@ -32,9 +32,9 @@ def run(options: Options) -> None:
 
 def evidence(options: Options) -> "Evidence":
     """Load the model, and read the frames that it is judged on: those given, or those that it was built from."""
-    from pcavars.cv.diagnostics.evidence import gather
+    from pcavars.cv.diagnostics.evidence import gather_evidence
 
     flags = ("start", "stop", "step", "topology", "timestep", "format")
     if not options.trajectories and any(getattr(options, flag) is not None for flag in flags):
         options.usage_error("--start, --stop, --step, --topology, --timestep and --format need the trajectories")
-    return gather(options.source, options.trajectories or None, shared.read_options(options))
+    return gather_evidence(options.source, options.trajectories or None, shared.read_options(options))

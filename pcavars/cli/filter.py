@@ -53,7 +53,7 @@ def run(options: Options) -> None:
     engine = LocalEngine()
     model = load(options.source)
     refuse_replacing_input([output, options.structure, options.errors], options.trajectories)
-    rebuild = partial(motion.filtered, model, motion.kept_columns(model, options.components))
+    rebuild = partial(motion.filter_frames, model, motion.component_factors(model, options.components))
     runs = open_runs_for(projector_of(model), options.trajectories, shared.read_options(options), engine)
     errors = []
 

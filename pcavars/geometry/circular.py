@@ -12,7 +12,7 @@ def nearest(offsets: Floats, periods: Floats) -> Floats:
     return offsets - periods * np.rint(offsets / np.where(periods > 0, periods, np.inf))
 
 
-def middle(values: Floats, periods: Floats, weights: Floats | None = None) -> Floats:
+def periodic_mean(values: Floats, periods: Floats, weights: Floats | None = None) -> Floats:
     """Return the means (n,) of values (T, n), weighted by `weights` (T,).
 
     A variable with a period gets its circular mean, within half a period of zero. A period of 0 means none.

@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from pcavars.cv.diagnostics.diagnostics import Diagnostics, diagnose_evidence, diagnostics_table, summary_lines
-from pcavars.cv.diagnostics.evidence import Evidence, gather
+from pcavars.cv.diagnostics.evidence import Evidence, gather_evidence
 from pcavars.cv.diagnostics.verdict import has_unjoined_states
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.surfaces.result import FreeEnergy
@@ -47,7 +47,7 @@ def report(
     if isinstance(source, FreeEnergy):
         write_files({Path(path): free_energy_page(source)}, force)
         return source
-    return write_report(gather(source, data), Path(path), temperature, force)
+    return write_report(gather_evidence(source, data), Path(path), temperature, force)
 
 
 def write_report(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pcavars.geometry.basins import split_basins
-from pcavars.plumed.biases.training import spread_of
+from pcavars.plumed.biases.training import training_range_of
 
 CENTRES = [[0], [0, 1], [0, 0.6, 5]]
 
@@ -25,4 +25,4 @@ def test_the_width_is_the_spread_inside_a_basin(rng, centres, shuffled):
     values = values_around(centres, rng)
     if shuffled:
         values = rng.permutation(values)
-    assert spread_of(values).basin == pytest.approx(0.1, rel=0.15)
+    assert training_range_of(values).basin == pytest.approx(0.1, rel=0.15)

@@ -12,7 +12,7 @@ from pcavars.cv.convert.placement import Placement
 from pcavars.cv.convert.reading import ImportedModes, modes_from_arrays, modes_from_file
 from pcavars.cv.convert.references import model_of_reference
 from pcavars.cv.model.model import Model
-from pcavars.cv.reference.meaning import gromacs_structures
+from pcavars.cv.reference.meaning import count_gromacs_structures
 from pcavars.cv.reference.reference import Reference
 from pcavars.io.formats.structures.reading import PDB_SUFFIXES
 from pcavars.io.formats.text import existing, first_lines, format_suffix
@@ -79,7 +79,7 @@ def _import_reference(reference: Reference, placement: Placement) -> Model:
     """Return the model of a PCAVARS reference file. Raise if the user chose its atoms, or it is for PCARMSD."""
     if any(choice is not None for choice in (placement.select, placement.fit, placement.target, placement.index)):
         raise PcavarsError("a reference file names its own atoms and fit, so --select, --fit and --target do not apply")
-    if gromacs_structures(reference.frames):
+    if count_gromacs_structures(reference.frames):
         raise PcavarsError(
             f"{reference.name} holds GROMACS's structures and then vectors, for PCARMSD. Add --average FILE"
         )

@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.cv.convert.reading import ImportedModes
-from pcavars.cv.features.coordinates import read_structure, settled, unplaced_space, with_target, with_target_walk
+from pcavars.cv.features.coordinates import (
+    read_structure,
+    unplaced_space,
+    with_origin_on_target,
+    with_target,
+    with_target_walk,
+)
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
 from pcavars.cv.spaces.coordinates import Coordinates
@@ -105,7 +111,7 @@ class Placement:
             eigenvalues=modes.eigenvalues,
             masses=np.repeat(mode_masses, 3),
         )
-        return settled(model)
+        return with_origin_on_target(model)
 
     def _layout(self, modes: ImportedModes) -> _AtomLayout:
         """Find the atoms of the system that the modes analyse and fit."""

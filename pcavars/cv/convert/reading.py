@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcavars.cv.model.model_file import read_arrays
-from pcavars.cv.reference.meaning import gromacs_structures
+from pcavars.cv.reference.meaning import count_gromacs_structures
 from pcavars.io.formats.modes.arrays import read_matrix
 from pcavars.io.formats.modes.cpptraj import TITLE, read_evecs
 from pcavars.io.formats.modes.gromacs import read_eigenvectors
@@ -165,7 +165,7 @@ def _from_pcarmsd(path: Path, average: PathLike) -> ImportedModes:
             )
     if len(np.unique(mean.atoms["index"])) < len(mean.atoms):
         raise PcavarsError(f"{average}: a serial stands twice. Each must be the atom's position in the system")
-    skipped = gromacs_structures(frames, mean)
+    skipped = count_gromacs_structures(frames, mean)
     if skipped:
         warn(
             f"{path} starts with {number_of(skipped, 'structure')} from GROMACS's eigenvec.trr, which PCARMSD takes "

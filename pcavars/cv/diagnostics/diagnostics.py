@@ -8,7 +8,7 @@ import numpy as np
 
 from pcavars.cv.diagnostics import thermodynamics
 from pcavars.cv.diagnostics.convergence import CosineCurve, compare_halves, cosine_content, cosine_curve
-from pcavars.cv.diagnostics.evidence import Evidence, gather
+from pcavars.cv.diagnostics.evidence import Evidence, gather_evidence
 from pcavars.cv.diagnostics.overlap import Comparison
 from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, table_lines
 from pcavars.cv.diagnostics.verdict import verdict
@@ -176,7 +176,7 @@ def diagnose(source: Any, data: Data = None, *, temperature: float | None = None
         data: The frames to judge; by default those from which the model was built.
         temperature: In K, for frequencies and entropies; 300 unless the model has its own.
     """
-    return diagnose_evidence(gather(source, data), temperature)
+    return diagnose_evidence(gather_evidence(source, data), temperature)
 
 
 def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnostics:

@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
         return [run[:: self.stride] for run in np.split(self.weights, np.cumsum(self.lengths)[:-1])]
 
 
-def gather(source: Any, data: Data = None, options: ReadOptions | None = None) -> Evidence:
+def gather_evidence(source: Any, data: Data = None, options: ReadOptions | None = None) -> Evidence:
     """Return a model with the frames by which to judge it: those of `data`, or else its own, as far as they are known.
 
     `source` is a Model, its folder, or an estimator that has run. `options` say how to read `data`.

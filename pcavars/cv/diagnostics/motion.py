@@ -20,7 +20,7 @@ from pcavars.support.units import ANGSTROM
 TRAJECTORY_SUFFIXES = (".pdb", ".xtc", ".trr", ".dcd", ".nc", ".ncdf", ".xyz")
 
 
-def kept_columns(model: Model, components: Sequence[int] | None) -> Floats:
+def component_factors(model: Model, components: Sequence[int] | None) -> Floats:
     """Return a factor (k,) for each of the model's scores: 1 if it is among `components`, which count from 1, else 0.
 
     Without `components` all are kept.
@@ -32,7 +32,7 @@ def kept_columns(model: Model, components: Sequence[int] | None) -> Floats:
     return np.isin(np.arange(1, model.n_components + 1), components).astype(float)
 
 
-def filtered(model: Model, kept: Floats, frames: Snapshots) -> tuple[Floats, Floats, Floats]:
+def filter_frames(model: Model, kept: Floats, frames: Snapshots) -> tuple[Floats, Floats, Floats]:
     """Rebuild frames from only some of their scores, those whose factor in `kept` (k,) is 1.
 
     Return the frames' times (T,), the rebuilt positions (T, atoms, 3) or features (T, D), and each frame's error (T,):
@@ -47,10 +47,10 @@ def filtered(model: Model, kept: Floats, frames: Snapshots) -> tuple[Floats, Flo
     return frames.times, rebuilt, errors
 
 
-def swing(model: Model, component: int, low: float, high: float, count: int) -> Floats:
+def positions_along(model: Model, component: int, low: float, high: float, count: int) -> Floats:
     """Return positions (count, atoms, 3) in nm at even steps of one score, whose `component` counts from 1."""
     coordinates_of(model, "an animation")  # refuses a model of other features
-    scores = np.linspace(low, high, count)[:, None] * kept_columns(model, [component])
+    scores = np.linspace(low, high, count)[:, None] * component_factors(model, [component])
     return model.reconstruct(scores)
 
 

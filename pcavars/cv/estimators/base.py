@@ -15,7 +15,7 @@ from pcavars.cv.estimators.moments import covariance_with
 from pcavars.cv.estimators.preparation import CentredFeatures, ResourcePlan, load_features, read_options
 from pcavars.cv.estimators.settings import DataSettings, changed_settings
 from pcavars.cv.estimators.setup import TrainingSetup, set_up
-from pcavars.cv.features.coordinates import settled
+from pcavars.cv.features.coordinates import with_origin_on_target
 from pcavars.cv.features.requests import Contacts
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
@@ -143,7 +143,7 @@ class Estimator(Displayed, DataSettings):
         features = load_features(self, setup, self._plan(setup, engine), options, engine)
         with closing(features.data):
             if self.max_features is None or self.max_features >= features.space.size:
-                model = settled(self._estimate(features, engine))
+                model = with_origin_on_target(self._estimate(features, engine))
             else:
                 features, model = self._estimate_with_fewer_features(features, engine, self.max_features)
             self._results = self._project(model, features, setup)

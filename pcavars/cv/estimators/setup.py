@@ -11,7 +11,7 @@ from pcavars.cv.estimators.settings import DataSettings
 from pcavars.cv.features.coordinates import unplaced_space
 from pcavars.cv.features.requests import Columns, argument_space, internal_space
 from pcavars.cv.features.wholeness import with_walk, with_whole_pairs
-from pcavars.cv.frames.opening import open_runs, open_table, warn_if_rescaled, watched
+from pcavars.cv.frames.opening import open_runs, open_table, warn_if_rescaled, with_tear_watch
 from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.atoms import NO_ATOMS
@@ -142,7 +142,7 @@ def _set_up_internal(
     if settings.pbc:
         space = with_whole_pairs(space, topology, first_frame)
     runs = open_runs(sources, space.selection, (), options, engine)
-    return TrainingSetup(space, watched(runs, space), np.ones(space.size))
+    return TrainingSetup(space, with_tear_watch(runs, space), np.ones(space.size))
 
 
 def _set_up_coordinates(
@@ -168,7 +168,7 @@ def _set_up_coordinates(
     runs = open_runs(sources, space.selection, (), options, engine)
     if options.length_units is None:
         _warn_of_xyz_in_nm(runs[0], space, engine)
-    return TrainingSetup(space, watched(runs, space), masses)
+    return TrainingSetup(space, with_tear_watch(runs, space), masses)
 
 
 def _warn_of_xyz_in_nm(run: Run, space: Coordinates, engine: Engine) -> None:

@@ -107,7 +107,7 @@ def fit_frames(data: Dataset, space: Coordinates, given: Floats | None) -> Coord
     return space
 
 
-def settled(model: Model) -> Model:
+def with_origin_on_target(model: Model) -> Model:
     """Move a model's origin into the subspace through its fit target, if the two differ by rounding alone.
 
     No score changes, and PLUMED's RMSD from the target then gives the residual with no further term.

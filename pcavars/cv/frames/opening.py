@@ -109,10 +109,10 @@ def open_runs_for(
         return runs
     if isinstance(projector.atomic, Coordinates) and options.length_units is None:
         _check_xyz_units(runs, projector.atomic, engine)
-    return watched(runs, projector.atomic)
+    return with_tear_watch(runs, projector.atomic)
 
 
-def watched(runs: list[Run], space: Space) -> list[Run]:
+def with_tear_watch(runs: list[Run], space: Space) -> list[Run]:
     """Return runs that warn of torn molecules as they stream, and that give a space of coordinates whole frames."""
     return [replace(run, watch=tear_watch_for(space)) for run in runs]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pcavars.cv.reference.meaning import Meaning, gromacs_structures
+from pcavars.cv.reference.meaning import Meaning, count_gromacs_structures
 from pcavars.cv.reference.versions import MISREAD, NEW, OLD, REFUSED, on_both
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk
 from pcavars.support.errors import excerpt
@@ -105,7 +105,7 @@ def _frame_findings(meaning: Meaning) -> Iterator[Finding]:
     if meaning.has_atoms and not first.beta.any():
         cure = f"Set beta to 1.00; {_CONVERT}"
         yield Finding(first.line(0), "zero-beta", "beta is zero for all atoms of the first frame", cure, {NEW: REFUSED})
-    if gromacs_structures(meaning.frames):
+    if count_gromacs_structures(meaning.frames):
         message = (
             "the first two frames are the fit target and the mean from GROMACS, "
             "and PCARMSD or PCAVARS takes them for vectors"

@@ -10,7 +10,7 @@ import numpy as np
 from pcavars.cv.model.model import Model, coordinates_of
 from pcavars.cv.model.variable import projector_of
 from pcavars.cv.reference.meaning import WHOLE_MOLECULES_REMARK
-from pcavars.cv.reference.repair import filling_columns
+from pcavars.cv.reference.repair import scaled_to_fill_columns
 from pcavars.cv.spaces.coordinates import RIGID_MOTIONS, Coordinates
 from pcavars.io.formats.structures.reference_pdb import Frame
 from pcavars.support.aliases import Floats
@@ -90,7 +90,7 @@ class _AtomFile:
             length = 0.0
         if self.space.is_fitted:
             pull = np.zeros(3)
-        direction, _ = filling_columns(balanced)
+        direction, _ = scaled_to_fill_columns(balanced)
         return LinearForm(direction, length, pull)
 
     def possible_offsets(self) -> Floats:

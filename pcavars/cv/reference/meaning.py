@@ -54,7 +54,7 @@ def normalised(weights: Floats) -> Floats:
     return np.full(len(weights), 1 / max(len(weights), 1))
 
 
-def gromacs_structures(frames: Sequence[Frame], average: Frame | None = None) -> int:
+def count_gromacs_structures(frames: Sequence[Frame], average: Frame | None = None) -> int:
     """Count the leading frames, at most two, that are the fit target and the mean of an eigenvec.trr, not vectors.
 
     gmx trjconv titles them t= -1 and t= 0. Without titles they show by their likeness to the `average` structure.

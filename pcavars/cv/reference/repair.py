@@ -25,7 +25,7 @@ _FORM_CHANGES = {
 }
 
 
-def filling_columns(vector: Floats) -> tuple[Floats, float]:
+def scaled_to_fill_columns(vector: Floats) -> tuple[Floats, float]:
     """Scale a direction (N, 3) up to fill the columns of a PDB file, and round it to their digits.
 
     Returns:
@@ -81,7 +81,7 @@ def _as_direction(frame: Frame, meaning: Meaning) -> Frame:
     """Rewrite a later frame as a DIRECTION frame that holds its vector, with the atoms in the first frame's order."""
     positions, values = meaning.vector(frame)
     if meaning.is_end_point(frame) and positions.any():
-        positions, scale = filling_columns(positions)
+        positions, scale = scaled_to_fill_columns(positions)
         values = values * scale
     tidy = _tidied(frame, meaning, "DIRECTION")
     values_by_key = dict(tidy.values)

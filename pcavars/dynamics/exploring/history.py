@@ -12,7 +12,7 @@ from pcavars.dynamics.exploring.ledger import FRAMES_FILE, INPUT_FILE, TABLE_FIL
 from pcavars.dynamics.running.frames import open_frames
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.tables import weigh_tables
-from pcavars.energy.reweighting.weighted import times_of, Series, WeightedFrames
+from pcavars.energy.reweighting.weighted import Series, WeightedFrames, times_of
 from pcavars.io.formats.tables.colvar import read_colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.readers import Reader

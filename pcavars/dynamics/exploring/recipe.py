@@ -7,7 +7,7 @@ from pcavars.cv.estimators.base import Estimator
 from pcavars.dynamics.exploring.history import RoundHistory
 from pcavars.dynamics.exploring.ledger import RoundKind
 from pcavars.dynamics.exploring.verdict import Findings
-from pcavars.energy.surfaces.reweighted import Reweighted
+from pcavars.energy.surfaces.reweighted import ReweightedSurface
 from pcavars.pages.page import Plot
 from pcavars.support.aliases import Mask
 
@@ -49,7 +49,7 @@ class StateFinder(Protocol):
     """Finds the states in the last round of a history. The loop makes a new one after each stretch."""
 
     @property
-    def analysis(self) -> Reweighted:
+    def analysis(self) -> ReweightedSurface:
         """The states, with their frames and their free energies."""
 
     @property

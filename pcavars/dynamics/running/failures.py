@@ -9,7 +9,7 @@ import openmm
 from pcavars.dynamics.running.bridge import Bridge
 from pcavars.dynamics.running.dynamics import Dynamics
 from pcavars.dynamics.running.job import RunJob
-from pcavars.plumed.verification.kernel import explained
+from pcavars.plumed.verification.kernel import kernel_error
 from pcavars.support.errors import PcavarsError, innermost, listing
 
 
@@ -57,7 +57,7 @@ def _failure_message(job: RunJob, cause: BaseException, step: int, is_equilibrat
     folder_name = Path.cwd().name if folder == Path() else str(folder)
     kept = f"Its files are kept in {folder_name}"
     if not isinstance(cause, ArithmeticError | openmm.OpenMMException):
-        plumed_error = explained(innermost(cause), f"PLUMED stopped at {where}")
+        plumed_error = kernel_error(innermost(cause), f"PLUMED stopped at {where}")
         return f"{plumed_error}. {kept}"
     message = (
         f"the run blew up by {where}: {_first_line(cause)}. {kept}. A bias that is too steep for the time step does "

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.plumed.verification.kernel import explained
+from pcavars.plumed.verification.kernel import kernel_error
 from pcavars.pycv.environment import load_kernel
 from pcavars.support.errors import PcavarsError, innermost
 
@@ -42,7 +42,7 @@ def plumed_errors(context: str) -> Iterator[None]:
     except (PcavarsError, MemoryError):
         raise
     except Exception as error:
-        raise explained(innermost(error), context) from error
+        raise kernel_error(innermost(error), context) from error
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pcavars.dynamics.running import outputs
 from pcavars.io.formats.language import plumed_input as syntax
-from pcavars.io.formats.language.action import parsed, selects
+from pcavars.io.formats.language.action import parse_action, selects
 from pcavars.io.formats.language.catalogue import Memory
 from pcavars.io.formats.tables.colvar import header_of
 from pcavars.io.formats.tables.torn_lines import count_rows
@@ -67,7 +67,7 @@ def keeping_shared_hills(statements: Sequence[str]) -> list[str]:
 
 def _memories_of(statement: str) -> Iterator[Memory]:
     """Yield each thing that the action of a statement remembers from step to step, with the keywords that it has."""
-    action = parsed(statement)
+    action = parse_action(statement)
     for memory in action.facts.memories:
         keyword, _, value = memory.keyword.partition("=")
         if not keyword or (action.has(keyword) and value in ("", action.word(keyword))):
@@ -136,7 +136,7 @@ def _reading_saved_state(statement: str, statements: Sequence[str]) -> str | Non
 
 def _state_may_be_stale(statement: str, statements: Sequence[str]) -> bool:
     """Return whether a checkpoint can come at a step in which this bias does not update, and so saves no state."""
-    has_stride = parsed(statement).number("STRIDE", 1) > 1
+    has_stride = parse_action(statement).number("STRIDE", 1) > 1
     return has_stride or any(syntax.action_of(line) == "UPDATE_IF" for line in statements)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pcavars.energy.biases.types import is_bias
 from pcavars.io.formats.language import plumed_input as syntax
-from pcavars.io.formats.language.action import parsed
+from pcavars.io.formats.language.action import parse_action
 from pcavars.io.formats.language.catalogue import StateKeywords
 
 _NEVER = 2**31 - 1  # a stride
@@ -16,7 +16,7 @@ def growing_files(statements: Sequence[str]) -> list[str]:
     """Return the names of the files to which these PLUMED statements only add: tables, hills and kernels."""
     names = []
     for statement in statements:
-        action = parsed(statement)
+        action = parse_action(statement)
         if action.facts.keeps == "hills":
             names += action.bias_files
         elif action.facts.keeps or is_bias(statement) or action.has("PRINT_ONE_FILE"):
@@ -89,7 +89,7 @@ def state_keywords(statement: str) -> StateKeywords | None:
 
     A bias that started from such a file reads no hills. And only its STATE tells OPES the widths that it has measured.
     """
-    action = parsed(statement)
+    action = parse_action(statement)
     keywords = action.facts.state
     if keywords and (action.word(keywords.read) or measures_widths(statement)):
         return keywords
@@ -98,7 +98,7 @@ def state_keywords(statement: str) -> StateKeywords | None:
 
 def measures_widths(statement: str) -> bool:
     """Return whether a statement is OPES with an adaptive SIGMA, which is the default."""
-    action = parsed(statement)
+    action = parse_action(statement)
     return action.facts.keeps == "kernels" and action.word("SIGMA").upper() in ("", "ADAPTIVE")
 
 
@@ -107,7 +107,7 @@ def last_updates(statements: Sequence[str], dt: float) -> set[int]:
     time_unit = syntax.time_unit_of(statements)
     steps = set()
     for statement in statements:
-        action = parsed(statement)
+        action = parse_action(statement)
         if state_keywords(statement) and action.has("UPDATE_UNTIL"):
             stride = int(action.number("STRIDE", 1))
             end = round(action.number("UPDATE_UNTIL") * time_unit / dt)
@@ -118,4 +118,4 @@ def last_updates(statements: Sequence[str], dt: float) -> set[int]:
 
 def _walker_count(statement: str) -> int:
     """Return the number of walkers that share the bias of a statement through files: its WALKERS_N, or else 1."""
-    return int(parsed(statement).number("WALKERS_N", 1))
+    return int(parse_action(statement).number("WALKERS_N", 1))

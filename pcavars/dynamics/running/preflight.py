@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pcavars.dynamics.running.outputs import is_device
 from pcavars.energy.biases.types import is_bias
-from pcavars.io.formats.language.action import Action, parsed
+from pcavars.io.formats.language.action import Action, parse_action
 from pcavars.io.formats.language.plumed_input import files_read, files_written
 from pcavars.support.errors import PcavarsError
 
@@ -17,7 +17,7 @@ _TRIAL_INTERVAL_FOR_RATES = 1000
 def require_fit(statements: Sequence[str], path: Path, temperature: float) -> None:
     """Raise if a statement of the PLUMED input at `path` states another `temperature` in K, or names a file wrongly."""
     for statement in statements:
-        action = parsed(statement, path)
+        action = parse_action(statement, path)
         if is_bias(statement) or action.name.startswith("ECV_"):
             _require_temperature(action, temperature)
         _require_usable_files(statement, action.title, path.parent)
@@ -51,7 +51,7 @@ def _require_usable_files(statement: str, title: str, folder: Path) -> None:
 
 def barostat_timing(statements: Sequence[str]) -> tuple[int, int]:
     """Return every how many steps all biases act together, and the fewest steps between a barostat's trial moves."""
-    biases = [parsed(statement) for statement in filter(is_bias, statements)]
+    biases = [parse_action(statement) for statement in filter(is_bias, statements)]
     strides = [max(int(bias.number("STRIDE", 1)), 1) for bias in biases]
     common_stride = math.lcm(*strides)
     if any(bias.has("ACCELERATION") for bias in biases):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pcavars.dynamics.running import outputs
 from pcavars.dynamics.running.checkpoint import GZIP_WBITS
-from pcavars.io.formats.language.action import Action, parsed
+from pcavars.io.formats.language.action import Action, parse_action
 
 _GAUSSIANS = ("hills", "kernels")
 # With one of these an action does not write at an even pace.
@@ -79,7 +79,7 @@ def least_rows(statements: Sequence[str], first_step: int, last_step: int) -> di
     least: dict[str, int] = {}
     open_conditions = 0  # the UPDATE_IF blocks that enclose the statement
     for statement in statements:
-        action = parsed(statement)
+        action = parse_action(statement)
         if action.name == "UPDATE_IF":
             open_conditions += -1 if action.has("END") else 1
         elif action.name == "PRINT" or action.facts.keeps in _GAUSSIANS:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcavars.energy.records.description import is_file
 from pcavars.energy.records.file_kinds import backup_prefix
-from pcavars.energy.records.finding import Files, folder_above, sibling_folders
+from pcavars.energy.records.finding import FileCache, folder_above, sibling_folders
 from pcavars.energy.records.potentials import BiasArgument, Frames, resolution
 from pcavars.energy.records.record import RunRecord
 from pcavars.geometry.circular import nearest
@@ -105,7 +105,9 @@ def own_files(
     return []
 
 
-def _files_by_variables(table: Path, kind: str, with_backups: bool, files: Files) -> dict[tuple[str, ...], list[Path]]:
+def _files_by_variables(
+    table: Path, kind: str, with_backups: bool, files: FileCache
+) -> dict[tuple[str, ...], list[Path]]:
     """Return the files of this `kind`, "hills" or "kernels", that lie beside a table, by their variables' names."""
 
     def group() -> dict[tuple[str, ...], list[Path]]:

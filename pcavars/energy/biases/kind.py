@@ -11,7 +11,7 @@ from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.records.columns import energy_columns
 from pcavars.energy.records.potentials import Potential
 from pcavars.energy.records.record import RunRecord
-from pcavars.energy.records.thermostat import Clue, Unit
+from pcavars.energy.records.thermostat import TemperatureClaim, Unit
 from pcavars.io.formats.language.action import Action
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
@@ -147,7 +147,7 @@ class BiasReader:
         """The names of the bias's columns in the table by component, as in {"bias": "metad.bias"}."""
         return self.record.components(self.action)
 
-    def temperature_claims(self) -> list[Clue]:
+    def temperature_claims(self) -> list[TemperatureClaim]:
         """Return what this bias says of the run's temperature, by its TEMP keyword."""
         return stated_temperatures([self.action], self.record.unit)
 
@@ -234,14 +234,14 @@ class BiasReader:
         )
 
 
-def stated_temperatures(actions: Sequence[Action], unit: Unit) -> list[Clue]:
+def stated_temperatures(actions: Sequence[Action], unit: Unit) -> list[TemperatureClaim]:
     """Return the kT, in the run's `unit`, of each action that states one: by its TEMP, or as a log lists it."""
     claims = []
     for action in actions:
         if action.number("TEMP") > 0:
-            claims.append(Clue(unit.boltzmann * action.number("TEMP"), f"the TEMP of {action.title}"))
+            claims.append(TemperatureClaim(unit.boltzmann * action.number("TEMP"), f"the TEMP of {action.title}"))
         elif action.number("KBT") > 0:
-            claims.append(Clue(action.number("KBT"), action.title))
+            claims.append(TemperatureClaim(action.number("KBT"), action.title))
     return claims
 
 

@@ -9,7 +9,7 @@ from pcavars.energy.biases.keywords import has_telling_heights
 from pcavars.energy.biases.kind import BiasReader, BiasReading, BiasTraits, HillHistory, fingerprint
 from pcavars.energy.biases.run_hills import HillFit, RunHills
 from pcavars.energy.hills import heights
-from pcavars.energy.records.thermostat import Clue, DisagreementError
+from pcavars.energy.records.thermostat import DisagreementError, TemperatureClaim
 from pcavars.io.timeline import elapsed, spacing
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
@@ -25,14 +25,14 @@ class Metadynamics(BiasReader):
 
     name = "metadynamics"
 
-    def temperature_claims(self) -> list[Clue]:
+    def temperature_claims(self) -> list[TemperatureClaim]:
         """Return the temperature that the action states, and the one that its well-tempered hills imply."""
         claims = super().temperature_claims()
         if has_telling_heights(self.action) and (hills := self._own_hills):
             deposits = tuple(hills.deposits)
             implied = self.record.files.once(deposits, lambda: heights.implied_thermal_energy(deposits))
             if implied:
-                claims.append(Clue(implied, hills.first.hills.files[0], measured=True))
+                claims.append(TemperatureClaim(implied, hills.first.hills.files[0], measured=True))
         return claims
 
     def traits(self) -> BiasTraits:

@@ -12,7 +12,7 @@ from pcavars.energy.biases.kind import Bias, BiasReader, BiasReading, BiasTraits
 from pcavars.energy.biases.static import StaticBias
 from pcavars.energy.hills import sums as hill_sums
 from pcavars.energy.records.record import RunRecord
-from pcavars.energy.records.thermostat import Clue
+from pcavars.energy.records.thermostat import TemperatureClaim
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.tables.hills import as_hills, as_opes_state
@@ -29,7 +29,7 @@ class Opes(BiasReader):
 
     name = "OPES"
 
-    def temperature_claims(self) -> list[Clue]:
+    def temperature_claims(self) -> list[TemperatureClaim]:
         """Return the temperature that the action states, and the kT that turns the kernels' logweight into the bias."""
         claims = super().temperature_claims()
         printed = self.printed_energy()
@@ -43,7 +43,7 @@ class Opes(BiasReader):
         is_sizeable = np.abs(log_weights) > 0.1
         ratios = printed.values[anchors.rows][is_sizeable] / log_weights[is_sizeable]
         if len(ratios) > 2 and np.ptp(ratios) < 1e-3 * ratios[0]:
-            claims.append(Clue(float(np.median(ratios)), kernels.file, measured=True))
+            claims.append(TemperatureClaim(float(np.median(ratios)), kernels.file, measured=True))
         return claims
 
     def read(self, thermal_energy: float) -> BiasReading:
@@ -166,7 +166,7 @@ class OpesExpanded(Opes):
                 return expansion
         return None
 
-    def temperature_claims(self) -> list[Clue]:
+    def temperature_claims(self) -> list[TemperatureClaim]:
         """Return the temperatures that the ECV actions state, and the one that the file of free energies shows."""
         unit = self.record.unit
         claims = stated_temperatures(self._expansions, unit)
@@ -174,7 +174,7 @@ class OpesExpanded(Opes):
         if expansion is not None and (path := self._free_energy_file):
             with suppress(PcavarsError, IndexError, ValueError):
                 temperature = _thermostat_by_states(self.record.files.table(path), expansion)
-                claims.append(Clue(unit.boltzmann * temperature, str(path), measured=True))
+                claims.append(TemperatureClaim(unit.boltzmann * temperature, str(path), measured=True))
         return claims
 
     def traits(self) -> BiasTraits:

@@ -11,7 +11,7 @@ import numpy as np
 from pcavars.energy.biases.anchors import Anchors, anchors_of, lies_on_rows, locate
 from pcavars.energy.biases.kind import HillHistory
 from pcavars.energy.hills import heights
-from pcavars.energy.hills.deposits import Deposit, as_run, parallel_bias, read_deposit
+from pcavars.energy.hills.deposits import Deposit, parallel_bias, read_deposit, with_input_settings
 from pcavars.energy.hills.walkers import walker_files
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.record import RunRecord
@@ -192,7 +192,7 @@ def _felt_deposit(paths: Sequence[Path], action: Action, record: RunRecord, slot
         if description is None:
             return deposit
         hills = deposit.hills._replace(boxed=action.has("GRID_MIN"))
-        return as_run(Deposit(hills), action, description, slot, files)
+        return with_input_settings(Deposit(hills), action, description, slot, files)
 
     settings = None
     grid_folder = None

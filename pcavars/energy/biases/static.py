@@ -15,7 +15,7 @@ from pcavars.energy.records.potentials import (
     WallPotential,
     first_misfit,
 )
-from pcavars.energy.records.thermostat import MEASURED_TOLERANCE, Clue, DisagreementError
+from pcavars.energy.records.thermostat import MEASURED_TOLERANCE, DisagreementError, TemperatureClaim
 from pcavars.io.formats.language.action import FORMULAS, Action, is_pattern
 from pcavars.io.formats.language.plumed_input import needed_labels
 from pcavars.io.formats.tables.grid_file import as_grid
@@ -295,7 +295,7 @@ class ExtendedSpring(BiasReader):
     name = "spring of an extended variable"
     is_static = True
 
-    def temperature_claims(self) -> list[Clue]:
+    def temperature_claims(self) -> list[TemperatureClaim]:
         """Return no claims, since the action's TEMP is that of the fictitious particle's own thermostat."""
         return []
 

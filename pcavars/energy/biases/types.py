@@ -15,8 +15,8 @@ from pcavars.energy.biases.static import (
     Wall,
 )
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Description
-from pcavars.io.formats.language.action import Action, parsed
+from pcavars.energy.records.description import RunDescription
+from pcavars.io.formats.language.action import Action, parse_action
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.errors import PcavarsError
 
@@ -72,10 +72,10 @@ def type_of(action: Action) -> type[BiasReader] | None:
 
 def is_bias(statement: str) -> bool:
     """Tell whether a statement of a PLUMED input can push atoms."""
-    return type_of(parsed(statement)) is not None
+    return type_of(parse_action(statement)) is not None
 
 
-def stated_biases(description: Description, table: Colvar) -> list[Action]:
+def stated_biases(description: RunDescription, table: Colvar) -> list[Action]:
     """Return the biases in a run's input or log, also those of plugins, which show by their column in its `table`.
 
     PLUMED labels actions without a label @2, @3 and so on. Such biases get these labels, if the table prints them all.

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.hills import sums as hill_sums
-from pcavars.energy.records.description import Description
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.description import RunDescription
+from pcavars.energy.records.finding import FileCache
 from pcavars.geometry.grids import Axis, mesh
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.grid_file import GridFile, as_grid
-from pcavars.io.formats.tables.hills import Hills, as_hills, merged
+from pcavars.io.formats.tables.hills import Hills, as_hills, merge_hills
 from pcavars.io.timeline import elapsed, spacing
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -136,13 +136,13 @@ def parallel_bias(biases: Floats, thermal_energy: float) -> Floats:
     return least - thermal_energy * np.log(np.exp((least - biases) / thermal_energy).mean(axis=0))
 
 
-def read_deposit(paths: Sequence[Path], files: Files) -> Deposit:
+def read_deposit(paths: Sequence[Path], files: FileCache) -> Deposit:
     """Read and merge the HILLS files of walkers, through the cache `files`. A copy of another file counts once."""
 
     def read() -> Deposit:
         """Read the files, and merge their hills."""
         parts = [as_hills(files.table(path)) for path in paths]
-        return Deposit(merged(without_copies(parts)))
+        return Deposit(merge_hills(without_copies(parts)))
 
     return files.once(("deposit", *paths), read)
 
@@ -168,7 +168,9 @@ def _begins_with(hills: Hills, beginning: Hills) -> bool:
     return np.array_equal(beginning.centres, first.centres) and np.array_equal(beginning.factors, first.factors)
 
 
-def as_run(deposit: Deposit, action: Action, description: Description, slot: int, files: Files) -> Deposit:
+def with_input_settings(
+    deposit: Deposit, action: Action, description: RunDescription, slot: int, files: FileCache
+) -> Deposit:
     """Return the deposit with what only the PLUMED input tells: its INTERVAL, and the grid that it started from.
 
     Args:
@@ -193,7 +195,7 @@ def as_run(deposit: Deposit, action: Action, description: Description, slot: int
     grid = as_grid(files.table(path))
     if len(grid.axes) != len(deposit.hills.names):
         raise PcavarsError(f"{path}, the GRID_RFILE of {action.title}, is not on the CVs of {deposit.files[0]}")
-    if holds(deposit, grid):
+    if sums_to_grid(deposit, grid):
         return deposit
     if grid_read == grid_written:
         return Deposit(deposit.hills, grid, absorbed=_hills_before_last_saving(deposit.hills, action))
@@ -208,7 +210,7 @@ def _file_in_slot(action: Action, keyword: str, slot: int) -> str:
     return ""
 
 
-def holds(deposit: Deposit, grid: GridFile) -> bool:
+def sums_to_grid(deposit: Deposit, grid: GridFile) -> bool:
     """Return whether a grid of bias is just the sum of the deposit's first hills, as where a restart appended more."""
     points = mesh(grid.axes)
     values = grid.values.ravel()

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcavars.energy.hills.deposits import Deposit
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.geometry.circular import nearest
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.hills import Hills
@@ -109,7 +109,7 @@ def require_whole(deposit: Deposit, thermal_energy: float | None) -> None:
         )
 
 
-def unproven_lack(deposit: Deposit, action: Action, description: Description | None) -> str | None:
+def describe_missing_bias(deposit: Deposit, action: Action, description: RunDescription | None) -> str | None:
     """Say which walkers or starting grid the action names and the deposit lacks, in words that follow its name.
 
     `description` is the input or log of the action. Return None if nothing is lacking, or if the heights of the hills

@@ -6,12 +6,12 @@ from pathlib import Path
 
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import read_deposit
-from pcavars.energy.records.finding import Files, sibling_folders
+from pcavars.energy.records.finding import FileCache, sibling_folders
 
 _WALKER_NUMBER = re.compile(r"\.\d+(?=(\.[A-Za-z]+)?$)")  # as in HILLS.3 and hills.3.dat
 
 
-def walker_files(path: Path, files: Files) -> list[Path]:
+def walker_files(path: Path, files: FileCache) -> list[Path]:
     """Return this HILLS file and those of the walkers that shared their bias with it, sorted by name.
 
     The others are sought beside it. If none is there, and its heights show that it felt more than its own hills, they
@@ -37,19 +37,19 @@ def walker_files(path: Path, files: Files) -> list[Path]:
     return _sorted_if_sharing([path, *moved], files) or [path]
 
 
-def _walkers_in_folder(path: Path, files: Files) -> list[Path]:
+def _walkers_in_folder(path: Path, files: FileCache) -> list[Path]:
     """Return this HILLS file, and those in its folder that differ from it only in the walker's number."""
     return [path, *_numbered_alike(path, [path.parent], files)]
 
 
-def _sorted_if_sharing(family: list[Path], files: Files) -> list[Path]:
+def _sorted_if_sharing(family: list[Path], files: FileCache) -> list[Path]:
     """Return walkers' HILLS files sorted by name; or none if they never read each other's, and so are repeats."""
     if all(heights.stands_alone(read_deposit([path], files)) for path in family):
         return []
     return sorted(family, key=lambda path: path.name)
 
 
-def _numbered_alike(path: Path, folders: Iterable[Path], files: Files) -> list[Path]:
+def _numbered_alike(path: Path, folders: Iterable[Path], files: FileCache) -> list[Path]:
     """Return the tables in these folders that have the columns of `path`, and its name with another walker's number."""
     columns = files.table(path).names
     stem = _WALKER_NUMBER.sub("", path.name)

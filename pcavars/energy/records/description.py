@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.energy.records.thermostat import Clue, Unit
+from pcavars.energy.records.thermostat import TemperatureClaim, Unit
 from pcavars.io.formats.language import plumed_input as syntax
-from pcavars.io.formats.language.action import Action, is_pattern, parsed, selects
+from pcavars.io.formats.language.action import Action, is_pattern, parse_action, selects
 
 _EXTENSION = re.compile(r"\.[^./]{1,4}$")
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class RunDescription:
     """The PLUMED statements of one run, as its input or its log gives them.
 
     Attributes:
@@ -39,7 +39,7 @@ class Description:
     replica: int | None = None
     is_log: bool = False
     engine: str = ""
-    engine_claim: Clue | None = None
+    engine_claim: TemperatureClaim | None = None
     included: Sequence[Path] = ()
     assumptions: Sequence[str] = ()
     starts: int = 1
@@ -48,7 +48,7 @@ class Description:
     @cached_property
     def actions(self) -> list[Action]:
         """The statements as parsed actions, in their order."""
-        return [parsed(statement, self.file) for statement in self.statements]
+        return [parse_action(statement, self.file) for statement in self.statements]
 
     @cached_property
     def by_label(self) -> dict[str, Action]:
@@ -86,7 +86,7 @@ class Description:
             return given
         return Unit.of(syntax.energy_unit_of(self.statements))
 
-    def assuming(self, sentence: str) -> "Description":
+    def assuming(self, sentence: str) -> "RunDescription":
         """Return a copy of this description with one more assumption."""
         return replace(self, assumptions=[*self.assumptions, sentence])
 

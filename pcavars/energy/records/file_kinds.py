@@ -8,9 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from pcavars.energy.records.description import Description
-from pcavars.energy.records.thermostat import Clue
-from pcavars.io.formats.language.plumed_log import MARK, read_setups
+from pcavars.energy.records.description import RunDescription
+from pcavars.energy.records.thermostat import TemperatureClaim
+from pcavars.io.formats.language.plumed_log import MARK, read_logged_starts
 from pcavars.io.formats.tables.colvar import ColvarHeader, header_of
 from pcavars.io.formats.text import first_lines, stream_lines
 from pcavars.support.errors import PcavarsError
@@ -63,13 +63,13 @@ def is_statement(line: str) -> bool:
     return has_form and not _PLACEHOLDER.search(line)
 
 
-def read_log(log: Path) -> list[Description]:
+def read_log(log: Path) -> list[RunDescription]:
     """Return a description for each distinct start of PLUMED in a log, to which each restart appends another.
 
     They are in the order in which they last started. A log that cannot be read gives none.
     """
     try:
-        setups = list(read_setups(islice(stream_lines(log), _LOG_LINES)))
+        setups = list(read_logged_starts(islice(stream_lines(log), _LOG_LINES)))
     except PcavarsError:
         return []
     descriptions = []
@@ -78,9 +78,9 @@ def read_log(log: Path) -> list[Description]:
             continue
         claim = None
         if setup.thermal_energy:
-            claim = Clue(setup.thermal_energy, str(log), from_engine=True)
+            claim = TemperatureClaim(setup.thermal_energy, str(log), from_engine=True)
         number = setup.suffix[1:]
-        description = Description(
+        description = RunDescription(
             log,
             setup.statements,
             log.parent,

@@ -8,7 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
-from pcavars.energy.records.description import Description, is_file, with_replica_number
+from pcavars.energy.records.description import RunDescription, is_file, with_replica_number
 from pcavars.energy.records.file_kinds import (
     FileKind,
     backup_prefix,
@@ -30,14 +30,14 @@ WrittenNames: TypeAlias = Callable[[Action], Iterable[str]]
 Derived = TypeVar("Derived")
 
 
-class Files:
+class FileCache:
     """A cache of the tables, inputs and logs of runs. It reads each file once, however many tables share a folder."""
 
     def __init__(self) -> None:
         self._folders: dict[Path, dict[Path, FileKind]] = {}
         self._statements: dict[Path, list[str]] = {}
-        self._logs: dict[Path, list[Description]] = {}
-        self._inputs: dict[tuple[Path, Path, int | None], list[Description]] = {}
+        self._logs: dict[Path, list[RunDescription]] = {}
+        self._inputs: dict[tuple[Path, Path, int | None], list[RunDescription]] = {}
         self._tables: dict[tuple[Path, bool], Colvar] = {}
         self._derived: dict[Hashable, Any] = {}
 
@@ -72,7 +72,7 @@ class Files:
 
     def describing(
         self, target: Path, written_names: WrittenNames, named: Path | None = None, earlier_logs: int = 0
-    ) -> list[Description]:
+    ) -> list[RunDescription]:
         """Return the inputs, and then the logs, that write the file `target`. They lie beside it, or one folder up.
 
         Args:
@@ -95,7 +95,7 @@ class Files:
             found += self._writing(target, written_names, newest_first)[:earlier_logs]
         return found
 
-    def all_beside(self, target: Path, named: Path | None = None) -> list[Description]:
+    def all_beside(self, target: Path, named: Path | None = None) -> list[RunDescription]:
         """Return the inputs and logs in the folder of the file `target`, or the `named` one, whatever they write.
 
         Each is read for the replica whose number the target's name holds, or failing that for a lone run.
@@ -123,7 +123,7 @@ class Files:
             raise PcavarsError(f"{path}: expected PLUMED's log up to 'Finished setup', found less. Name the input")
         self._own_statements(path, strict=True)
 
-    def _writing_nearby(self, target: Path, written_names: WrittenNames) -> list[Description]:
+    def _writing_nearby(self, target: Path, written_names: WrittenNames) -> list[RunDescription]:
         """Return the inputs and logs that write `target`: those beside it, and if none is an input, one folder up."""
         beside = self._writing(target, written_names, self._inputs_and_logs(target.parent))
         if not all(description.is_log for description in beside):
@@ -133,7 +133,7 @@ class Files:
             return above
         return beside + [description for description in above if not description.is_log]
 
-    def _writing(self, target: Path, written_names: WrittenNames, sources: Iterable[Path]) -> list[Description]:
+    def _writing(self, target: Path, written_names: WrittenNames, sources: Iterable[Path]) -> list[RunDescription]:
         """Return the descriptions in these inputs and logs that write `target`, for a lone run or for its replica."""
         name = target.name
         folder = target.parent
@@ -150,7 +150,7 @@ class Files:
                     found.append(replace(description, folder=run_folder))
         return found
 
-    def _read(self, source: Path, folder: Path, replica: int | None) -> list[Description]:
+    def _read(self, source: Path, folder: Path, replica: int | None) -> list[RunDescription]:
         """Read an input or a log as that of this `replica` of a run in `folder`. A faulty one gives no description.
 
         Without a replica, an input with @replicas lists gives one description for each of its replicas.
@@ -165,7 +165,7 @@ class Files:
                 self._inputs[key] = []
         return self._inputs[key]
 
-    def _logged(self, source: Path) -> list[Description]:
+    def _logged(self, source: Path) -> list[RunDescription]:
         """Return the descriptions that a log holds, from the cache. A file that is no log has none."""
         if source not in self._logs:
             self._logs[source] = []
@@ -173,12 +173,12 @@ class Files:
                 self._logs[source] = read_log(source)
         return self._logs[source]
 
-    def _read_input(self, source: Path, folder: Path, replica: int | None) -> list[Description]:
+    def _read_input(self, source: Path, folder: Path, replica: int | None) -> list[RunDescription]:
         """Read a PLUMED input with the files that it includes, as that of this `replica` of a run in `folder`.
 
         Without a replica, an input with @replicas lists gives one description for each of its replicas.
         """
-        bare = Description(source, [], folder, replica)
+        bare = RunDescription(source, [], folder, replica)
         included: list[Path] = []
         assumptions: list[str] = []
 
@@ -277,7 +277,7 @@ def _for_each_replica(statements: list[str]) -> list[list[str]]:
     return versions or [statements]
 
 
-def _without_included(descriptions: list[Description]) -> list[Description]:
+def _without_included(descriptions: list[RunDescription]) -> list[RunDescription]:
     """Leave out the descriptions whose files are only INCLUDE files of another."""
     included = {path.resolve() for description in descriptions for path in description.included}
     return [description for description in descriptions if description.file.resolve() not in included]
@@ -288,7 +288,7 @@ def _backup_numbers(path: Path) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", path.name)]
 
 
-def _folder_of_run(description: Description, target: Path, written_names: WrittenNames) -> Path | None:
+def _folder_of_run(description: RunDescription, target: Path, written_names: WrittenNames) -> Path | None:
     """Return the folder in which a run must have taken place to write the file `target`; None if it did not write it.
 
     That is the folder of its input or log, or else the target's. `written_names` gives an action's output files.

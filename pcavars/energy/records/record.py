@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.records.columns import components_by_label, finite_column
-from pcavars.energy.records.description import Description
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.description import RunDescription
+from pcavars.energy.records.finding import FileCache
 from pcavars.energy.records.joining import join_tables
 from pcavars.energy.records.potentials import BiasArgument, Frames
 from pcavars.energy.records.request import ReweightingRequest
@@ -40,7 +40,7 @@ class RunRecord:
     table: Colvar
     rows: Ints
     request: ReweightingRequest
-    description: Description | None = None
+    description: RunDescription | None = None
     unit: Unit = field(default_factory=Unit)
 
     @property
@@ -49,7 +49,7 @@ class RunRecord:
         return Path(self.table.file)
 
     @property
-    def files(self) -> Files:
+    def files(self) -> FileCache:
         """The cache through which the run's other files are read."""
         return self.request.files
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pcavars.energy.records.description import Description
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.description import RunDescription
+from pcavars.energy.records.finding import FileCache
 from pcavars.energy.records.thermostat import Unit
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.language.plumed_input import named_units
@@ -39,8 +39,8 @@ class ReweightingRequest:
     keep: Sequence[str] = ()
     walkers: bool = False
     repeats: bool = False
-    files: Files = field(default_factory=Files)
-    windows: Mapping[str, Description] = field(default_factory=dict)
+    files: FileCache = field(default_factory=FileCache)
+    windows: Mapping[str, RunDescription] = field(default_factory=dict)
 
     @classmethod
     def of(

@@ -75,7 +75,7 @@ class Unit(NamedTuple):
         return f"{thermal_energy / self.boltzmann:.4g} K"
 
 
-class Clue(NamedTuple):
+class TemperatureClaim(NamedTuple):
     """What one source says of a run's temperature.
 
     Attributes:
@@ -115,8 +115,8 @@ def settle_unit(file: str, units: Mapping[str, Unit | None], assumptions: list[s
 
 
 def settle_temperature(
-    file: str, claims: Sequence[Clue], given: float | None, stated_unit: Unit | None
-) -> tuple[Clue | None, list[str]]:
+    file: str, claims: Sequence[TemperatureClaim], given: float | None, stated_unit: Unit | None
+) -> tuple[TemperatureClaim | None, list[str]]:
     """Return the thermostat's kT for the run that wrote `file`, or None if nothing tells it; and the assumptions made.
 
     The engine knows it best, then a setting, and then a measurement. This raises if the `claims` disagree, unless the
@@ -137,7 +137,7 @@ def settle_temperature(
             _refuse_cold_run(file, ranked[0].thermal_energy)
         return ranked[0], []
 
-    chosen = Clue(unit.boltzmann * given, "--temperature")
+    chosen = TemperatureClaim(unit.boltzmann * given, "--temperature")
     differing = [claim for claim in ranked if not _agree(claim, chosen, MEASURED_TOLERANCE)]
     if not differing:
         return chosen, []
@@ -155,7 +155,7 @@ def settle_temperature(
     return chosen, [assumption]
 
 
-def require_one_setting(files: Sequence[str], units: Sequence[Unit], claims: Sequence[Clue | None]) -> None:
+def require_one_setting(files: Sequence[str], units: Sequence[Unit], claims: Sequence[TemperatureClaim | None]) -> None:
     """Raise if runs were at different temperatures, as in parallel tempering, or only some are in natural units.
 
     The arguments have one entry for each run: its file, its unit of energy, and its thermostat's kT if that is known.
@@ -185,7 +185,7 @@ def _name_of_unit(unit: Unit) -> str:
     return f"{unit.size:g} kJ/mol"
 
 
-def _require_agreement(file: str, claims: Sequence[Clue], unit: Unit) -> None:
+def _require_agreement(file: str, claims: Sequence[TemperatureClaim], unit: Unit) -> None:
     """Raise if a claim on the temperature of the run that wrote `file` differs from the first claim."""
     best = claims[0]
     for claim in claims:
@@ -207,12 +207,12 @@ def _refuse_cold_run(file: str, thermal_energy: float) -> None:
         )
 
 
-def _agree(first: Clue, second: Clue, tolerance: float) -> bool:
+def _agree(first: TemperatureClaim, second: TemperatureClaim, tolerance: float) -> bool:
     """Tell whether two values of kT in one unit differ by at most the share `tolerance` of the second."""
     return abs(first.thermal_energy / second.thermal_energy - 1) <= tolerance
 
 
-def _cure(chosen: Clue, rival: Clue, unit: Unit) -> str:
+def _cure(chosen: TemperatureClaim, rival: TemperatureClaim, unit: Unit) -> str:
     """Return the advice that ends the message on a `rival` claim, which contradicts the `chosen` temperature."""
     if rival.from_engine:
         return (

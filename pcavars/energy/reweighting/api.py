@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.support.callers import names_arguments
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.arrays import has_named_columns
 from pcavars.energy.reweighting.files import find_metadata, open_files
@@ -15,6 +14,7 @@ from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_paths
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, listing, warn
 
 _MOST_WARNINGS = 5

@@ -112,7 +112,9 @@ def noted_periods(
                     "in this table. Give its new ends with `periodic`, or give the column another name"
                 )
         elif name not in note["columns"] and any(_fills(lowest, highest, *ends) for ends in note["periodic"].values()):
-            warn(f"{name} spans the range of a periodic column, but is taken as not periodic. If it is, pass `periodic`")
+            warn(
+                f"{name} spans the range of a periodic column, but is taken as not periodic. If it is, pass `periodic`"
+            )
     return periodic
 
 

@@ -13,7 +13,7 @@ from pcavars.energy.runs.reading import read_run
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.trajectory.agreement import ValueJudge
 from pcavars.io.trajectory.joined import is_joined, pair_joined
-from pcavars.io.trajectory.pairing import Pairing, doubt_other_runs, pair_rows
+from pcavars.io.trajectory.pairing import Pairing, check_tables_match_runs, pair_rows
 from pcavars.io.trajectory.runs import Run
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.arguments import as_paths
@@ -128,7 +128,7 @@ def paired_tables(
         runs, pairings = pair_joined(runs, tables, first_row, judge)
     else:
         pairings = pair_rows(runs, tables, first_row, judge)
-    doubt_other_runs(runs, tables, pairings, judge)
+    check_tables_match_runs(runs, tables, pairings, judge)
     return tables, pairings
 
 

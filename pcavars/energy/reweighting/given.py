@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pcavars.energy.records.columns import energy_unit, finite_column
 from pcavars.energy.records.request import ReweightingRequest
-from pcavars.energy.records.thermostat import Clue, Unit, settle_unit
+from pcavars.energy.records.thermostat import TemperatureClaim, Unit, settle_unit
 from pcavars.energy.reweighting import arrays, exported
 from pcavars.energy.reweighting.frames import require_valid_weights
 from pcavars.energy.reweighting.notes import WEIGHT_COLUMN
@@ -229,7 +229,7 @@ class GivenData:
         tables = [run.table for run in runs]
         refuse_copies(tables)
         rows = [self._rows_in_use(run, start) for run in runs]
-        thermostat = Clue(thermal_energy, "the call")
+        thermostat = TemperatureClaim(thermal_energy, "the call")
         sources = [SourceRun(table, [FilePart(table.file, 0)], unit, thermostat) for table in tables]
         if self.weights is None:
             energies = _bias_column(tables[0], rows[0], unit)

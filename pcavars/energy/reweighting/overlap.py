@@ -7,7 +7,7 @@ import numpy as np
 from pcavars.energy.records.columns import bias_components
 from pcavars.energy.records.potentials import BiasArgument
 from pcavars.energy.reweighting.mbar import Solution, Windows, solve
-from pcavars.geometry.circular import middle, nearest
+from pcavars.geometry.circular import nearest, periodic_mean
 from pcavars.support.aliases import Floats, Mask
 from pcavars.support.errors import listing
 
@@ -24,7 +24,7 @@ def describe_gaps(solution: Solution) -> list[str]:
     """Return a sentence for each weak link that umbrella windows need in order to hang together, the weakest first."""
     overlaps = _relative_overlaps(solution)
     names, periods, samples = restrained_columns(solution.windows)
-    middles = np.array([middle(values, periods) for values in samples])
+    middles = np.array([periodic_mean(values, periods) for values in samples])
     offsets = nearest(middles[:, None] - middles, periods)
     scales = np.maximum(np.concatenate(samples).std(axis=0), 1e-300)
     distances = np.linalg.norm(offsets / scales, axis=2)

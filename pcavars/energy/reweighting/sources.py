@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pcavars.energy.records.thermostat import Clue, Unit
+from pcavars.energy.records.thermostat import TemperatureClaim, Unit
 from pcavars.energy.reweighting.accounts import TRACE_ROWS, Trace, Window
 from pcavars.energy.reweighting.mbar import Solution
 from pcavars.energy.reweighting.overlap import describe_gaps, describe_misfits
@@ -46,7 +46,7 @@ class SourceRun:
     table: Colvar
     parts: Sequence[FilePart]
     unit: Unit
-    thermostat: Clue
+    thermostat: TemperatureClaim
     energies: Sequence[Floats] = ()
     confinements: Mapping[str, Sequence[Floats]] = field(default_factory=dict)
 

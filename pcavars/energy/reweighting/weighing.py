@@ -18,7 +18,7 @@ from pcavars.energy.reweighting.overlap import restrained_columns
 from pcavars.energy.reweighting.sources import FilePart, RunCombination, SourceRun, Weighing, describe_combination
 from pcavars.energy.runs.run import BiasedRun
 from pcavars.energy.runs.stops import possible_stops
-from pcavars.geometry.circular import middle
+from pcavars.geometry.circular import periodic_mean
 from pcavars.io.timeline import as_index
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import listing
@@ -240,7 +240,7 @@ def _listed_windows(runs: Sequence[BiasedRun], solution: mbar.Solution) -> Itera
     for run, window, sample, free in zip(runs, solution.windows, samples, solution.free, strict=True):
         centres, kappas = _net_restraint(window, run.unit.size)
         if not centres:  # between walls, or without a restraint, the middle of its frames stands for its centre
-            centres = dict(zip(names, middle(sample, periods).tolist(), strict=True))
+            centres = dict(zip(names, periodic_mean(sample, periods).tolist(), strict=True))
         yield Window(run.table.file, centres, kappas, float(runs[0].thermal_energy * free))
 
 

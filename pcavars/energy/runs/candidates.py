@@ -8,8 +8,8 @@ import numpy as np
 
 from pcavars.energy.biases.types import stated_biases
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Description, is_file, prints_columns
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.description import RunDescription, is_file, prints_columns
+from pcavars.energy.records.finding import FileCache
 from pcavars.energy.records.joining import matching_rows
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.io.formats.language.action import Action, is_pattern
@@ -19,8 +19,8 @@ from pcavars.support.errors import PcavarsError, listing, warn
 
 
 def printing_descriptions(
-    table: Colvar, files: Files, named: Path | None = None, earlier_logs: int = 0
-) -> list[Description]:
+    table: Colvar, files: FileCache, named: Path | None = None, earlier_logs: int = 0
+) -> list[RunDescription]:
     """Return the inputs, and then the logs, that print this table's columns to its file.
 
     Args:
@@ -41,7 +41,7 @@ def printing_descriptions(
     return [description for description in found if _printing_actions(description, table)]
 
 
-def of_last_part(descriptions: Sequence[Description]) -> list[Description]:
+def of_last_part(descriptions: Sequence[RunDescription]) -> list[RunDescription]:
     """Of the descriptions of a continued run, return those that may hold for its last part.
 
     They are the inputs, and the last start in each log. Of either sort only those with RESTART count, if any has it.
@@ -55,7 +55,7 @@ def of_last_part(descriptions: Sequence[Description]) -> list[Description]:
     return chosen
 
 
-def named_descriptions(table: Colvar, files: Files, named: Path) -> list[Description]:
+def named_descriptions(table: Colvar, files: FileCache, named: Path) -> list[RunDescription]:
     """Return the descriptions in the input or log that the user has `named` for a table. Raise if they cannot fit it.
 
     The user's word makes up for another file name, or for columns that were picked or computed later.
@@ -79,7 +79,7 @@ def named_descriptions(table: Colvar, files: Files, named: Path) -> list[Descrip
     return descriptions
 
 
-def descriptions_under_other_name(table: Colvar, request: ReweightingRequest) -> list[Description]:
+def descriptions_under_other_name(table: Colvar, request: ReweightingRequest) -> list[RunDescription]:
     """Return the inputs and logs that print a table's columns to another file: one it was cut from, or a lost one.
 
     In the second case all biases must show in the table, or be kept, so that a wrong guess cannot add any. If only an
@@ -110,13 +110,13 @@ def descriptions_under_other_name(table: Colvar, request: ReweightingRequest) ->
     return found
 
 
-def unprinted_biases(description: Description, table: Colvar) -> list[Action]:
+def unprinted_biases(description: RunDescription, table: Colvar) -> list[Action]:
     """Return the biases of an input or log that have no column in the table."""
     printed = bias_components(table.names)
     return [action for action in stated_biases(description, table) if action.label not in printed]
 
 
-def assumptions_without_description(table: Colvar, files: Files) -> list[str]:
+def assumptions_without_description(table: Colvar, files: FileCache) -> list[str]:
     """Return the assumption that it takes to go on without an input or log. Arrays have none to look for."""
     if not is_file(Path(table.file)):
         return []
@@ -128,7 +128,7 @@ def assumptions_without_description(table: Colvar, files: Files) -> list[str]:
     ]
 
 
-def _printing_actions(description: Description, table: Colvar) -> list[Action]:
+def _printing_actions(description: RunDescription, table: Colvar) -> list[Action]:
     """Return the PRINT actions of an input or log that give this table's columns, to whichever file."""
     # One with ARG=* would fit any table, so the labels must be defined too, unless some of the input is out of sight.
     is_complete = not description.assumptions and not description.named("PLUMED", "LOAD")
@@ -138,7 +138,7 @@ def _printing_actions(description: Description, table: Colvar) -> list[Action]:
     return [action for action in description.named("PRINT") if prints_columns(action, table.names)]
 
 
-def _printing_alike(table: Colvar, files: Files) -> list[Description]:
+def _printing_alike(table: Colvar, files: FileCache) -> list[RunDescription]:
     """Return the inputs and logs beside a table that print its columns, to whichever file."""
     path = Path(table.file)
     if not is_file(path):
@@ -146,12 +146,12 @@ def _printing_alike(table: Colvar, files: Files) -> list[Description]:
     return [description for description in files.all_beside(path) if _printing_actions(description, table)]
 
 
-def _existing_outputs(description: Description, prints: Sequence[Action]) -> list[Path]:
+def _existing_outputs(description: RunDescription, prints: Sequence[Action]) -> list[Path]:
     """Return the existing files to which these PRINT actions of an input or log may have written."""
     return [path for action in prints for path in description.places(action.word("FILE"))]
 
 
-def _is_cut_from(table: Colvar, path: Path, files: Files) -> bool:
+def _is_cut_from(table: Colvar, path: Path, files: FileCache) -> bool:
     """Tell whether the table at `path` has the same columns as `table`, and over half of its rows."""
     try:
         whole = files.table(path, keep_repeats=False)

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.hills import heights
-from pcavars.energy.hills.deposits import Deposit, as_run, holds, without_copies
+from pcavars.energy.hills.deposits import Deposit, sums_to_grid, with_input_settings, without_copies
 from pcavars.energy.hills.walkers import walker_files
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.finding import FileCache
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.runs.origins import GaussianFile
-from pcavars.io.formats.tables.hills import Hills, as_hills, gaussian_kind, hill_variables, merged
+from pcavars.io.formats.tables.hills import Hills, as_hills, gaussian_kind, hill_variables, merge_hills
 from pcavars.support.errors import PcavarsError, listing, warn
 
 _COMPARED_HILLS = 10  # the first so many show whether two files were laid at the same times
@@ -24,7 +24,7 @@ _AVERAGED = "The files are taken for independent repeats, and are averaged; --wa
 
 def distinct_hills(parts: Sequence[Hills]) -> list[Hills]:
     """Return the hills of several files without those that are copies, and warn of these. Raise if their CVs differ."""
-    merged(parts)  # raises for hills on other variables
+    merge_hills(parts)  # raises for hills on other variables
     kept = without_copies(parts)
     kept_ids = {id(part) for part in kept}
     copies = [part.files[0] for part in parts if id(part) not in kept_ids]
@@ -33,7 +33,7 @@ def distinct_hills(parts: Sequence[Hills]) -> list[Hills]:
     return kept
 
 
-def walker_families(sources: Sequence[GaussianFile], files: Files) -> list[Deposit]:
+def walker_families(sources: Sequence[GaussianFile], files: FileCache) -> list[Deposit]:
     """Return the hills of each file, merged with those of its fellow walkers, and on any grid from which it started.
 
     Files of the same walkers give one entry together, and a copy of another file gives none.
@@ -49,14 +49,16 @@ def walker_families(sources: Sequence[GaussianFile], files: Files) -> list[Depos
         parts = [hills for hills in distinct if hills.files[0] in family]
         if not parts:
             continue
-        plain = Deposit(merged(parts))
-        versions = [as_run(plain, action, description, slot, files) for description, action, slot in source.origins]
+        plain = Deposit(merge_hills(parts))
+        versions = [
+            with_input_settings(plain, action, description, slot, files) for description, action, slot in source.origins
+        ]
         # Of the inputs that may have written the file, the first that starts from a grid holds, or else the first.
         deposits.append(max(versions, key=lambda deposit: deposit.start is not None, default=plain))
     return deposits
 
 
-def parallel_partner(deposit: Deposit, files: Files) -> Deposit | None:
+def parallel_partner(deposit: Deposit, files: FileCache) -> Deposit | None:
     """Return the hills that PBMETAD laid at the same times as these along another variable; None if there are none."""
     hills = deposit.hills
     if len(hills.names) > 1 or heights.stands_alone(deposit):
@@ -91,7 +93,7 @@ def independent_repeats(
     ordered = sorted(families, key=lambda deposit: deposit.hills.times[0])
     whole = _added_up(ordered)
     later_grids = [later.start for later in ordered[1:] if later.start is not None]
-    if request.walkers or (later_grids and all(holds(whole, grid) for grid in later_grids)):
+    if request.walkers or (later_grids and all(sums_to_grid(whole, grid) for grid in later_grids)):
         return [whole], []
     are_single_files = all(len(family.hills.files) == 1 for family in families)
     if are_single_files and not is_parallel and all(map(heights.is_tempered, families)):
@@ -118,7 +120,7 @@ def _added_up(ordered: Sequence[Deposit]) -> Deposit:
     if not are_parts and not all(deposit.is_shared for deposit in ordered):
         # The parts of a run whose clock began anew have the same times as walkers, but the first stands alone.
         are_parts = any(later.start is not None for later in ordered[1:]) or heights.stands_alone(first)
-    whole = Deposit(merged([deposit.hills for deposit in ordered], side_by_side=not are_parts))
-    if first.start is not None and not holds(whole, first.start):
+    whole = Deposit(merge_hills([deposit.hills for deposit in ordered], side_by_side=not are_parts))
+    if first.start is not None and not sums_to_grid(whole, first.start):
         return replace(whole, start=first.start, absorbed=first.absorbed)
     return whole

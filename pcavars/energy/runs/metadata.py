@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.energy.records.columns import bias_components, energy_columns, variable_columns
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.energy.records.request import ReweightingRequest
-from pcavars.energy.records.thermostat import Clue, Unit
+from pcavars.energy.records.thermostat import TemperatureClaim, Unit
 from pcavars.geometry.circular import nearest
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.tables.wham import WhamWindow, read_metadata, read_series
@@ -90,8 +90,8 @@ def read_umbrellas(
     windows = {}
     for table, centre, kappa, temperature in zip(tables, centres, kappas, temperatures, strict=True):
         statements = _statements(table, names, centre, kappa, unit)
-        claim = Clue(unit.boltzmann * temperature, str(path))
-        windows[table.file] = Description(
+        claim = TemperatureClaim(unit.boltzmann * temperature, str(path))
+        windows[table.file] = RunDescription(
             path, statements, path.parent, engine_claim=claim, assumptions=assumptions, faults=faults
         )
     return Umbrellas(tables, names, replace(request, windows=windows))

@@ -15,8 +15,8 @@ from pcavars.energy.biases.kind import Bias, BiasReader
 from pcavars.energy.biases.static import ExtendedSpring, StaticBias
 from pcavars.energy.biases.types import stated_biases, type_of
 from pcavars.energy.hills.deposits import Deposit
-from pcavars.energy.records.description import Description
-from pcavars.energy.records.finding import Files, WrittenNames
+from pcavars.energy.records.description import RunDescription
+from pcavars.energy.records.finding import FileCache, WrittenNames
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import Unit
@@ -39,7 +39,7 @@ class Origin(NamedTuple):
         slot: The file's place among those of PBMETAD, and 0 for other biases.
     """
 
-    description: Description
+    description: RunDescription
     action: Action
     slot: int
 
@@ -112,7 +112,7 @@ def _written_names(source: GaussianFile, action: Action) -> list[str]:
     return action.bias_files[slot : slot + 1]
 
 
-def _writing_descriptions(source: GaussianFile, files: Files, named: Path | None) -> list[Description]:
+def _writing_descriptions(source: GaussianFile, files: FileCache, named: Path | None) -> list[RunDescription]:
     """Return the inputs and logs that may have written a file: from the user's `named` one, or else those near it."""
     path = source.path
     written_names = partial(_written_names, source)
@@ -132,8 +132,8 @@ def _writing_descriptions(source: GaussianFile, files: Files, named: Path | None
 
 
 def _prefer_nearest(
-    found: list[Description], path: Path, written_names: WrittenNames, files: Files
-) -> list[Description]:
+    found: list[RunDescription], path: Path, written_names: WrittenNames, files: FileCache
+) -> list[RunDescription]:
     """Of the inputs and logs `found` to write the file `path`, drop those a folder up that one beside it contradicts.
 
     If none lies beside it, one there that writes such a file under another name takes their place. `written_names`
@@ -157,12 +157,12 @@ def _prefer_nearest(
     return renamed or found
 
 
-def _bias_names(description: Description) -> list[str]:
+def _bias_names(description: RunDescription) -> list[str]:
     """Return the sorted names of the biases in an input or log, such as ["METAD", "UPPER_WALLS"]."""
     return sorted(action.name for action in description.actions if type_of(action))
 
 
-def _origin_in(description: Description, source: GaussianFile) -> Origin:
+def _origin_in(description: RunDescription, source: GaussianFile) -> Origin:
     """Return the bias of an input or log that wrote a file: the one that gives its name, or else the first that can."""
     writers = [action for action in description.actions if _written_names(source, action)]
     for action in writers:

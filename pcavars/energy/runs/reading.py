@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.biases.types import stated_biases
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import (
     MEASURED_TOLERANCE,
     STATED_TOLERANCE,
-    Clue,
     DisagreementError,
     OtherSettingError,
+    TemperatureClaim,
     Unit,
 )
 from pcavars.energy.runs import candidates
@@ -59,7 +59,7 @@ def read_run(
     is_continued = _spans_restart(table, rows)
     descriptions, engine_claims = _find_descriptions(table, rows, request, named)
 
-    def read(description: Description | None, trusts_biases: bool = True) -> BiasedRun:
+    def read(description: RunDescription | None, trusts_biases: bool = True) -> BiasedRun:
         """Read the run by one input or log, or by none. Without trust, that gives only the unit and temperature."""
         if description is None:
             assumptions = candidates.assumptions_without_description(table, request.files)
@@ -91,7 +91,7 @@ def _spans_restart(table: Colvar, rows: Ints) -> bool:
 
 def _find_descriptions(
     table: Colvar, rows: Ints, request: ReweightingRequest, named: Path | None
-) -> tuple[list[Description], list[Clue]]:
+) -> tuple[list[RunDescription], list[TemperatureClaim]]:
     """Return the inputs and logs that may describe these rows of a table, and what the logs say of the engine's kT.
 
     The user's `named` input or log replaces those that are found, but their logs may still tell the temperature.
@@ -119,12 +119,12 @@ def _find_descriptions(
     return descriptions, claims
 
 
-def _engine_claims(descriptions: Sequence[Description]) -> list[Clue]:
+def _engine_claims(descriptions: Sequence[RunDescription]) -> list[TemperatureClaim]:
     """Return what these descriptions say of the kT that the engine gave PLUMED, each claim once."""
     return list(dict.fromkeys(description.engine_claim for description in descriptions if description.engine_claim))
 
 
-def _describe_each_part(descriptions: Sequence[Description], table: Colvar) -> bool:
+def _describe_each_part(descriptions: Sequence[RunDescription], table: Colvar) -> bool:
     """Tell whether these inputs and logs cover all parts of a continued table, each of which may have had its own.
 
     They do if the logs show a start for each part, or if there is both a first input and one with RESTART.
@@ -188,7 +188,9 @@ def _failure_rank(error: PcavarsError) -> int:
     return 0
 
 
-def _distrusted_description(failures: Mapping[Description, PcavarsError], table: Colvar, is_named: bool) -> Description:
+def _distrusted_description(
+    failures: Mapping[RunDescription, PcavarsError], table: Colvar, is_named: bool
+) -> RunDescription:
     """Where every input and log has failed, return one that may still give the unit and temperature, with a warning.
 
     It must only have misfitted a table that prints all of its biases, and the user must not have named it. Otherwise
@@ -206,7 +208,7 @@ def _distrusted_description(failures: Mapping[Description, PcavarsError], table:
 
 
 def _choose_run(
-    runs: Sequence[BiasedRun], failures: Mapping[Description, PcavarsError], is_continued: bool
+    runs: Sequence[BiasedRun], failures: Mapping[RunDescription, PcavarsError], is_continued: bool
 ) -> BiasedRun:
     """Return the best of the readings of one table by different files, and raise unless they all weigh it alike.
 
@@ -238,14 +240,14 @@ def _choose_run(
 
 
 def _rivals(
-    best: BiasedRun, runs: Sequence[BiasedRun], failures: Mapping[Description, PcavarsError]
-) -> list[Description]:
+    best: BiasedRun, runs: Sequence[BiasedRun], failures: Mapping[RunDescription, PcavarsError]
+) -> list[RunDescription]:
     """Return the inputs and logs that the table does not rule out, and that contradict its `best` reading.
 
     `runs` are all of its readings, and `failures` has the error of each file by which it could not be read.
     """
 
-    def bias_names(description: Description) -> list[str]:
+    def bias_names(description: RunDescription) -> list[str]:
         """Return the sorted names of the biases in an input or log, such as ["METAD", "UPPER_WALLS"]."""
         return sorted(action.name for action in stated_biases(description, best.table))
 

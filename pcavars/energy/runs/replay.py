@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.energy.biases.types import stated_biases
 from pcavars.energy.records.columns import bias_components
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.runs.candidates import printing_descriptions
 from pcavars.io.formats.language.action import Action
@@ -15,7 +15,7 @@ from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.errors import PcavarsError
 
 
-def follow_replay(record: RunRecord, analysis: Description) -> tuple[RunRecord, list[Action]]:
+def follow_replay(record: RunRecord, analysis: RunDescription) -> tuple[RunRecord, list[Action]]:
     """Join to the table of an `analysis` by plumed driver the bias columns of the tables that it read.
 
     A bias of the first run whose energy is in neither table raises, unless --keep names it.

@@ -13,11 +13,11 @@ from pcavars.energy.biases.opes import OpesExpanded
 from pcavars.energy.biases.static import StaticBias, UnknownBias
 from pcavars.energy.biases.types import stated_biases, type_of
 from pcavars.energy.records.columns import bias_components, energy_unit
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.energy.records.potentials import Frames
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.records.thermostat import (
-    Clue,
+    TemperatureClaim,
     Unit,
     settle_temperature,
     settle_unit,
@@ -48,9 +48,9 @@ class BiasedRun:
     frames: Frames
     biases: Sequence[Bias]
     unit: Unit
-    thermostat: Clue
+    thermostat: TemperatureClaim
     thermal_energy: float
-    description: Description | None
+    description: RunDescription | None
     assumptions: Sequence[str]
     faults: Sequence[str] = ()
 
@@ -86,7 +86,7 @@ class PriorFindings(NamedTuple):
     """
 
     assumptions: Sequence[str] = ()
-    engine_claims: Sequence[Clue] = ()
+    engine_claims: Sequence[TemperatureClaim] = ()
     kept_biases: Sequence[Action] = ()
     trusts_biases: bool = True
     sole_bias: Action | None = None
@@ -203,7 +203,9 @@ def _multithermal_bias(readers: Sequence[BiasReader]) -> OpesExpanded | None:
     return None
 
 
-def _temperature_claims(record: RunRecord, readers: Sequence[BiasReader], prior: PriorFindings) -> list[Clue]:
+def _temperature_claims(
+    record: RunRecord, readers: Sequence[BiasReader], prior: PriorFindings
+) -> list[TemperatureClaim]:
     """Return what the engine and the biases say of a run's temperature, or failing that, its other actions."""
     claims = list(prior.engine_claims)
     for reader in readers:
@@ -219,7 +221,7 @@ def _temperature_claims(record: RunRecord, readers: Sequence[BiasReader], prior:
 
 def _settle_thermostat(
     record: RunRecord, readers: Sequence[BiasReader], prior: PriorFindings, stated_unit: Unit | None
-) -> tuple[Clue, list[str]]:
+) -> tuple[TemperatureClaim, list[str]]:
     """Return the kT of a run's thermostat, and the assumptions that it took. Raise if nothing tells it.
 
     `readers` are those of the run's biases, and `stated_unit` is None if nothing states its unit of energy.

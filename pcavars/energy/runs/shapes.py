@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.energy.records.columns import variable_columns
-from pcavars.geometry.circular import middle, nearest
+from pcavars.geometry.circular import nearest, periodic_mean
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.timeline import stretches
 from pcavars.support.aliases import Floats, Ints
@@ -201,7 +201,7 @@ def _standardised(table: Colvar, rows: Ints, name: str) -> _Standardised:
     """Centre these rows of the column `name`, at the nearest image if it is periodic, and scale them to spread 1."""
     values = table.column(name)[rows, None]
     period = table.periods[table.slots([name])]
-    centre = middle(values, period)
+    centre = periodic_mean(values, period)
     offsets = nearest(values - centre, period)[:, 0]
     spread = float(offsets.std())
     return _Standardised(offsets / spread, float(centre[0]), spread)

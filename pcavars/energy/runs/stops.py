@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pcavars.energy.records.description import Description
+from pcavars.energy.records.description import RunDescription
 from pcavars.io.formats.language.action import Action
 from pcavars.io.formats.tables.colvar import Colvar
 
 _LAST_ROWS = 10_000  # from which the size of a long step is taken
 
 
-def possible_stops(description: Description | None, table: Colvar) -> list[str]:
+def possible_stops(description: RunDescription | None, table: Colvar) -> list[str]:
     """Name the COMMITTOR actions of an input or log that may have ended the run of this table or these hills."""
     if description is None:
         return []

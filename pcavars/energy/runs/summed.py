@@ -12,11 +12,11 @@ from pcavars.energy.biases.kind import Bias, stated_temperatures
 from pcavars.energy.hills import heights
 from pcavars.energy.hills.deposits import Deposit, read_deposit
 from pcavars.energy.hills.sums import at_points
-from pcavars.energy.records.finding import Files
+from pcavars.energy.records.finding import FileCache
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.records.thermostat import (
-    Clue,
+    TemperatureClaim,
     Unit,
     require_one_setting,
     settle_temperature,
@@ -32,7 +32,7 @@ _ZED_TOLERANCE = 0.03  # the share by which the kernels of a whole state may mis
 
 
 @dataclass(frozen=True)
-class Summed:
+class SummedBias:
     """The hills or OPES states from whose sum a free energy is taken, with what is known of their runs.
 
     Attributes:
@@ -49,14 +49,14 @@ class Summed:
     repeats: Sequence[Deposit | OpesState]
     walks: Sequence[Hills]
     unit: Unit
-    thermostat: Clue | None
+    thermostat: TemperatureClaim | None
     biases: Sequence[Bias]
     assumptions: Sequence[str]
     stops: Sequence[str]
     faults: Sequence[str]
 
 
-def read_summed(paths: Sequence[Path], request: ReweightingRequest) -> Summed:
+def read_summed(paths: Sequence[Path], request: ReweightingRequest) -> SummedBias:
     """Read files of hills or of OPES states with their inputs, and raise unless their sum gives a free energy.
 
     All files are of one kind, and on the same variables.
@@ -89,7 +89,7 @@ def read_summed(paths: Sequence[Path], request: ReweightingRequest) -> Summed:
     for source in sources:
         if source.origins:
             stops += possible_stops(source.origins[0].description, source.table)
-    return Summed(
+    return SummedBias(
         [*deposits, *states], walks, unit, thermostat, biases, list(dict.fromkeys(assumptions)), stops, faults
     )
 
@@ -184,7 +184,7 @@ def _units_by_source(sources: Sequence[GaussianFile], given: Unit | None) -> dic
 
 def _settle_thermostat(
     sources: Sequence[GaussianFile], families: Sequence[Deposit], stated_unit: Unit | None, request: ReweightingRequest
-) -> tuple[Clue | None, list[str]]:
+) -> tuple[TemperatureClaim | None, list[str]]:
     """Return the one kT of the runs that wrote these files, or None if nothing tells it; and the assumptions made.
 
     `families` are their hills, merged by walkers. `stated_unit` is None if nothing states their unit of energy.
@@ -202,7 +202,9 @@ def _settle_thermostat(
     return next(filter(None, thermostats), None), assumptions
 
 
-def _temperature_claims(source: GaussianFile, deposit: Deposit | None, unit: Unit, files: Files) -> list[Clue]:
+def _temperature_claims(
+    source: GaussianFile, deposit: Deposit | None, unit: Unit, files: FileCache
+) -> list[TemperatureClaim]:
     """Return what the logs, the input and the hills in `deposit` say of the kT of the run that wrote `source`."""
     origins = source.origins
     claims = [origin.description.engine_claim for origin in origins if origin.description.engine_claim]
@@ -211,11 +213,11 @@ def _temperature_claims(source: GaussianFile, deposit: Deposit | None, unit: Uni
     if deposit and all(has_telling_heights(origin.action) for origin in origins):
         implied = files.once(("implied", deposit), lambda: _implied_thermal_energy(deposit, files))
         if implied:
-            claims.append(Clue(implied, "its hills", measured=True))
+            claims.append(TemperatureClaim(implied, "its hills", measured=True))
     return claims
 
 
-def _implied_thermal_energy(deposit: Deposit, files: Files) -> float | None:
+def _implied_thermal_energy(deposit: Deposit, files: FileCache) -> float | None:
     """Return the kT that the heights of well-tempered hills imply, in their unit; None if they imply none."""
     if partner := parallel_partner(deposit, files):
         return heights.implied_thermal_energy([deposit.as_parallel(), partner.as_parallel()])
@@ -231,7 +233,7 @@ def _implied_thermal_energy(deposit: Deposit, files: Files) -> float | None:
 def _whole_repeats(
     sources: Sequence[GaussianFile],
     families: list[Deposit],
-    thermostat: Clue | None,
+    thermostat: TemperatureClaim | None,
     request: ReweightingRequest,
 ) -> tuple[list[Deposit], list[str]]:
     """Return the hills of each independent repeat, and the assumptions. Raise unless each is all that its run felt.
@@ -264,7 +266,7 @@ def _whole_repeats(
     return deposits, assumptions
 
 
-def _was_continued(deposit: Deposit, files: Files) -> bool:
+def _was_continued(deposit: Deposit, files: FileCache) -> bool:
     """Tell whether a file of these hills shows a restart: by a further header, or by a clock that goes back."""
     tables = [files.table(Path(file)) for file in deposit.hills.files]
     return any(table.restarts or (np.diff(as_hills(table).times) < 0).any() for table in tables)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.support.callers import names_arguments
 from pcavars.energy.records.columns import variable_columns
 from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.api import require_whole_numbers
@@ -18,20 +17,21 @@ from pcavars.energy.reweighting.given import GivenData, read_entries
 from pcavars.energy.reweighting.series import using_columns
 from pcavars.energy.reweighting.tables import weigh_tables
 from pcavars.energy.reweighting.weighted import WeightedFrames
-from pcavars.energy.runs.run import with_further_problem
 from pcavars.energy.runs.reading import read_run
+from pcavars.energy.runs.run import with_further_problem
 from pcavars.energy.runs.summed import read_summed
 from pcavars.energy.surfaces import labels as labelling
 from pcavars.energy.surfaces.hill_surface import HillSurface
 from pcavars.energy.surfaces.histograms import Histograms
 from pcavars.energy.surfaces.options import as_bins, as_spans, as_widths
 from pcavars.energy.surfaces.result import FreeEnergy
-from pcavars.energy.surfaces.reweighted import Reweighted
+from pcavars.energy.surfaces.reweighted import ReweightedSurface
 from pcavars.energy.surfaces.states import Partition, Ranges, as_ranges
 from pcavars.io.formats.tables.colvar import Colvar, ColvarHeader
 from pcavars.io.formats.tables.hills import hill_variables
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_paths, as_words
+from pcavars.support.callers import names_arguments
 from pcavars.support.errors import PcavarsError, collected_warnings, listing
 from pcavars.support.limits import require_counts
 
@@ -244,7 +244,7 @@ def _estimate(frames: WeightedFrames, asked: _SurfaceRequest, states: Partition 
     names = asked.names
     widths = as_widths(asked.smooth, names)
     histograms = Histograms(frames, names, as_bins(asked.bins, names), as_spans(asked.spans, names), widths)
-    return Reweighted(frames, histograms, states).result()
+    return ReweightedSurface(frames, histograms, states).result()
 
 
 def _require_fit_for_frames(asked: _SurfaceRequest, columns: Sequence[str]) -> None:

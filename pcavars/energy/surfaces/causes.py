@@ -6,7 +6,7 @@ import numpy as np
 
 from pcavars.energy.reweighting.weighted import WeightedFrames, periods_of
 from pcavars.energy.surfaces.verdict import FEWEST_TRANSITIONS
-from pcavars.geometry.circular import middle, nearest
+from pcavars.geometry.circular import nearest, periodic_mean
 from pcavars.support.aliases import Floats, Ints
 
 _FEWEST_WINDOWS = 4
@@ -48,7 +48,7 @@ def _stand_in_a_row(frames: WeightedFrames, name: str) -> bool:
     period = periods_of(frames, [name])
     columns = [series.values[name][:: len(series.rows) // _FRAMES_FOR_SPREAD + 1, None] for series in frames.series]
     width = np.median([_spread(column, period) for column in columns])
-    middles = np.sort([middle(column, period)[0] for column in columns])
+    middles = np.sort([periodic_mean(column, period)[0] for column in columns])
     places = np.unique(np.rint((middles - middles[0]) / max(width, 1e-300)))
     is_narrow = width < _NARROW * _spread(np.concatenate(columns), period)
     return bool(is_narrow) and len(places) >= max(len(frames.weighing.runs) / 4, _FEWEST_WINDOWS)
@@ -104,7 +104,7 @@ def _wall_cure(wall: str) -> str:
 
 def _spread(values: Floats, period: Floats) -> float:
     """Return the standard deviation of one CV's values (T, 1), taken around the circle unless its `period` is zero."""
-    return float(nearest(values - middle(values, period), period).std())
+    return float(nearest(values - periodic_mean(values, period), period).std())
 
 
 def _effective_size(weights: Floats) -> float:

@@ -10,7 +10,7 @@ from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.hills.sums import covering_axes, on_grid
 from pcavars.energy.reweighting.accounts import TRACE_ROWS, Trace, listed_biases
 from pcavars.energy.reweighting.mbar import stride_for
-from pcavars.energy.runs.summed import Summed
+from pcavars.energy.runs.summed import SummedBias
 from pcavars.energy.surfaces import causes, hill_flaws
 from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
@@ -18,7 +18,7 @@ from pcavars.energy.surfaces.states import Basins, Partition, Ranges
 from pcavars.energy.surfaces.surface import Surface, is_whole_turn, marginal_free_energy, without_plateau
 from pcavars.energy.surfaces.transitions import StatePath, count_transitions, links_to_first
 from pcavars.geometry.grids import Axis, cells_of, mesh
-from pcavars.io.formats.tables.hills import Hills, OpesState, merged
+from pcavars.io.formats.tables.hills import Hills, OpesState, merge_hills
 from pcavars.io.timeline import elapsed, interleaved_walkers
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
@@ -41,7 +41,7 @@ class HillSurface:
         ranges: The states; if None, they are the basins of the surface.
     """
 
-    summed: Summed
+    summed: SummedBias
     on: tuple[str, ...]
     bins: Sequence[int] | None
     spans: Sequence[Sequence[float]] | None
@@ -94,7 +94,7 @@ class HillSurface:
     @cached_property
     def hills(self) -> Hills:
         """The hills of all repeats, or their kernels."""
-        return merged([_gaussians_of(repeat) for repeat in self.summed.repeats])
+        return merge_hills([_gaussians_of(repeat) for repeat in self.summed.repeats])
 
     @property
     def is_opes_state(self) -> bool:

@@ -18,7 +18,7 @@ from pcavars.energy.reweighting.weighted import (
     split_by_series,
 )
 from pcavars.energy.surfaces.states import MOST_STATES
-from pcavars.geometry.circular import middle
+from pcavars.geometry.circular import periodic_mean
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing, number_of
 
@@ -240,5 +240,5 @@ def _describe_centre(frames: WeightedFrames, state: int, names: Sequence[str]) -
         weights.append(series.weights[rows] + 1e-300)
     if not any(map(len, weights)):
         return "by its label"
-    centre = middle(np.concatenate(points), periods_of(frames, names), np.concatenate(weights))
+    centre = periodic_mean(np.concatenate(points), periods_of(frames, names), np.concatenate(weights))
     return "centred on " + ", ".join(f"{name} = {value:.3g}" for name, value in zip(names, centre, strict=True))

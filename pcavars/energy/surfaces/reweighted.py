@@ -36,7 +36,7 @@ _MOST_MISFITS_NAMED = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Reweighted:
+class ReweightedSurface:
     """The steps from weighted frames to a free energy with S states.
 
     Attributes:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.geometry.circular import middle, nearest
+from pcavars.geometry.circular import nearest, periodic_mean
 from pcavars.support.aliases import Floats, Ints
 
 _CORE = 0.25  # of the way from a state's centre to another's
@@ -73,9 +73,9 @@ def count_transitions(paths: Sequence[StatePath], periods: Floats, count: int) -
 
 def _find_centres(values: Floats, labels: Ints, weights: Floats, periods: Floats) -> _StateCentres:
     """Find the weighted mean of the `values` (T, n) in each state that the `labels` (T,) show, and their spread."""
-    scales = np.maximum(nearest(values - middle(values, periods), periods).std(axis=0), 1e-300)
+    scales = np.maximum(nearest(values - periodic_mean(values, periods), periods).std(axis=0), 1e-300)
     centres = {
-        state: middle(values[labels == state], periods, weights[labels == state] + 1e-300)
+        state: periodic_mean(values[labels == state], periods, weights[labels == state] + 1e-300)
         for state in np.unique(labels[labels >= 0]).tolist()
     }
     return _StateCentres(centres, periods, scales)

@@ -71,7 +71,7 @@ def pair_rows(
     return pairings
 
 
-def doubt_other_runs(
+def check_tables_match_runs(
     runs: Sequence[Run], tables: Sequence[Colvar], pairings: Sequence[Pairing], judge: ValueJudge
 ) -> None:
     """Raise if the values show that tables were given in another order than their runs; warn of one that fits no run.

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcavars.cv.reference.export import LinearForm, rotationally_fitted
-from pcavars.cv.reference.repair import filling_columns
+from pcavars.cv.reference.repair import scaled_to_fill_columns
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.language.script import Term
 from pcavars.io.formats.structures.reference_pdb import format_frames
@@ -35,7 +35,7 @@ def add_pcarmsd(basis: Basis, forms: list[LinearForm], is_offset: bool) -> list[
     average, *vectors = (replace(frame, type="") for frame in basis.export.atom_frames(forms))
     average_to_target = np.zeros_like(space.target)
     if np.ptp(space.fit_weights) > 0:
-        weighted_target, _ = filling_columns(space.shares[:, None] * space.centred_target)
+        weighted_target, _ = scaled_to_fill_columns(space.shares[:, None] * space.centred_target)
         remarks = (*average.remarks, "Not a structure: the fit target times the fit weights")
         average = replace(average, positions=weighted_target, occupancy=average.beta, remarks=remarks)
         average_to_target = space.centred_target - (weighted_target - weighted_target.mean(axis=0))

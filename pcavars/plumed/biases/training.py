@@ -32,7 +32,7 @@ class TrainingRange(NamedTuple):
     start: float
 
 
-def spread_of(values: Floats) -> TrainingRange:
+def training_range_of(values: Floats) -> TrainingRange:
     """Return the range and the basin width of a variable, from its `values` (frames,) in the training data."""
     low = float(values.min())
     high = float(values.max())
@@ -45,7 +45,7 @@ def spread_of(values: Floats) -> TrainingRange:
     return TrainingRange(low, high, max(narrowest, (high - low) / _MOST_WIDTHS_IN_RANGE), start)
 
 
-def assumed_spreads(model: Model) -> dict[str, TrainingRange]:
+def assumed_training_ranges(model: Model) -> dict[str, TrainingRange]:
     """Return a range for each score of a model that has no training frames, by label.
 
     A direction between two structures ranges from one to the other. Any other score ranges three standard deviations
@@ -53,7 +53,7 @@ def assumed_spreads(model: Model) -> dict[str, TrainingRange]:
     """
     if "length" in model.info:
         both_structures = np.array([0.0, model.info["length"]])
-        return {model.labels[0]: spread_of(both_structures)}
+        return {model.labels[0]: training_range_of(both_structures)}
     deviations = np.sqrt(np.maximum(model.score_variances, 0)).tolist()
     return {
         label: TrainingRange(low=-3 * deviation, high=3 * deviation, basin=deviation, start=0.0)
@@ -74,7 +74,9 @@ def spreads_in(table: Colvar, variable: LinearCV) -> dict[str, TrainingRange]:
     columns = table.values[:, table.slots(column_names)].T
     if not np.isfinite(columns[:-1]).all():
         raise PcavarsError(f"{table.file}: expected finite scores, found NaN or infinity")
-    spreads = {label: spread_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0}
+    spreads = {
+        label: training_range_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0
+    }
     if not isinstance(variable, Model):
         return spreads
     # A discriminant knows its states, also where its frames come from a biased run that blurs them.

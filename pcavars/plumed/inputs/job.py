@@ -15,7 +15,7 @@ from pcavars.io.formats.language.plumed_input import Units, named_units
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.plumed.actions.cost import warn_if_slow
 from pcavars.plumed.biases.settings import BiasSettings
-from pcavars.plumed.biases.training import TrainingRange, assumed_spreads, spreads_in
+from pcavars.plumed.biases.training import TrainingRange, assumed_training_ranges, spreads_in
 from pcavars.plumed.inputs.compose import ComposedInputs, InputSettings, compose_inputs
 from pcavars.plumed.inputs.fingerprint import refuse_other_run
 from pcavars.plumed.inputs.included import IncludedInput
@@ -206,7 +206,7 @@ def _training_ranges(source: LoadedCV, training: PathLike | None) -> dict[str, T
     if table is not None:
         return spreads_in(table, source.variable)
     if isinstance(source.variable, Model):
-        return assumed_spreads(source.variable)
+        return assumed_training_ranges(source.variable)
     return {}
 
 

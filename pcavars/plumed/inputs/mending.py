@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pcavars.io.formats.language.action import Action, parsed
+from pcavars.io.formats.language.action import Action, parse_action
 from pcavars.io.formats.language.plumed_input import own_statements
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.formats.tables.torn_lines import blank_spans, count_rows, torn_spans
@@ -45,7 +45,7 @@ class MendingPlan:
         self._texts_to_append: dict[Path, str] = {}
         self._warnings: list[str] = []
         statements = dict.fromkeys(line for text in texts for line in own_statements(text.splitlines()))
-        actions = [parsed(statement) for statement in statements]
+        actions = [parse_action(statement) for statement in statements]
         self._plan_hills([action for action in actions if action.facts.keeps == "hills"], folder)
         for action in actions:
             if action.facts.keeps == "kernels":

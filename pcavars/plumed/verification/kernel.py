@@ -105,7 +105,7 @@ def run_kernel(
         if (job / "refusal.txt").exists():
             raise PcavarsError((job / "refusal.txt").read_text())
         if child.returncode or not (job / "result.npz").exists():
-            raise explained(child.stderr or child.stdout or f"it ended with status {child.returncode}")
+            raise kernel_error(child.stderr or child.stdout or f"it ended with status {child.returncode}")
         with np.load(job / "result.npz") as result:
             return KernelRun(**result)
 
@@ -147,7 +147,7 @@ def _mirror_folder(statements: list[str], folder: Path, root: Path) -> Path:
     return work
 
 
-def explained(output: str, context: str = "PLUMED refused the input") -> PcavarsError:
+def kernel_error(output: str, context: str = "PLUMED refused the input") -> PcavarsError:
     """Turn the `output` of a PLUMED that failed into an error with the reason, and with the cure if one is known.
 
     `context` says what was going on. It begins the message, unless the kernel or one of its actions is missing.

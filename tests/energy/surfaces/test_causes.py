@@ -12,7 +12,7 @@ from langevin import KT
 
 from pcavars.energy.biases.keywords import known_keywords
 from pcavars.energy.biases.types import is_bias
-from pcavars.io.formats.language.plumed_log import read_setups
+from pcavars.io.formats.language.plumed_log import read_logged_starts
 
 pytestmark = needs_kernel
 ANGLE = "a: CUSTOM ARG=x FUNC=3*x PERIODIC=-pi,pi\n"
@@ -188,7 +188,7 @@ def test_the_kt_of_a_log_is_in_the_unit_that_held_when_it_was_listed(is_late, li
     units = ["Action UNITS", "  with label @0", "  energy: kcal/mol = 4.184 kj/mol"]
     setup = [f"KbT: {listed}", "Finished setup"]
     lines = ["PLUMED is starting", *(setup + units if is_late else units + setup)]
-    (found,) = read_setups(f"PLUMED: {line}" for line in lines)
+    (found,) = read_logged_starts(f"PLUMED: {line}" for line in lines)
     assert found.thermal_energy == pytest.approx(KT / 4.184, rel=1e-5)
 
 

@@ -23,7 +23,7 @@ from pcavars.dynamics.exploring.torsional.wells import find_wells
 from pcavars.dynamics.exploring.verdict import FEWEST_VISITS, Findings
 from pcavars.energy.surfaces.blocks import autocorrelation_frames
 from pcavars.energy.surfaces.histograms import Histograms
-from pcavars.energy.surfaces.reweighted import Reweighted
+from pcavars.energy.surfaces.reweighted import ReweightedSurface
 from pcavars.energy.surfaces.states import Ranges
 from pcavars.pages.canvas import figure_of, one_panel
 from pcavars.pages.page import Plot
@@ -54,14 +54,14 @@ class TorsionStateFinder:
         return find_states(self.history)
 
     @cached_property
-    def analysis(self) -> Reweighted:
+    def analysis(self) -> ReweightedSurface:
         """The free energies of the states, and the surface along two torsions, which are slow ones if possible."""
         sampled = self.history.rounds[-1].sampled
         labels = self.history.torsions.labels
         slow_labels = [labels[torsion] for torsion in self.history.slow]
         slow_first = tuple(dict.fromkeys([*slow_labels, *labels]))
         histograms = Histograms(sampled, slow_first[:2], None, None, None)
-        return Reweighted(sampled, histograms, self.ranges or self.states, tuple(sampled.domains))
+        return ReweightedSurface(sampled, histograms, self.ranges or self.states, tuple(sampled.domains))
 
     @cached_property
     def largest_error(self) -> float:

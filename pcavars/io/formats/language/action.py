@@ -120,7 +120,7 @@ class Action(NamedTuple):
         return float(self.numbers(name, default, count=1)[0])
 
 
-def parsed(statement: str, source: object = "") -> Action:
+def parse_action(statement: str, source: object = "") -> Action:
     """Make an `Action` of one statement of a PLUMED input. `source` is that input, as messages should name it."""
     return Action(statement, syntax.label_of(statement), str(source))
 

@@ -82,7 +82,7 @@ class LoggedStart(NamedTuple):
     thermal_energy: float | None
 
 
-def read_setups(lines: Iterable[str]) -> Iterator[LoggedStart]:
+def read_logged_starts(lines: Iterable[str]) -> Iterator[LoggedStart]:
     """Yield each start of PLUMED in the lines of a log that got as far as finishing its setup."""
     start = _LoggedStartBuilder()
     for line in lines:

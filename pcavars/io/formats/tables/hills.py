@@ -173,7 +173,7 @@ def as_opes_state(table: Colvar) -> OpesState:
     return OpesState(kernels, epsilon, bias_factor, explores, is_normalised=zed != 1)
 
 
-def merged(parts: Sequence[Hills], side_by_side: bool = True) -> Hills:
+def merge_hills(parts: Sequence[Hills], side_by_side: bool = True) -> Hills:
     """Join several sets of hills of one bias. Raise if their variables or shapes differ.
 
     Walkers that ran `side_by_side` have their hills sorted by time. Otherwise one set follows the other.

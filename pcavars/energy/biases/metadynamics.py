@@ -217,7 +217,7 @@ class Metadynamics(BiasReader):
         if not hills.may_be_own:
             raise DisagreementError(self._describe_foreign_hills(hills))
         self._require_whole(hills, thermal_energy)
-        lack = heights.unproven_lack(hills.first, self.action, self.record.description)
+        lack = heights.describe_missing_bias(hills.first, self.action, self.record.description)
         if lack is not None:
             raise self.refusal(lack, "Put those files back, or name all hills with --hills")
         times = self.record.table.times

@@ -255,7 +255,7 @@ def _whole_repeats(
         if do_heights_tell and (origins or not request.walkers):
             heights.require_whole(deposit, thermal_energy)
         for description, action, _ in origins:
-            if lack := heights.unproven_lack(deposit, action, description):
+            if lack := heights.describe_missing_bias(deposit, action, description):
                 raise PcavarsError(f"{names}: {origins[0].action.title} {lack}. Put those files back")
         if do_heights_tell:
             continue

@@ -29,7 +29,10 @@ _MAP_HEIGHT = 4.0  # inches
 
 
 def free_energy(result: FreeEnergy, *, ax: Panels | None = None) -> Figure:
-    """Plot the FES: a profile with its error band and any stages, a contour map, or three maps for three CVs."""
+    """Plot the FES: a profile with its error band for one CV, a contour map for two, or three maps for three.
+
+    A profile from HILLS also shows the earlier `stages` of the run. Three maps need three Axes as `ax`.
+    """
     if len(result.variables) == 1:
         axes = one_panel(ax)
         _draw_profile(axes, result)

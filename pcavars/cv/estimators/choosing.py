@@ -76,7 +76,8 @@ class _ForwardSelection:
     def gains(self, sources: Ints, room: int) -> Floats:
         """Return for each source how much more of the scores' variance it would explain, per feature that it takes.
 
-        `sources` (D,) holds the source of each feature. A source with more than `room` features gains zero.
+        `sources` (D,) holds the source of each feature, such as the torsion of a sine and a cosine. The gains of a
+        source's features are added, as if they were uncorrelated. A source with more than `room` features gains zero.
         """
         is_open = ~self.is_taken & (self._variances_left > _SPENT * self._variances) & (self._variances > 0)
         squares = np.square(self._covariances_left).sum(axis=0)

@@ -24,7 +24,7 @@ from pcavars.support.errors import PcavarsError, listing, warn
 # With more features than both of these ask for, only the slowest modes are computed.
 _MANY_FEATURES = 1500
 _MANY_FEATURES_PER_COMPONENT = 10
-_SAME_STEP = 0.01  # the relative difference up to which two times between frames count as equal
+_INTERVAL_TOLERANCE = 0.01  # the relative difference up to which two times between frames count as equal
 _TIME_ROUNDING = 3e-7  # relative, of times that are stored in single precision
 
 
@@ -73,7 +73,7 @@ class TICA(Estimator):
             raise PcavarsError(f"the regularization must be zero or positive, found {self.regularization}")
         if any(len(np.unique(np.diff(run.places))) > 1 for run in setup.runs):
             raise PcavarsError("tICA needs evenly spaced frames. Use start, stop and step, not this list of frames")
-        _refuse_mixed_strides(setup.runs)
+        _refuse_mixed_intervals(setup.runs)
         warn_of_frame_times(setup.runs, "timescales are in frames", always=True)
         too_short = [run.name for run in setup.runs if len(run) <= self.lag]
         if too_short:
@@ -203,16 +203,19 @@ def _require_lag(lag: object, runs: list[Run]) -> None:
         )
 
 
-def _refuse_mixed_strides(runs: list[Run]) -> None:
-    """Raise if the runs differ in the time between their frames. The lag counts frames, so it would not be one time."""
-    strides = []
+def _refuse_mixed_intervals(runs: list[Run]) -> None:
+    """Raise if the runs that have times in ps differ in the time between their frames.
+
+    The lag of tICA counts frames, so it would be another time in each run.
+    """
+    intervals = []
     descriptions = []
     for run in runs:
         if run.timed and run.times is not None and len(run) > 1:
-            stride = spacing(np.sort(run.times))
-            strides.append(stride)
-            descriptions.append(f"{stride:g} ps ({run.name})")
-    if strides and max(strides) > (1 + _SAME_STEP) * min(strides):
+            interval = spacing(np.sort(run.times))
+            intervals.append(interval)
+            descriptions.append(f"{interval:g} ps ({run.name})")
+    if intervals and max(intervals) > (1 + _INTERVAL_TOLERANCE) * min(intervals):
         raise PcavarsError(
             "a lag in frames is a different time in each run, since their frames lie "
             f"{listing(dict.fromkeys(descriptions))} apart. Thin the finer "
@@ -245,7 +248,7 @@ def _frame_interval(times: Floats, lengths: list[int]) -> float:
     runs = [run for run in np.split(times, np.cumsum(lengths)[:-1]) if len(run) > 1]
     steps = np.abs(np.concatenate([np.diff(run) for run in runs]))
     typical = float(np.median(steps))
-    tolerance = _SAME_STEP * typical + _TIME_ROUNDING * np.abs(times).max()
+    tolerance = _INTERVAL_TOLERANCE * typical + _TIME_ROUNDING * np.abs(times).max()
     if (np.abs(steps - typical) > tolerance).any():
         warn(
             f"the frames are not evenly spaced in time ({steps.min():g} to {steps.max():g} apart). The lag counts "

@@ -23,7 +23,7 @@ _SATURATED_NEIGHBOURS = {"C": 4, "N": 3, "O": 2, "S": 2}  # of an atom whose bon
 _MOST_NEIGHBOURS = {"H": 1, "C": 4, "N": 4, "O": 3}
 _MOST_NEIGHBOURS_OF_OTHERS = 6
 _SLACK = 0.04  # nm, by which a bond may exceed the sum of the radii
-_DOUBLE_BOND_LENGTH = 0.93  # a double bond is shorter than this share of that sum
+_DOUBLE_BOND_RATIO = 0.93  # a double bond is shorter than this share of that sum
 _STRAIGHT_COSINE = np.cos(np.radians(155))  # a wider bond angle counts as straight
 
 
@@ -175,11 +175,12 @@ class _BondGraph:
         ]
         if not terminal_atoms:
             return False
-        # Where hydrogens are present, three neighbours show that the carbon is flat. Otherwise a short bond must.
+        # Hydrogens nearby show that the structure has them all. Then the carbon's three neighbours at most, counted
+        # above, show that it is unsaturated. Without hydrogens it could have a hidden fourth, so a bond must be short.
         if any(self.symbols[other] == "H" for other in self._two_bonds_away(carbon)):
             return True
         bonds = np.array([(carbon, other) for other in terminal_atoms])
-        return bool(self._relative_lengths(bonds).min() < _DOUBLE_BOND_LENGTH)
+        return bool(self._relative_lengths(bonds).min() < _DOUBLE_BOND_RATIO)
 
     def _two_bonds_away(self, atom: int) -> Iterator[int]:
         """Yield the neighbours of each neighbour of `atom`, which include the atom itself."""
@@ -197,7 +198,7 @@ class _BondGraph:
         )
         bonds = self.bonds[is_unsaturated[self.bonds].all(axis=1)]
         lengths = self._relative_lengths(bonds)
-        n_short = np.count_nonzero(lengths < _DOUBLE_BOND_LENGTH)
+        n_short = np.count_nonzero(lengths < _DOUBLE_BOND_RATIO)
         partners: dict[int, int] = {}
         for first, second in bonds[np.argsort(lengths)[:n_short]].tolist():
             if first not in partners and second not in partners:

@@ -8,7 +8,15 @@ from pcavars.cv.reference.compatibility import Finding, compatibility
 from pcavars.cv.reference.hazards import action_line_findings, direction_findings, system_findings, weight_findings
 from pcavars.cv.reference.meaning import Meaning, RefusalError
 from pcavars.cv.reference.validation import validate
-from pcavars.cv.reference.versions import FAMILIES, MISREAD, NAN_RESIDUAL, REFUSED, VERSION_NAMES, WRONG_FORCES, on_both
+from pcavars.cv.reference.versions import (
+    FAMILIES,
+    MISREAD,
+    NAN_RESIDUAL,
+    REFUSED,
+    VERSION_NAMES,
+    WRONG_FORCES,
+    in_all_versions,
+)
 from pcavars.io.formats.structures.reference_pdb import read_frames
 from pcavars.support.aliases import PathLike
 from pcavars.support.callers import names_arguments
@@ -134,7 +142,7 @@ def check(
 
 def _refusal_finding(error: RefusalError) -> Finding:
     """Turn the error for an invalid file into a finding. Every PLUMED refuses it, unless the error says otherwise."""
-    effects = on_both(REFUSED) | error.effects
+    effects = in_all_versions(REFUSED) | error.effects
     on_affected = {family: effect for family, effect in effects.items() if effect}
     return Finding(error.line or 1, "invalid", error.problem, error.cure, on_affected)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pcavars.cv.reference.meaning import Meaning, count_gromacs_structures
-from pcavars.cv.reference.versions import MISREAD, NEW, OLD, REFUSED, on_both
+from pcavars.cv.reference.versions import MISREAD, NEW, OLD, REFUSED, in_all_versions
 from pcavars.io.formats.structures.reference_pdb import Frame, Quirk
 from pcavars.support.errors import excerpt
 
@@ -56,22 +56,26 @@ def _explain_quirk(quirk: Quirk, meaning: Meaning) -> tuple[str, str, dict[str, 
     """Give the message, the cure and the effects on PLUMED of an oddity of a file's form; None if it is harmless."""
     match quirk.kind:
         case "encoding":
-            return f"the file {quirk.text}", "Save it as plain ASCII text", on_both(REFUSED)
+            return f"the file {quirk.text}", "Save it as plain ASCII text", in_all_versions(REFUSED)
         case "byte-order-mark":
             effects = _effects_of_hiding(quirk, meaning)
             return "a byte-order mark hides the first line from PLUMED", "Save the file without it", effects
         case "columns":
-            return "this record is not in the PDB format's fixed columns", "Restore the columns", on_both(REFUSED)
+            return (
+                "this record is not in the PDB format's fixed columns",
+                "Restore the columns",
+                in_all_versions(REFUSED),
+            )
         case "no-weights":
-            return "this record ends before its occupancy and beta", "Write 1.00 in both", on_both(REFUSED)
+            return "this record ends before its occupancy and beta", "Write 1.00 in both", in_all_versions(REFUSED)
         case "empty-frame":
-            return "this END closes an empty frame", "Delete the line", on_both(REFUSED)
+            return "this END closes an empty frame", "Delete the line", in_all_versions(REFUSED)
         case "no-last-end":
             effect = MISREAD if len(meaning.frames) > 2 else REFUSED  # of two frames, no vector is left
             lacking = "no newline after its END" if quirk.text else "no END"
-            return f"the last frame has {lacking}, so PLUMED drops it", "Add it", on_both(effect)
+            return f"the last frame has {lacking}, so PLUMED drops it", "Add it", in_all_versions(effect)
         case "no-name":
-            return "this atom has no name", "Give it one", on_both(REFUSED)
+            return "this atom has no name", "Give it one", in_all_versions(REFUSED)
         case "spelling":
             matters = "ARG" in quirk.text or quirk.line >= meaning.frames[1].place.start
             effects = {OLD: REFUSED} if matters else {}
@@ -80,7 +84,7 @@ def _explain_quirk(quirk: Quirk, meaning: Meaning) -> tuple[str, str, dict[str, 
             return "a TER record parts the atoms into blocks", "Delete it", {OLD: REFUSED}
         case "text-remark":
             message = f"PLUMED cannot parse {excerpt(quirk.text)}: in a REMARK it expects a number after each '='"
-            return message, "Write the remark without '='", on_both(REFUSED)
+            return message, "Write the remark without '='", in_all_versions(REFUSED)
         case "empty-value":
             return f"{excerpt(quirk.text)} has no value", "Write the remark without '='", {OLD: REFUSED}
         case "vector":
@@ -91,11 +95,11 @@ def _explain_quirk(quirk: Quirk, meaning: Meaning) -> tuple[str, str, dict[str, 
 def _effects_of_hiding(mark: Quirk, meaning: Meaning) -> dict[str, str]:
     """Give the effects on PLUMED of a byte-order `mark`, which hides the first line. `mark.text` is that line."""
     if any(f"{key}=" in mark.text for key in meaning.argument_keys):
-        return on_both(REFUSED)
+        return in_all_versions(REFUSED)
     if "ARG=" in mark.text:
         return {OLD: REFUSED}
     if mark.line in meaning.first.place.atoms:
-        return on_both(REFUSED)
+        return in_all_versions(REFUSED)
     return {}
 
 
@@ -111,7 +115,7 @@ def _frame_findings(meaning: Meaning) -> Iterator[Finding]:
             "and PCARMSD or PCAVARS takes them for vectors"
         )
         cure = "Import eigenvec.trr itself, or run: pcavars convert FILE --average average.pdb -o DIR"
-        yield Finding(first.place.start, "gromacs-structures", message, cure, on_both(MISREAD))
+        yield Finding(first.place.start, "gromacs-structures", message, cure, in_all_versions(MISREAD))
     for frame in meaning.frames[1:]:
         if meaning.is_end_point(frame):
             yield _end_point_finding(frame, meaning.has_atoms)
@@ -146,7 +150,9 @@ def _argument_findings(meaning: Meaning) -> Iterator[Finding]:
     line = meaning.first.place.start
     if meaning.has_vector_argument and len(keys) > 1:
         cure = "Give each element a label of its own"
-        yield Finding(line, "vector-among-arguments", "a vector can only be the one argument", cure, on_both(REFUSED))
+        yield Finding(
+            line, "vector-among-arguments", "a vector can only be the one argument", cure, in_all_versions(REFUSED)
+        )
     if meaning.has_atoms:
         message = "the file has both atoms and arguments: 2.8 and 2.9 leave the arguments out, and 2.11-dev stops"
         cure = "Use one file for the atoms and one for the arguments, or 'pcavars plumed FILE --action python'"

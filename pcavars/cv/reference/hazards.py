@@ -7,7 +7,7 @@ import numpy as np
 
 from pcavars.cv.reference.compatibility import Finding
 from pcavars.cv.reference.meaning import Meaning, normalised
-from pcavars.cv.reference.versions import MISREAD, NAN_RESIDUAL, OLD, REFUSED, WRONG_FORCES, on_both
+from pcavars.cv.reference.versions import MISREAD, NAN_RESIDUAL, OLD, REFUSED, WRONG_FORCES, in_all_versions
 from pcavars.geometry.superpose import is_collinear
 from pcavars.io.atoms import describe
 from pcavars.io.formats.structures.reference_pdb import Frame
@@ -40,7 +40,7 @@ def direction_findings(meaning: Meaning) -> Iterator[Finding]:
     if _largest_projected_share(meaning) > 1 + _NOTICEABLE_DIRECTION_ERROR:
         message = "the squared projections can exceed the squared distance, and PCAVARS's residual is then NaN"
         cure = f"Do not use that residual. {_MODEL_CURE} and the true residual"
-        yield Finding(meaning.first.place.type, "nan-residual", message, cure, on_both(NAN_RESIDUAL))
+        yield Finding(meaning.first.place.type, "nan-residual", message, cure, in_all_versions(NAN_RESIDUAL))
     if not meaning.has_atoms:
         return
     for frame in meaning.later:
@@ -86,17 +86,19 @@ def weight_findings(meaning: Meaning) -> Iterator[Finding]:
     if meaning.type == "OPTIMAL" and np.ptp(distance_shares):
         message = "beta is not uniform (masses or B-factors?), and PCAVARS's forces are then not its gradient"
         line = first.line(np.argmax(distance_shares != distance_shares[0]))
-        yield Finding(line, "beta", message, cure, on_both(WRONG_FORCES))
+        yield Finding(line, "beta", message, cure, in_all_versions(WRONG_FORCES))
     if np.ptp(fit_shares) and (meaning.type == "SIMPLE" or _centre_force_error(meaning) > _NEGLIGIBLE_FORCE_ERROR):
         message = "occupancy is not uniform, and PCAVARS's forces are then not its gradient"
         line = first.line(np.argmax(fit_shares != fit_shares[0]))
-        yield Finding(line, "occupancy", message, cure, on_both(WRONG_FORCES))
+        yield Finding(line, "occupancy", message, cure, in_all_versions(WRONG_FORCES))
     if not first.occupancy.any():
         message = "occupancy is all zero, which counts as uniform"
         yield Finding(first.line(0), "zero-occupancy", message, "Write 1.00 to say so")
     if meaning.type == "OPTIMAL" and is_collinear(first.positions, fit_shares):
         message = "the fit atoms lie on one line, so the rotation is not unique"
-        yield Finding(first.line(0), "collinear", message, "Give more atoms an occupancy", on_both(WRONG_FORCES))
+        yield Finding(
+            first.line(0), "collinear", message, "Give more atoms an occupancy", in_all_versions(WRONG_FORCES)
+        )
 
 
 def _centre_force_error(meaning: Meaning) -> float:
@@ -133,7 +135,7 @@ def _serial_findings(frame: Frame, topology: "Topology") -> Iterator[Finding]:
     if indices.max() >= len(topology):
         row = np.argmax(indices >= len(topology))
         message = f"serial {indices[row] + 1} is beyond the {len(topology)} atoms of {topology.name}"
-        yield Finding(frame.line(row), "serial-range", message, cure, on_both(REFUSED))
+        yield Finding(frame.line(row), "serial-range", message, cure, in_all_versions(REFUSED))
         return
     selected = topology.table(indices)
     wrong_rows = np.flatnonzero(~agreeing_names(frame.atoms, selected))
@@ -143,7 +145,7 @@ def _serial_findings(frame: Frame, topology: "Topology") -> Iterator[Finding]:
             f"{number_of(len(wrong_rows), 'serial')} of this file would select other atoms: {indices[row] + 1} is "
             f"{describe(frame.atoms[row])} here, but {describe(selected[row])} in {topology.name}"
         )
-        yield Finding(frame.line(row), "serial-names", message, cure, on_both(MISREAD))
+        yield Finding(frame.line(row), "serial-names", message, cure, in_all_versions(MISREAD))
 
 
 def _far_neighbour_findings(meaning: Meaning, box_width: float | None) -> Iterator[Finding]:
@@ -164,7 +166,7 @@ def _far_neighbour_findings(meaning: Meaning, box_width: float | None) -> Iterat
     if box_width is not None:
         message += f"; the topology's is {box_width:.1f} nm"
         if longest > box_width / 2 and not meaning.asks_for_whole_molecules:
-            effects = on_both(MISREAD)
+            effects = in_all_versions(MISREAD)
     cure = "Use NOPBC after a WHOLEMOLECULES line that passes through atoms in between"
     if meaning.asks_for_whole_molecules:
         cure += ", as the plumed.dat beside this file does"
@@ -196,5 +198,5 @@ def action_line_findings(meaning: Meaning, colvar: PathLike | None) -> Iterator[
     effects = {OLD: REFUSED}
     if not is_periodic.all():
         message += ", and refuse a mix with arguments that are not periodic"
-        effects = on_both(REFUSED)
+        effects = in_all_versions(REFUSED)
     yield Finding(line, "periodic", message, cure, effects)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcavars.cv.reference.meaning import Meaning, RefusalError, plain_type
-from pcavars.cv.reference.versions import MISREAD, NEW, OLD, on_both
+from pcavars.cv.reference.versions import MISREAD, NEW, OLD, in_all_versions
 from pcavars.io.formats.structures.reference_pdb import Frame
 from pcavars.support.errors import PcavarsError, listing, number_of
 
@@ -42,7 +42,7 @@ def validate(meaning: Meaning) -> None:
     if is_negative.any():
         line = first.line(is_negative.argmax())
         cure = "Set occupancy and beta to 1.00"
-        raise RefusalError(meaning.name, line, "a weight is negative", cure, on_both(MISREAD))
+        raise RefusalError(meaning.name, line, "a weight is negative", cure, in_all_versions(MISREAD))
 
 
 def _check_types(meaning: Meaning) -> None:
@@ -99,7 +99,7 @@ def _check_serials(meaning: Meaning, frame: Frame) -> None:
         row = repeated_rows[0]
         problem = f"serial {indices[row] + 1} stands twice in one frame"
         cure = "Is an END missing? Serials from 100000 on need hybrid-36, and must not start again"
-        raise RefusalError(meaning.name, frame.line(row), problem, cure, on_both(MISREAD))
+        raise RefusalError(meaning.name, frame.line(row), problem, cure, in_all_versions(MISREAD))
     first_indices = meaning.first.atoms["index"]
     if (indices[order] != np.sort(first_indices)).any():
         row = np.argmax(~np.isin(indices, first_indices))
@@ -126,4 +126,4 @@ def _check_no_argument_repeats(meaning: Meaning) -> None:
     for quirk in meaning.quirks:
         if quirk.kind == "repeated-value" and quirk.text in keys:
             problem = f"{quirk.text} has two values in one frame"
-            raise RefusalError(meaning.name, quirk.line, problem, "Is an END missing?", on_both(MISREAD))
+            raise RefusalError(meaning.name, quirk.line, problem, "Is an END missing?", in_all_versions(MISREAD))

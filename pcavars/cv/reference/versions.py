@@ -30,6 +30,6 @@ def version_family(version: str) -> str:
     return OLD if int(match[1]) <= 9 else NEW
 
 
-def on_both(effect: str) -> dict[str, str]:
+def in_all_versions(effect: str) -> dict[str, str]:
     """Give the effects, by family of PLUMED versions, of a fault that has this same `effect` on both."""
     return {OLD: effect, NEW: effect}

@@ -137,7 +137,10 @@ class _CommandRun:
             (part / name).write_text("".join(lines_of(atom_table, start.atoms.positions, start.atoms.box)))
 
     def _call_command(self, part: Path, steps: int, seed: int) -> None:
-        """Run the user's command in the folder `part`, and raise with its last words if it fails."""
+        """Run the user's shell command in the folder `part`, and raise with the end of its output if it fails.
+
+        Environment variables tell it how many MD `steps` to make, and with which `seed`.
+        """
         with (part / _LOG_FILE).open("w") as log:
             status = subprocess.call(
                 self.command,

@@ -124,6 +124,7 @@ class _Amber:
         self.file = app.AmberPrmtopFile(str(path))
         self.topology = self.file.topology
         self.box = as_box(self.topology.getPeriodicBoxVectors())
+        # OpenMM's public interface tells neither whether the force field is CHARMM, nor which radii the file has.
         self.is_charmm = False
         self.radii = ""
         section = ""

@@ -90,11 +90,13 @@ def at_points(hills: Hills, heights: Floats, points: Floats, counts: Ints | None
 
 
 def _neighbourhoods(hills: Hills, points: Floats) -> Iterator[tuple[Ints, Ints]]:
-    """Yield the rows of each small group of the points (P, n), with the rising numbers of the hills that can reach it.
+    """Yield the indices of each small group of the points (P, n), and the sorted indices of the hills that reach it.
 
     The groups come from halving the points again and again along their longest extent, as in a k-d tree.
     """
-    reaches = np.sqrt(2 * hills.cutoff) * np.linalg.norm(hills.factors, axis=2).max(axis=0)
+    # A hill is cut off where half its squared distance, in widths, exceeds the cutoff.
+    largest_widths = np.linalg.norm(hills.factors, axis=2).max(axis=0)
+    reaches = np.sqrt(2 * hills.cutoff) * largest_widths
     waiting = [(np.arange(len(points)), np.arange(len(hills.centres)))]
     while waiting:
         rows, near = waiting.pop()

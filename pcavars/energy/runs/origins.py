@@ -209,9 +209,19 @@ def _own_bias(source: GaussianFile) -> Bias:
 
 
 def _other_bias(reader: BiasReader, source: GaussianFile, deposit: Deposit | None, thermal_energy: float) -> Bias:
-    """Account for a further bias of the run that wrote `source`. Raise unless it is kept, or hardly matters.
+    """Decide about a second bias in a run whose free energy comes from its HILLS or STATE file alone.
 
-    `deposit` has the hills among which the file's are, and is None for an OPES state.
+    Such a file cannot undo another bias. That is acceptable if the user wants the bias left in the result, if it is the
+    spring of an extended variable, or if it is static and moves little population. For any other bias this raises.
+
+    Args:
+        reader: The reader of the second bias.
+        source: The HILLS or STATE file.
+        deposit: All hills of the metadynamics that wrote that file, or None for the STATE of OPES.
+        thermal_energy: kT.
+
+    Returns:
+        The entry for the second bias in the result's list of biases.
     """
     if reader.record.request.keeps(reader.action):
         return reader.kept()

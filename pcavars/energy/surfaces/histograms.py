@@ -170,7 +170,10 @@ class Histograms:
         return self._axes([_SMOOTH_POINTS[len(self.names)]] * len(self.names), self.spans)
 
     def _axes(self, bins: Sequence[int] | None, spans: Sequence[Sequence[float]] | None) -> list[Axis]:
-        """Make an axis for each CV with these `bins` over these `spans`: by default the usual bins, over all frames."""
+        """Make an axis for each CV, with these numbers of `bins` over these `spans` (low, high).
+
+        By default an axis spans its CV's whole period, or the extremes of the frames if the CV is not periodic.
+        """
         counts = bins or [self.usual_bins] * len(self.names)
         axes = []
         for number, name in enumerate(self.names):

@@ -24,7 +24,7 @@ class Biaser:
     variables: BiasableVariables
 
     @property
-    def members(self) -> int:
+    def n_numbered_inputs(self) -> int:
         """How many numbered inputs there are, as windows or as walkers that share files; 0 for a single input."""
         if self.settings.main == "umbrella":
             return window_count(self.settings, self.variables)

@@ -120,10 +120,10 @@ def compose_inputs(source: Model | Reference, file: Path | None, settings: Input
 
     biaser = Biaser(settings.bias, BiasableVariables(scalar_names(source), settings.spreads))
     fingerprint = _fingerprint(source, biaser, settings)
-    numbered = biaser.members > 0
+    numbered = biaser.n_numbered_inputs > 0
     texts = [
         _finish_input(source, deepcopy(script), biaser, settings, fingerprint, member)
-        for member in range(max(biaser.members, 1))
+        for member in range(max(biaser.n_numbered_inputs, 1))
     ]
     return ComposedInputs(texts, numbered, script.files, action_count, fingerprint)
 
@@ -225,7 +225,7 @@ def _finish_input(
         fingerprint: The run's fingerprint, for the header.
         member: The number of the input's window or walker, from 0. Its outputs end in that, if there are several.
     """
-    suffix = f".{member}" if biaser.members else ""
+    suffix = f".{member}" if biaser.n_numbered_inputs else ""
     earlier_colvar = None if settings.continued is None else settings.continued / settings.colvar
     printed = [script.prefix + name for name in (*scalar_names(source), "residual")]
     printed += biaser.add(script, member, earlier_colvar)

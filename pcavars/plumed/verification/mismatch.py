@@ -29,14 +29,16 @@ def value_errors(found: Floats, offline: Floats, score_deviations: Floats, dista
     Args:
         found: (T, K) PLUMED's values in T frames, with the residual last.
         offline: (T, K) the values that they should be.
-        score_deviations: (K - 1,) the standard deviations of the scores in the training data, or zeros.
+        score_deviations: (K - 1,) the standard deviations of the scores in the training data; zeros if unknown.
         distance: The largest distance of a frame from the CV's origin.
     """
+    # A value's size is its largest magnitude, but at least its typical one: the frames may all lie near zero.
     typical_sizes = np.append(score_deviations, _RESIDUAL_SCALE_SHARE * distance)
     scales = np.fmax(np.abs(offline).max(axis=0), typical_sizes)
-    scales = np.maximum(scales, _LEAST_SCALE_SHARE * scales.max() + 1e-30)
+    scales = np.maximum(scales, _LEAST_SCALE_SHARE * scales.max() + 1e-30)  # never zero
     errors = np.abs(found - offline) / scales
-    # PLUMED gets the residual from a difference of squares, so a small one is judged by the error of its square.
+    # PLUMED gets the residual from a difference of squares, so a small one is judged by the error of its square:
+    # |found^2 - offline^2| / (2 scale^2), which is the error above times the factor below.
     errors[:, -1] *= np.minimum(np.abs(found[:, -1] + offline[:, -1]) / (2 * scales[-1]), 1)
     return errors.max(axis=0)
 

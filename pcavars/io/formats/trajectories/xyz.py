@@ -35,7 +35,7 @@ def xyz_frames(path: PathLike) -> Iterator[TextFrame]:
         if len(atom_lines) < n_atoms:
             problem = f"frame {n_frames} is cut short: expected {n_atoms} atoms, found {len(atom_lines)}"
             raise error_at(path, number, f"{problem}. Delete the frame")
-        yield TextFrame(number + 2, comment, atom_lines, comment)
+        yield TextFrame(line=number + 2, title=comment, atoms=atom_lines, box=comment)  # the comment holds any box
         n_frames += 1
     if not n_frames:
         raise PcavarsError(f"{path} is empty, expected XYZ frames")

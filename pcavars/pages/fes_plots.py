@@ -137,12 +137,11 @@ def _draw_profile(axes: Any, result: FreeEnergy) -> None:
         free = without_plateau(free)
     for number, stage in enumerate(result.stages[:-1], 1):
         axes.plot(points, stage, color="C1", alpha=number / len(result.stages), linewidth=0.8)
-    axes.fill_between(points, free - result.error, free + result.error, alpha=0.3, linewidth=0)
+    (line,) = axes.plot(points, free, "." if result.smoothed else "-", markersize=3)
+    colour = line.get_color()  # the next of the Axes, so that several profiles can share them
+    axes.fill_between(points, free - result.error, free + result.error, color=colour, alpha=0.3, linewidth=0)
     if result.smoothed:
-        axes.plot(points, free, ".", color="C0", markersize=3)
-        axes.plot(result.smoothed.axes[0].points, result.smoothed.free, color="C0")
-    else:
-        axes.plot(points, free, color="C0")
+        axes.plot(result.smoothed.axes[0].points, result.smoothed.free, color=colour)
     axes.set_xlabel(result.variables[0], parse_math=False)
     axes.set_ylabel(f"free energy ({result.unit})")
 

@@ -12,7 +12,7 @@ from pcavars.cv.diagnostics.diagnostics import Diagnostics, mode_shares
 from pcavars.cv.diagnostics.overlap import Comparison
 from pcavars.cv.diagnostics.tables import variance_unit
 from pcavars.cv.estimators.tica import scanned_timescales
-from pcavars.cv.model.model import Model, coordinates_of, is_unitless
+from pcavars.cv.model.model import Model, coordinates_of, is_unitless, require_model
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.pages.canvas import draw_matrix, figure_of, one_panel
 from pcavars.pages.labels import MOST_CURVES, lacking_in_diagnostics, unit_label
@@ -28,6 +28,7 @@ _MOST_PRINTED_CELLS = 100
 
 def spectrum(model: Model, most: int = 30, *, ax: Axes | None = None) -> Figure:
     """Plot the first `most` eigenvalues, with the kept ones marked, and the variance that they add up to."""
+    require_model(model)
     values = model.spectrum[:most]
     if not len(model.spectrum):
         values = model.eigenvalues[:most]
@@ -52,6 +53,7 @@ def spectrum(model: Model, most: int = 30, *, ax: Axes | None = None) -> Figure:
 
 def timescales(model: Model, *, ax: Axes | None = None) -> Figure:
     """Plot the implied timescales of a tICA model against the lag times that it scanned."""
+    require_model(model)
     scan = scanned_timescales(model)
     if not scan:
         raise PcavarsError("implied timescales need a model from tICA")
@@ -71,6 +73,7 @@ def timescales(model: Model, *, ax: Axes | None = None) -> Figure:
 
 def loadings(model: Model, *, ax: Axes | None = None) -> Figure:
     """Plot each residue's share of the first modes; or each feature's, for a model that is not of coordinates."""
+    require_model(model)
     shares = 100 * mode_shares(model)[:MOST_CURVES]
     if isinstance(model.space, Coordinates):
         return _plot_along_chain(ax, model, shares, model.labels, "share of the mode (%)", average=False)
@@ -85,7 +88,7 @@ def loadings(model: Model, *, ax: Axes | None = None) -> Figure:
     is_shown = np.isin(np.arange(model.space.size), largest)
     names = [name[:60] for name in model.space.names_of(is_shown)]
     axes.set_yticks(range(len(largest)), names, fontsize=8, parse_math=False)
-    axes.invert_yaxis()
+    axes.yaxis.set_inverted(True)
     axes.set(xlabel="share of the mode (%)", ylabel="feature")
     axes.legend()
     return figure_of(axes)
@@ -93,6 +96,7 @@ def loadings(model: Model, *, ax: Axes | None = None) -> Figure:
 
 def rmsf(model: Model, diagnostics: Diagnostics, *, ax: Axes | None = None) -> Figure:
     """Plot the root-mean-square fluctuation along the chain."""
+    require_model(model)
     if diagnostics.rmsf is None:
         raise lacking_in_diagnostics("the RMSF")
     return _plot_along_chain(ax, model, diagnostics.rmsf[None], (), "RMSF (nm)", average=True)
@@ -159,8 +163,12 @@ def _plot_along_chain(
             axes.set_xlabel("residue (position in the selection)")
 
     for number, curve in enumerate(curves):
-        axes.plot(places, curve, ".-", markersize=3, linewidth=1, label=labels[number] if labels else None)
-    axes.set(ylabel=quantity, ylim=(0, None))
+        (line,) = axes.plot(places, curve, ".-", markersize=3, linewidth=1, label=labels[number] if labels else None)
+        line.sticky_edges.y.append(0)
+    # The axis starts at zero, and still grows with whatever is drawn into it later.
+    axes.update_datalim([(places[0], 0)])
+    axes.autoscale_view()
+    axes.set_ylabel(quantity)
     if labels:
         axes.legend()
     return figure_of(axes)

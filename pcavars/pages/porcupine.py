@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from pcavars.cv.model.model import Model, coordinates_of
+from pcavars.cv.model.model import Model, coordinates_of, require_model
 from pcavars.pages.canvas import WIDTH, Panels, figure_of, given_panels, new_figure
 from pcavars.pages.labels import column_of, score_label
 from pcavars.pages.skeleton import bonds_of
@@ -25,6 +25,7 @@ def porcupine(model: Model, component: int = 1, frame: Floats | None = None, *, 
         frame: Fitted positions (N, 3) to draw in place of the mean, whose bonds a large motion distorts.
         ax: Two Axes of your own, one for each side.
     """
+    require_model(model)
     space = coordinates_of(model, "a porcupine plot")
     column = column_of(model, component)
     if frame is None:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pcavars.cv.diagnostics.diagnostics import Diagnostics
-from pcavars.cv.model.model import Model
+from pcavars.cv.model.model import Model, require_model
 from pcavars.pages.canvas import Panels, figure_of, keep_as_text, new_figure, one_panel, stacked_panels
 from pcavars.pages.labels import MOST_CURVES, column_of, lacking_in_diagnostics, score_label
 from pcavars.support.aliases import Floats
@@ -36,6 +36,7 @@ def scores(
         time_unit: The unit of the `times`.
         ax: Your own Axes, one for each panel.
     """
+    require_model(model)
     values = np.asarray(values)
     if times is None:
         times = np.arange(len(values), dtype=float)
@@ -80,6 +81,7 @@ def landscape(
         temperature: In K. With it, the histogram is shown as a free energy.
         ax: Your own Axes, which get the map without the marginals.
     """
+    require_model(model)
     require_positive(temperature=temperature)
     values = np.asarray(values)
     across, up = [column_of(model, component) for component in components]
@@ -112,6 +114,7 @@ def landscape(
 
 def separation(model: Model, values: Floats, *, ax: Axes | None = None) -> Figure:
     """Plot the histogram of a discriminant's first score in `values` (T, k), with the states' means."""
+    require_model(model)
     if "states" not in model.info:
         raise PcavarsError("a plot of the states needs a model from LDA")
     axes = one_panel(ax)

@@ -1,7 +1,7 @@
 """Who reads the messages. They are written with the flags of the command line, and reworded for a Python caller."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -24,13 +24,14 @@ def on_command_line() -> Iterator[None]:
 
 
 def names_arguments(
-    *settings: Callable[..., Any],
+    *settings: Callable[..., Any], unrelated: Collection[str] = ()
 ) -> Callable[[Callable[Signature, Returned]], Callable[Signature, Returned]]:
     """Decorate a public function or method, so that its errors and warnings name its arguments, and not flags.
 
     Args:
         settings: Classes such as `BiasWeights`, through which the caller passes further arguments. For a method, the
             arguments of its own class count without being named here.
+        unrelated: Arguments that have the name of some flag's argument, but another job.
     """
 
     def decorate(function: Callable[Signature, Returned]) -> Callable[Signature, Returned]:
@@ -43,7 +44,7 @@ def names_arguments(
 
             def reword(message: str) -> str:
                 """Replace the flags in a message by this call's arguments."""
-                return with_arguments(message, _argument_names(function, positional, settings))
+                return with_arguments(message, _argument_names(function, positional, settings) - set(unrelated))
 
             token = rewording.set(reword)
             try:

@@ -1,6 +1,7 @@
 """The package's one error and one warning, and the phrases that their messages share."""
 
 import errno
+import inspect
 import re
 import textwrap
 import warnings
@@ -36,7 +37,20 @@ def warn(message: str) -> None:
     reword = rewording.get()
     if reword is not None:
         message = reword(message)
-    warnings.warn(message, PcavarsWarning, stacklevel=3)
+    warnings.warn(message, PcavarsWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """Return the `stacklevel` at which `warn` finds the first line outside this package.
+
+    Python shows a warning once for each line. Charged to a line of ours, it would be hidden in every later call.
+    """
+    depth = 0  # this function's own frame does not count
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pcavars":
+        frame = frame.f_back
+        depth += 1
+    return depth
 
 
 @contextmanager
@@ -95,6 +109,8 @@ def require_positive(**values: float | None) -> None:
     for name, value in values.items():
         if value is None:
             continue
+        if isinstance(value, str):
+            raise PcavarsError(f"{name.replace('_', ' ')} must be a number, found the text {value!r}")
         if not 0 < value < float("inf"):
             raise PcavarsError(f"{name.replace('_', ' ')} must be a positive number, found {value}")
         if value > LARGEST_NUMBER:

@@ -100,3 +100,19 @@ def test_a_figure_in_place_of_axes_is_refused(calls):
 
 def test_a_new_figure_shows_in_a_notebook_without_pyplot(calls):
     assert plots.spectrum(*calls["spectrum"][1])._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_curve_along_the_chain_leaves_room_for_a_higher_one(calls):
+    axes = Figure().subplots()
+    plots.rmsf(*calls["rmsf"][1], ax=axes)
+    axes.plot([0], [5.0])
+    low, high = axes.get_ylim()
+    assert low == 0
+    assert high >= 5
+
+
+def test_two_profiles_in_one_axes_have_two_colours(calls):
+    axes = Figure().subplots()
+    for _ in range(2):
+        plots.free_energy(*calls["profile"][1], ax=axes)
+    assert len({line.get_color() for line in axes.lines}) == 2

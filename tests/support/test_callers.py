@@ -81,3 +81,14 @@ def test_a_warning_names_the_argument():
 def test_a_methods_error_names_its_argument(folder):
     with pytest.raises(PcavarsError, match="pass `force=True` to replace"):
         pcavars.load(folder).save(folder / "model.npz")
+
+
+@pytest.mark.parametrize("function", [pcavars.plots.spectrum, lambda pca: pcavars.compare(pca, pca)])
+def test_an_estimator_in_place_of_its_model_is_refused(function):
+    with pytest.raises(PcavarsError, match="Pass an estimator's `model`"):
+        function(pcavars.PCA(RUNS[0], topology=ALA2, select=HEAVY))
+
+
+def test_a_structure_for_run_must_be_a_file():
+    with pytest.raises(PcavarsError, match="path of a file as `structure`, found list"):
+        pcavars.run([ALA2], "plumed.dat", 1)

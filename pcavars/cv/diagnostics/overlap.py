@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.cv.model.methods import METHODS
-from pcavars.cv.model.model import Model, coordinates_of
+from pcavars.cv.model.model import Model, coordinates_of, require_model
 from pcavars.cv.spaces.coordinates import RIGID_MOTIONS, Coordinates
 from pcavars.geometry.superpose import best_rotations, centred
 from pcavars.support.aliases import Floats
@@ -102,6 +102,8 @@ def compare(first: Model, second: Model, *, n_components: int | None = None) -> 
         n_components: How many vectors enter the inner products and the subspaces. The covariance overlap always uses
             all stored vectors.
     """
+    for model in (first, second):
+        require_model(model)
     if n_components is not None:
         # Truncating refuses a number that the model lacks.
         first.truncated(n_components)

@@ -250,6 +250,14 @@ class Model(LinearCV, Displayed):
         return Projector(atomic, arguments, self.origin, coefficients, self.masses, gram, self.labels)
 
 
+def require_model(model: object) -> None:
+    """Raise unless a Python caller has passed a Model, and not its estimator or its folder."""
+    if not isinstance(model, Model):
+        raise PcavarsError(
+            f"expected a Model, found {type(model).__name__}. Pass an estimator's `model`, or what `load` gives"
+        )
+
+
 def is_unitless(model: Model) -> bool:
     """Tell whether a model's scores are pure numbers, and its eigenvalues no variances, as for tICA and LDA."""
     return METHODS[model.method].is_unitless

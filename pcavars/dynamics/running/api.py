@@ -10,8 +10,9 @@ from pcavars.dynamics.running.result import RunResult, result_of
 from pcavars.dynamics.running.settings import USUAL_FRICTION, SystemSettings, require_seed
 from pcavars.dynamics.running.workers import run_alone
 from pcavars.support.aliases import PathLike
-from pcavars.support.arguments import as_words
+from pcavars.support.arguments import as_path, as_words
 from pcavars.support.callers import names_arguments
+from pcavars.support.errors import require_positive
 
 
 @names_arguments()
@@ -64,9 +65,10 @@ def run(
         force: Start again in a used folder. The earlier files are kept as bck.N.NAME.
         progress: Describe the system and show progress on standard error.
     """
+    require_positive(ns=ns, temperature=temperature)
     # The checkpoint stores some of these numbers as JSON, which takes none of NumPy's.
     settings = SystemSettings(
-        Path(structure),
+        as_path(structure, "structure"),
         forcefield=forcefield_names(forcefield),
         topology=_optional_path(topology),
         system=_optional_path(system),
@@ -83,7 +85,9 @@ def run(
     require_seed(seed)
     if seed is not None:
         seed = int(seed)
-    job = RunJob(settings, Path(plumed), 1000 * ns, seed, float(frame_interval), force=force, progress=progress)
+    job = RunJob(
+        settings, as_path(plumed, "plumed"), 1000 * ns, seed, float(frame_interval), force=force, progress=progress
+    )
     outcome = run_alone(Order(job, command=None, home=Path.cwd(), announces=progress))
     return result_of(job, outcome)
 

@@ -106,6 +106,8 @@ class ChildProcess:
             status = self._process.wait()
             if status:
                 error = f"the run of {self._order.job.input} ended with status {status}. Its files are kept"
+                if status == _INTERRUPTED_STATUS:
+                    error += ". A signal stopped it, and it goes on when it is started again"
                 return Reply(None, error, self.new_warnings())
             self._answer.seek(0)
             outcome, error = pickle.load(self._answer)

@@ -1,12 +1,14 @@
 """Running a job in OpenMM: from a structure or a checkpoint, to frames and checkpoints."""
 
+import os
 import time
 from collections.abc import Callable
-from contextlib import chdir, closing
+from contextlib import ExitStack, chdir, closing
 from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from tqdm import tqdm
 
@@ -48,7 +50,11 @@ def run_in_openmm(job: RunJob, announce: Callable[[str], object] = lambda descri
     folder meanwhile, since that is where PLUMED reads and writes.
     """
     run = _OpenMMRun(job, announce)
-    with alone_in(run_file(job.input, "lock"), str(job.input)), chdir(job.input.parent):
+    with alone_in(run_file(job.input, "lock"), str(job.input)), chdir(job.input.parent), ExitStack() as locks:
+        # Another input in this folder may name the same outputs, and each run would cut back the other's rows.
+        for name in sorted({os.path.normpath(name) for name in outputs.growing_files(run.statements)}):
+            lock = Path(f".{quote(name, safe='')}.lock")
+            locks.enter_context(alone_in(lock, f"an input that also writes {run.folder / name}"))
         return run.run_to_the_end()
 
 

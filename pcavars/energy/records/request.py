@@ -73,6 +73,10 @@ class ReweightingRequest:
             walkers=walkers,
             repeats=repeats,
         )
+        if len(set(request.columns)) < len(request.columns):
+            raise PcavarsError(
+                f"--bias-column names a column twice, so it would count twice: {listing(request.columns)}"
+            )
         for path in request.inputs:
             request.files.require_description(path)
         return request

@@ -12,6 +12,8 @@ from pcavars.io.formats.tables.hills import hill_variables
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, listing
 
+_MOST_SETBACKS = 0.3  # as a share of the rows; in a random order the time goes back at every second one
+
 
 def is_data(value: Any) -> bool:
     """Return whether an argument holds numbers, as arrays and DataFrames do, and not paths."""
@@ -40,8 +42,21 @@ def require_same_order(runs: Sequence[Any], given: Any, what: str) -> None:
     Entries go with rows by their places, which such an index contradicts. `what` names the entries in the message.
     """
     for run, entries in zip(runs, as_runs(given), strict=False):
-        if hasattr(run, "iloc") and hasattr(entries, "iloc") and not run.index.equals(entries.index):
+        if not _share_one_index([*_pandas_parts(run), entries]):
             raise PcavarsError(f"the {what} have another index than the frames. Give them in one DataFrame")
+
+
+def _pandas_parts(run: Any) -> list[Any]:
+    """List what may have a pandas index in one run's data: the columns of a mapping, or else the data themselves."""
+    if isinstance(run, Mapping):
+        return list(run.values())
+    return [run]
+
+
+def _share_one_index(parts: Sequence[Any]) -> bool:
+    """Return whether all the Series and DataFrames among these parts have equal indexes."""
+    indexes = [part.index for part in parts if hasattr(part, "iloc")]
+    return all(index.equals(indexes[0]) for index in indexes[1:])
 
 
 def for_each_row(parts: Sequence[NDArray[Any]], lengths: Sequence[int], what: str) -> NDArray[Any]:
@@ -77,6 +92,8 @@ def numeric_columns(data: Any, names: Sequence[str], title: str) -> dict[str, ND
         names: Those of an array's columns; if there are none, x, y and z.
         title: What messages call the data.
     """
+    if not _share_one_index(_pandas_parts(data)):
+        raise PcavarsError(f"the Series in {title} have different indexes. Give them in one DataFrame")
     if has_named_columns(data):
         columns = {str(name): np.asarray(data[name]) for name in data}
         columns = {name: column for name, column in columns.items() if column.dtype.kind in "fiub"}
@@ -88,6 +105,21 @@ def numeric_columns(data: Any, names: Sequence[str], title: str) -> dict[str, ND
     if hill_variables(list(columns)):
         raise PcavarsError(f"{title} holds hills or kernels, which are no frames. Give the path of their file instead")
     return columns
+
+
+def refuse_shuffled_rows(columns: Mapping[str, NDArray[Any]], title: str) -> None:
+    """Raise if the column `time` shows that the rows were shuffled, or sorted by something else.
+
+    Errors and transitions need the order of time. A clock does go back where another run begins, but that is rare.
+    """
+    if "time" not in columns:
+        return
+    n_setbacks = np.count_nonzero(np.diff(columns["time"].astype(float)) < 0)
+    if n_setbacks > _MOST_SETBACKS * len(columns["time"]) + 1:
+        raise PcavarsError(
+            f"the rows of {title} are not in the order of time, which the errors and the transitions need. Sort the "
+            "rows of each run by their time, and give the runs as a list"
+        )
 
 
 def _columns_of_array(array: Floats, names: Sequence[str]) -> dict[str, NDArray[Any]]:

@@ -59,6 +59,21 @@ def with_noted_setting(request: ReweightingRequest, note: Mapping[str, Any]) -> 
     return replace(request, temperature=note["temperature"], unit=unit)
 
 
+def require_unit_of_bias(notes: Sequence[Mapping[str, Any]], bias: Any) -> None:
+    """Raise if the user's `bias` may be in kJ/mol or in another unit that a table's note states.
+
+    The name of a column that PLUMED printed has the note's unit, but numbers and new columns do not show theirs.
+    """
+    for note in notes:
+        is_printed = isinstance(bias, str) and bias in note["columns"]
+        if bias is not None and not is_printed and note["unit"] not in (None, 1):
+            raise PcavarsError(
+                f"the energies of this table are in {_unit_in_words(Unit.of(note['unit']))}, and `bias` does not show "
+                "whether it is too. Give it in that unit and name that with `units`, or give the name of a printed "
+                "column"
+            )
+
+
 def require_setting_of(frames: WeightedFrames, request: ReweightingRequest) -> None:
     """Raise if the user's `request` names another temperature or unit than these frames have."""
     first = frames.weighing.runs[0]
@@ -116,6 +131,14 @@ def noted_periods(
                 f"{name} spans the range of a periodic column, but is taken as not periodic. If it is, pass `periodic`"
             )
     return periodic
+
+
+def warn_of_angles(columns: Mapping[str, NDArray[Any]], names: Sequence[str]) -> None:
+    """Warn if one of the `columns` with these `names`, which have no stated period, looks like an angle in radians."""
+    for name in names:
+        values = columns.get(name, ())
+        if len(values) and _fills(float(np.min(values)), float(np.max(values)), -np.pi, np.pi):
+            warn(f"{name} runs from -pi to pi, but is taken as not periodic. If it is an angle, pass `periodic`")
 
 
 def _fills(lowest: float, highest: float, low: float, high: float) -> bool:

@@ -58,6 +58,11 @@ class DataEntry(NamedTuple):
         """The number of its rows."""
         return len(next(iter(self.columns.values())))
 
+    @property
+    def n_runs(self) -> int:
+        """The number of runs that it tells apart."""
+        return len({run for run, _, _ in self.parts or ()}) or 1
+
 
 class _DataRun(NamedTuple):
     """One run's `table`; the number of its `entry` and its own `number` in that; and its `places` among all rows."""
@@ -82,6 +87,8 @@ def read_entries(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[f
         columns = arrays.numeric_columns(run, names, title)
         note = exported.note_of(run)
         parts = exported.rows_by_run(run)
+        if parts is None:
+            arrays.refuse_shuffled_rows(columns, title)
         # A DataFrame from plumed.read_as_pandas knows its periods.
         settings = {constant[0]: str(constant[-1]) for constant in getattr(run, "plumed_constants", ())}
         if note is not None:
@@ -92,6 +99,9 @@ def read_entries(data: Any, names: Sequence[str], periodic: Mapping[str, tuple[f
                 f"{title} has lost the attrs that to_pandas gave it, so no column is taken as periodic. If one is, "
                 "pass `periodic`"
             )
+        elif arrays.has_named_columns(run):
+            stated = [name for name in names if name in periodic or f"min_{name}" in settings]
+            exported.warn_of_angles(columns, [name for name in names if name not in stated])
         settings |= arrays.period_settings(periodic, columns)
         entries.append(DataEntry(title, columns, settings, note, parts))
     return entries
@@ -117,6 +127,8 @@ class GivenData:
     def of(cls, entries: Sequence[DataEntry], request: ReweightingRequest, weights: Any, bias: Any) -> "GivenData":
         """Check the arguments that go with arrays. `weights` and `bias` are None, numbers, or the name of a column."""
         notes = [entry.note for entry in entries if entry.note is not None]
+        if request.unit is None:
+            exported.require_unit_of_bias(notes, bias)
         for note in notes:
             request = exported.with_noted_setting(request, note)
         if request.temperature is None and not request.inputs:
@@ -124,11 +136,14 @@ class GivenData:
         choices = (weights is not None) + (bias is not None) + bool(request.columns)
         if choices > 1:
             raise PcavarsError("expected only one of weights, bias and bias_columns")
+        _refuse_swapped_columns(weights, bias)
         if not choices and any(entry.note or entry.parts for entry in entries):
             if all(WEIGHT_COLUMN in entry.columns for entry in entries):
                 weights = WEIGHT_COLUMN
             elif notes:
                 warn(f"the table has lost its column {WEIGHT_COLUMN}, so only its bias columns, if any, weigh its rows")
+        elif not choices and any(WEIGHT_COLUMN in entry.columns for entry in entries):
+            warn(f"the column {WEIGHT_COLUMN} is not used. If it holds the weights, pass `weights='{WEIGHT_COLUMN}'`")
         if not request.inputs:
             request = replace(request, unit=request.unit or Unit())
         if bias is not None:
@@ -138,6 +153,8 @@ class GivenData:
                 raise PcavarsError("weights are taken as they are, so inputs and keep have no use. Leave them out")
             weights = _numbers_by_place(entries, weights, "weight")
             require_valid_weights(weights)
+            if not request.walkers and not request.repeats:
+                _require_one_scale(entries, weights)
         return cls(entries, request, weights, bias)
 
     def weigh(self, columns: Sequence[str], start: int | None) -> tuple[WeightedFrames, Callable[[], Ints]]:
@@ -255,6 +272,8 @@ class GivenData:
             return [list(range(len(runs)))]
         if len(self.entries) > 1:
             return _grouped([run.entry for run in runs])
+        if self.entries[0].note is None:  # tables that were joined each count their runs from 0
+            return [[number] for number in range(len(runs))]
         return _grouped([run.number for run in runs])
 
     def _weighing(self, runs: Sequence[_DataRun], sources: Sequence[SourceRun], rule: str, start: int) -> Weighing:
@@ -273,6 +292,10 @@ class GivenData:
 
         faults = [fault for _, note in noted for fault in note["faults"]]
         gives_errors = not any(note["needs_biases"] or _has_lost_its_runs(entry, note) for entry, note in noted)
+        # Without its note, a table does not tell whether its runs are windows, unless the user does.
+        has_unknown_runs = any(entry.note is None and entry.n_runs > 1 for entry in self.entries)
+        if has_unknown_runs and not (self.request.repeats or self.request.walkers):
+            gives_errors = False
         if not gives_errors:
             faults.append(_NO_ERRORS)
         return replace(
@@ -281,6 +304,30 @@ class GivenData:
             faults=tuple(dict.fromkeys(faults)),
             has_growing_bias=any(note["has_growing_bias"] for _, note in noted),
             gives_errors=gives_errors,
+        )
+
+
+def _refuse_swapped_columns(weights: Any, bias: Any) -> None:
+    """Raise if `bias` names the column of the weights, or `weights` one in which PLUMED prints a bias."""
+    if isinstance(bias, str) and bias == WEIGHT_COLUMN:
+        raise PcavarsError(f"`bias` takes energies, and the column {bias} holds weights. Pass it as `weights`")
+    if isinstance(weights, str) and weights.endswith((".bias", ".rbias")):
+        raise PcavarsError(f"the column {weights} holds energies, and no weights. Pass it as `bias`")
+
+
+def _require_one_scale(entries: Sequence[DataEntry], weights: Floats) -> None:
+    """Raise if the entries hold the tables of several calls of `reweight`, whose `weights` each sum to one.
+
+    Pooled as they are, a short run would count as much as a long one. pandas drops the notes of such tables when it
+    joins them, and then the sum shows it.
+    """
+    calls = {tuple(entry.note["files"]) for entry in entries if entry.note is not None}
+    parts_without_note = [part for entry in entries if entry.note is None for part in entry.parts or ()]
+    if len(calls) > 1 or (len(parts_without_note) > 1 and weights.sum() > 1 + 1e-6):
+        raise PcavarsError(
+            "these runs were reweighted one by one, so their weights are not on one scale. Give all their files to one "
+            "call of reweight; or pass `repeats=True` for independent runs of the same system, or `walkers=True` if "
+            "you have put the weights on one scale"
         )
 
 

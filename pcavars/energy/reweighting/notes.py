@@ -11,6 +11,7 @@ class TableNote(dict[str, Any]):
     """Facts about a table, in types that JSON can hold; and, until it is stored, the `frames` that it came from.
 
     The keys are:
+        files: The files that the frames were read from.
         columns: The names of the columns that were read from files.
         periodic: The [low, high] of each periodic column.
         temperature: That of the weights in K, or kT under natural units.

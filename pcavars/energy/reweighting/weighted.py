@@ -255,6 +255,7 @@ def _note_for(frames: WeightedFrames) -> TableNote:
     if first.unit.natural:
         unit_size = None
     note = TableNote(
+        files=[part.file for run in weighing.runs for part in run.parts],
         columns=list(frames.columns),
         periodic={name: list(ends) for name, ends in frames.periodic.items()},
         temperature=temperature_of(frames),

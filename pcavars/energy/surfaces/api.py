@@ -1,6 +1,6 @@
 """`free_energy`: from PLUMED's output to a surface, the differences between states, and a verdict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -121,6 +121,10 @@ def free_energy(
         bias: For arrays, each frame's bias energy in kJ/mol, in place of `weights`.
         periodic: For arrays, the periodic columns as ``{column: (low, high)}``.
     """
+    if isinstance(files, Iterator):  # such as that of Path.glob, which could be read only once
+        files = list(files)
+    if isinstance(files, list | tuple) and any(isinstance(entry, WeightedFrames) for entry in files):
+        raise PcavarsError("expected the frames of one call of reweight. Give it the files of all runs together")
     is_weighted = isinstance(files, WeightedFrames)
     is_in_memory = is_weighted or is_data(files)
     asked = _SurfaceRequest(tuple(as_words(on)), None, None, bins, range, smooth, stages)

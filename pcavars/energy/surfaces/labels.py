@@ -107,18 +107,21 @@ def labels_of_frames(frames: WeightedFrames, states: Any) -> RowLabels:
         labels = _encode(parts, [frames.n_frames])
     if not _are_in_order(parts, frames):
         raise PcavarsError(
-            "the index of the labels has another order than the frames. Put them in the order of the frames' "
-            "to_pandas(), or give an array"
+            "the index of the labels is not that of the frames, so they may have another order. Keep the index and "
+            "the order of the frames' to_pandas(), or give an array"
         )
     return labels
 
 
 def _are_in_order(parts: Sequence[Any], frames: WeightedFrames) -> bool:
-    """Return whether no pandas index of these `parts` of the labels contradicts the order of the frames."""
+    """Return whether each pandas index of these `parts` of the labels is the frames' own, or merely counts up from 0.
+
+    Any other index, such as sorted times or the keys of a groupby, does not show that the order has stayed.
+    """
     indices = [part.index for part in parts if hasattr(part, "iloc")]
     if len(indices) == len(parts) and all(tuple(index.names) == INDEX_NAMES for index in indices):
         return bool(indices[0].append(indices[1:]).equals(pandas_index(frames)))
-    return all(index.is_monotonic_increasing for index in indices)
+    return all(np.array_equal(index, np.arange(len(index))) for index in indices)
 
 
 def _label_column(run: Any, name: str) -> Any:
@@ -156,6 +159,9 @@ def _encode(parts: Sequence[Any], lengths: Sequence[int]) -> RowLabels:
     order = _stated_categories(parts)
     if not order:
         order = sorted(filter(_is_a_state, labels), key=lambda label: (isinstance(label, str), label))
+    # The first state is the zero of free energy, so it cannot be a category that no row has.
+    first_used = next((place for place, label in enumerate(order) if label in labels), 0)
+    order = order[first_used:] + order[:first_used]
     names = tuple(map(str, order))
     if not names or len(set(names)) < len(names) or len(names) > MOST_STATES:
         raise PcavarsError(
@@ -185,6 +191,12 @@ def _as_array(labels: Any) -> NDArray[Any]:
         return np.array(labels, dtype=object)
     if isinstance(labels, np.ma.MaskedArray):
         return np.array(labels.tolist(), dtype=object)
+    if hasattr(getattr(labels, "dtype", None), "categories"):
+        import pandas
+
+        # With a missing label among them, pandas would convert the categories, such as intervals, to another type.
+        categorical = pandas.Categorical(labels)
+        return np.array([*categorical.categories, None], dtype=object)[categorical.codes]
     array = np.asarray(labels)
     if array.dtype.kind in "US":
         return array.astype(str).astype(object)

@@ -145,7 +145,7 @@ class _TestedInput(NamedTuple):
     statements: list[str]
 
 
-@names_arguments()
+@names_arguments(unrelated=["frames"])  # a count here, and no choice of frames
 def verify(
     source: PathLike,
     trajectory: Data,

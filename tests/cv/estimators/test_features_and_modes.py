@@ -96,7 +96,7 @@ def test_network_modes_are_those_of_its_springs():
 
 
 def test_a_network_with_loose_parts_is_refused():
-    with pytest.raises(PcavarsError, match="Raise --cutoff"):
+    with pytest.raises(PcavarsError, match="Raise `cutoff`"):
         pcavars.normal_modes(helix(12), cutoff=0.4)
 
 

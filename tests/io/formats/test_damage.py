@@ -101,7 +101,7 @@ def test_a_choice_of_frames_that_depends_on_the_end_of_a_cut_file_is_refused(run
     cut = cut_in_last_frame(run, suffix)
     model = pcavars.load(run.model)
     for choice in (None, slice(8), slice(0, None, 5), slice(-3, 7), slice(-1), slice(None, 2, -1), [-1]):
-        with pytest.raises(pcavars.PcavarsError, match=r"middle of frame 7.*--stop 7"):
+        with pytest.raises(pcavars.PcavarsError, match=r"middle of frame 7.*frames=slice\(7\)"):
             model.project(cut, frames=choice)
 
 

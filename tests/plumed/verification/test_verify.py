@@ -62,7 +62,7 @@ def test_an_unknown_action_is_named(folder):
     "output", ['ERROR\nAction "PCAVARS" is not known.', "ERROR\nI cannot understand line: PCAVARS LABEL=pca"]
 )
 def test_a_kernel_without_pcavars_gets_both_cures(output):
-    message = str(kernel.explained(output))
+    message = str(kernel.kernel_error(output))
     assert "--enable-modules=+mapping" in message
     assert "--action stock" in message
 

@@ -73,7 +73,7 @@ def configure(parser: Parser) -> None:
     build_features.add_flags(parser)
     _add_discriminants(parser)
     _add_tica(parser)
-    _add_reweighting(parser)
+    shared.add_reweighting(parser)
     _add_execution(parser)
 
 
@@ -140,26 +140,6 @@ def _add_tica(parser: Parser) -> None:
     group.add_argument("--zscore", action="store_true", default=None, help="scale each feature to variance 1 first")
 
 
-def _add_reweighting(parser: Parser) -> None:
-    """Add the flags that weight the frames of a biased run."""
-    group = parser.add_argument_group("reweighting the frames of a biased run")
-    group.add_argument(
-        "--reweight",
-        nargs="+",
-        action="extend",
-        metavar="COLVAR",
-        help="reweight the frames by the bias in these COLVAR files: one for each trajectory, or one for all",
-    )
-    shared.add_weighing(group)
-    group.add_argument(
-        "--first-row",
-        type=values.whole,
-        metavar="N",
-        help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
-    )
-    shared.add_temperature(group, "the temperature of the biased run, if its files do not state it")
-
-
 def _add_execution(parser: Parser) -> None:
     """Add the flags that say where and how the work is done."""
     group = shared.add_execution(parser)
@@ -211,10 +191,6 @@ def _refuse_contradictions(options: Options) -> None:
             options.usage_error(f"--method {options.method} needs --{flag} {metavar}")
     if options.no_fit and options.fit:
         options.usage_error("--fit and --no-fit contradict each other")
-    for name in ("bias_column", "first_row", "temperature", *shared.WEIGHING):
-        if getattr(options, name) and not options.reweight:
-            flag = name.replace("_", "-").replace("inputs", "input")
-            options.usage_error(f"--{flag} needs --reweight")
     if options.colvar and not options.state:
         options.usage_error("--colvar goes with --state")
     build_features.refuse_contradictions(options)
@@ -232,10 +208,10 @@ def _refuse_flags_of_other_methods(options: Options) -> None:
 def _data_settings(options: Options) -> dict[str, Any]:
     """Turn the flags into the keywords that all estimators take: the frames, their atoms or features, and weights."""
     from pcavars.cv.features.requests import Columns
-    from pcavars.energy.reweighting.frames import BiasWeights
     from pcavars.io.formats.tables.colvar import is_colvar
     from pcavars.support.errors import PcavarsError
 
+    weights = shared.bias_weights(options)
     features: Any = build_features.requested_features(options)
     data = options.trajectories or [options.topology]
     topology = options.topology
@@ -250,11 +226,6 @@ def _data_settings(options: Options) -> dict[str, Any]:
         if starts_with_a_table:
             data = [options.topology, *options.trajectories]
 
-    weights = None
-    if options.reweight:
-        weighing = shared.keywords(options, "first_row", *shared.WEIGHING)
-        weights = BiasWeights(options.reweight, options.temperature, options.bias_column, **weighing)
-
     fit = options.fit
     if fit is None:
         fit = not options.no_fit
@@ -266,5 +237,5 @@ def _data_settings(options: Options) -> dict[str, Any]:
         "features": features or None,
         "weights": weights,
         **shared.keywords(options, "select", "target", "mass_weighted", "index", "max_features"),
-        **shared.keywords(options, "length_units", "match", "timestep", "format", "keep_repeats"),
+        **shared.keywords(options, "length_units", "match", "timestep", "format", "keep_repeats", "separate"),
     }

@@ -16,6 +16,7 @@ from pcavars.support.output import refuse_replacing_input
 if TYPE_CHECKING:
     from pcavars.cv.model.model import Model
     from pcavars.cv.reference.reference import Reference
+    from pcavars.energy.reweighting.frames import BiasWeights
     from pcavars.io.trajectory.sources import ReadOptions
 
 Parser: TypeAlias = argparse.ArgumentParser
@@ -99,6 +100,40 @@ def add_weighing(group: Any) -> None:
     group.add_argument("--units", type=values.names, metavar="kcal/mol", help=text)
 
 
+def add_reweighting(parser: Parser) -> None:
+    """Add --reweight and the other flags that weight the frames of a biased run."""
+    group = parser.add_argument_group("reweighting the frames of a biased run")
+    group.add_argument(
+        "--reweight",
+        nargs="+",
+        action="extend",
+        metavar="COLVAR",
+        help="reweight the frames by the bias in these COLVAR files: one for each trajectory, or one for all",
+    )
+    add_weighing(group)
+    group.add_argument(
+        "--first-row",
+        type=values.whole,
+        metavar="N",
+        help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
+    )
+    add_temperature(group, "the temperature of the biased run, if its files do not state it")
+
+
+def bias_weights(options: Options) -> "BiasWeights | None":
+    """Turn the flags of `add_reweighting` into BiasWeights, or into None without --reweight."""
+    if not options.reweight:
+        for name in ("bias_column", "first_row", "temperature", *WEIGHING):
+            if getattr(options, name):
+                flag = name.replace("_", "-").replace("inputs", "input")
+                options.usage_error(f"--{flag} needs --reweight")
+        return None
+    from pcavars.energy.reweighting.frames import BiasWeights
+
+    weighing = keywords(options, "first_row", *WEIGHING)
+    return BiasWeights(options.reweight, options.temperature, options.bias_column, **weighing)
+
+
 def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool = True) -> Any:
     """Add the group of flags that choose the atoms, and return it.
 
@@ -137,6 +172,9 @@ def add_frames(parser: Parser, other_topology: bool = True) -> None:
         help="the time between stored frames, which then replaces the times in the file",
     )
     group.add_argument("--keep-repeats", action="store_true", help="keep frames whose times a restart repeats")
+    group.add_argument(
+        "--separate", action="store_true", help="keep files apart that would be joined as the parts of one run"
+    )
     add_file_kind(group)
     if other_topology:
         add_other_topology(group)
@@ -222,7 +260,7 @@ def read_options(options: Options) -> "ReadOptions":
     """Gather the flags that say how trajectories are read."""
     from pcavars.io.trajectory.sources import ReadOptions
 
-    names = ("length_units", "match", "chain", "topology", "timestep", "format", "keep_repeats")
+    names = ("length_units", "match", "chain", "topology", "timestep", "format", "keep_repeats", "separate")
     of_this_command = [name for name in names if name in options]
     frames = slice(options.start, options.stop, options.step)
     return ReadOptions(frames, **keywords(options, *of_this_command))

@@ -25,7 +25,7 @@ from pcavars.support.errors import PcavarsError
 from pcavars.support.items import as_list
 
 # What `info` keeps of how the trajectories were read, so that they can be read again.
-RECORDED_OPTIONS = ("length_units", "match", "timestep", "format", "keep_repeats", "by_walker")
+RECORDED_OPTIONS = ("length_units", "match", "timestep", "format", "keep_repeats", "by_walker", "separate")
 _SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
 _DOUBLE_PRECISION = 1e-14  # relative noise of a feature from which its mean was subtracted
 
@@ -84,6 +84,7 @@ def read_options(settings: DataSettings, frames: slice | Sequence[int], by_walke
         format=settings.format,
         keep_repeats=settings.keep_repeats,
         by_walker=by_walker,
+        separate=settings.separate,
     )
 
 

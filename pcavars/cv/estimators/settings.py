@@ -38,6 +38,7 @@ class DataSettings:
         timestep: The time between stored frames in ps, in place of the times in the files.
         format: The format of the trajectory files, if it is not recognised.
         keep_repeats: Keep the frames whose times a restart repeats.
+        separate: Keep files apart that would be joined as the parts of one run.
         max_features: Keep only this many features, those that best carry the components.
     """
 
@@ -59,6 +60,7 @@ class DataSettings:
     timestep: float | None = None
     format: str | None = None
     keep_repeats: bool = False
+    separate: bool = False
     max_features: int | None = None
 
 

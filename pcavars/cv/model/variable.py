@@ -51,6 +51,7 @@ class LinearCV(ABC):
         topology: Any = None,
         format: str | None = None,
         keep_repeats: bool = False,
+        separate: bool = False,
         client: Any = None,
     ) -> Floats:
         """Compute the values that PLUMED would print for these frames, after making molecules whole and fitting.
@@ -67,13 +68,21 @@ class LinearCV(ABC):
             topology: A file or a Universe for data of another system, whose atoms are then matched by name.
             format: The format of the files, if it is not recognised.
             keep_repeats: Keep the frames whose times a restart repeats.
+            separate: Keep files apart that would be joined as the parts of one run.
             client: A dask.distributed Client whose workers read the files.
 
         Returns:
             An array (T, k + 1) of the k projections and the residual, as `columns` names them.
         """
         options = ReadOptions(
-            frames, box, length_units, match, topology=topology, format=format, keep_repeats=keep_repeats
+            frames,
+            box,
+            length_units,
+            match,
+            topology=topology,
+            format=format,
+            keep_repeats=keep_repeats,
+            separate=separate,
         )
         return np.concatenate(self._evaluate(self._projector.values, data, arguments, options, client))
 
@@ -90,6 +99,7 @@ class LinearCV(ABC):
         topology: Any = None,
         format: str | None = None,
         keep_repeats: bool = False,
+        separate: bool = False,
         numerical: bool = False,
     ) -> Derivatives:
         """Compute the values that `project` gives for the same arguments, with their derivatives.
@@ -98,7 +108,14 @@ class LinearCV(ABC):
         """
         function = self._projector.numerical_derivatives if numerical else self._projector.derivatives
         options = ReadOptions(
-            frames, box, length_units, match, topology=topology, format=format, keep_repeats=keep_repeats
+            frames,
+            box,
+            length_units,
+            match,
+            topology=topology,
+            format=format,
+            keep_repeats=keep_repeats,
+            separate=separate,
         )
         chunks = self._evaluate(function, data, arguments, options, None)
         return Derivatives(*(np.concatenate(arrays) for arrays in zip(*chunks, strict=True)))

@@ -10,6 +10,7 @@ from pcavars.geometry.periodic import real_boxes
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.clock import Clock, decimal_times
+from pcavars.io.trajectory.origins import FrameOrigins
 from pcavars.io.trajectory.readers import Reader
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -120,6 +121,10 @@ class Run:
         positions = 24 * len(self.atoms)
         packed_atoms = 2 * int(self.atoms.max())  # all that come before the last one kept
         return time_and_columns + positions + packed_atoms
+
+    def origins(self) -> FrameOrigins:
+        """Return the file of each chosen frame, and its number in that file."""
+        return FrameOrigins((self.name,), np.zeros(len(self), np.int64), self.frames)
 
     def subset(self, which: Any) -> "Run":
         """Return the run with only some of its chosen frames, given by a slice, a mask or their indices among them."""

@@ -42,6 +42,7 @@ class ReadOptions:
         format: of the files, where it is not recognised.
         keep_repeats: do not drop frames whose times a restart repeats.
         by_walker: part the walkers of one table.
+        separate: keep files apart that would be joined as the parts of one run.
     """
 
     frames: slice | Sequence[int] | None = None
@@ -54,6 +55,7 @@ class ReadOptions:
     format: str | None = None
     keep_repeats: bool = False
     by_walker: bool = False
+    separate: bool = False
 
     def __post_init__(self) -> None:
         require_positive(timestep=self.timestep)

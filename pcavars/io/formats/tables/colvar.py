@@ -146,6 +146,7 @@ def format_colvar(
     csv: bool = False,
     time_unit: str = "ps",
     settings: Mapping[str, str] | None = None,
+    comments: Iterable[str] = (),
 ) -> Iterator[str]:
     """Yield the text of a COLVAR file, or of a CSV file, in pieces. Numbers get ten significant digits.
 
@@ -154,6 +155,7 @@ def format_colvar(
         blocks: the rows, in arrays (rows, columns).
         time_unit: named in the header of a COLVAR file, unless it is ps.
         settings: values to write as '#! SET' lines.
+        comments: lines of text, without line breaks, to write after those. A CSV file gets neither.
     """
     if csv:
         separator = ","
@@ -163,8 +165,10 @@ def format_colvar(
         yield f"#! FIELDS {' '.join(names)}\n"
         if time_unit != "ps":
             yield f"#! SET time_unit {time_unit}\n"
-    for name, value in (settings or {}).items():
-        yield f"#! SET {name} {value}\n"
+        for name, value in (settings or {}).items():
+            yield f"#! SET {name} {value}\n"
+        for comment in comments:
+            yield f"# {comment}\n"
     row_template = separator.join(["%.10g"] * len(names)) + "\n"
     for block in blocks:
         for start in range(0, len(block), ROWS_AT_ONCE):
@@ -172,14 +176,24 @@ def format_colvar(
             yield (row_template * len(rows)) % tuple(rows.ravel().tolist())
 
 
-def table_content(path: Path, names: Sequence[str], blocks: Iterable[Floats], time_unit: str = "ps") -> Content:
+def table_content(
+    path: Path,
+    names: Sequence[str],
+    blocks: Iterable[Floats],
+    time_unit: str = "ps",
+    settings: Mapping[str, str] | None = None,
+    comments: Iterable[str] = (),
+) -> Content:
     """Return what to write for a table, in the format that the path's extension asks for: .npy, .csv, else COLVAR.
 
-    `blocks` are its rows, in arrays (rows, columns). The result is pieces of text, or for .npy a function that saves.
+    `blocks` are its rows, in arrays (rows, columns). Only a COLVAR file gets the `settings` and `comments` of
+    `format_colvar`. The result is pieces of text, or for .npy a function that saves.
     """
     suffix = path.suffix.lower()
     if suffix != ".npy":
-        return format_colvar(names, blocks, csv=suffix == ".csv", time_unit=time_unit)
+        return format_colvar(
+            names, blocks, csv=suffix == ".csv", time_unit=time_unit, settings=settings, comments=comments
+        )
 
     def save(file: Path) -> None:
         """Write all rows to this file as one NumPy array."""

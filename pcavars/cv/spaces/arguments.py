@@ -77,6 +77,28 @@ class Arguments(ScalarSpace):
                 texts.append(name)
         return texts
 
+    @property
+    def column_names(self) -> tuple[str, ...]:
+        names = []
+        for n, (name, period) in enumerate(zip(self.printed_names, self.periods, strict=True), 1):
+            if period:
+                names += [f"sin_{n}", f"cos_{n}"]
+            else:
+                names.append(name)
+        return tuple(names)
+
+    @property
+    def printed_names(self) -> tuple[str, ...]:
+        return tuple(argument_labels(self.names))
+
+    @property
+    def printed_periods(self) -> Floats:
+        return self.periods
+
+    def printed_values(self, frames: Snapshots) -> Floats:
+        """Give the arguments (T, m) as the table has them."""
+        return frames.arguments
+
     def features(self, frames: Snapshots) -> Floats:
         """Compute the features (T, D): each argument, its sine and cosine, or its image nearest the centre."""
         if len(self.centre) and frames.periods.any():

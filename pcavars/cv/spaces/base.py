@@ -131,6 +131,25 @@ class ScalarSpace(Space):
     def sources(self) -> Ints:
         """The number of the source behind each feature (D,), rising from 0."""
 
+    @property
+    @abstractmethod
+    def column_names(self) -> tuple[str, ...]:
+        """A unique name for each feature (D,), which is its label in a PLUMED input without a prefix, as in "sin1"."""
+
+    @property
+    @abstractmethod
+    def printed_names(self) -> tuple[str, ...]:
+        """The name of each source's own value (S,), which is its label in such an input too, as in "angle1"."""
+
+    @property
+    @abstractmethod
+    def printed_periods(self) -> Floats:
+        """The period of each source's own value (S,), or zero if it has none."""
+
+    @abstractmethod
+    def printed_values(self, frames: Snapshots) -> Floats:
+        """Compute each source's own value (T, S): its feature, or the angle in place of its sine and cosine."""
+
     @abstractmethod
     def subset(self, sources: Ints) -> Self:
         """Return the space with only these sources, whose numbers must rise."""

@@ -67,6 +67,18 @@ class Internal(AtomSpace, ScalarSpace):
         return [text for part in self.parts for text in part.descriptions(self.selection.table)]
 
     @property
+    def column_names(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.feature_names)
+
+    @property
+    def printed_names(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.member_names)
+
+    @property
+    def printed_periods(self) -> Floats:
+        return np.repeat([part.period for part in self.parts], [len(part) for part in self.parts])
+
+    @property
     def spanning_pairs(self) -> Ints:
         """The pairs of atoms (P, 2) that any part measures inside a whole molecule, if both atoms lie in one."""
         return np.concatenate([part.spanning_pairs for part in self.parts])
@@ -103,6 +115,11 @@ class Internal(AtomSpace, ScalarSpace):
         """Compute the frames' features (T, D), part after part."""
         positions, boxes = self._positions_and_boxes(frames)
         return np.concatenate([part.values(positions, boxes) for part, _ in self._parts_in_use()], axis=1)
+
+    def printed_values(self, frames: Snapshots) -> Floats:
+        """Compute the own value (T, S) of each member, part after part. A torsion's lies between -pi and pi."""
+        positions, boxes = self._positions_and_boxes(frames)
+        return np.concatenate([part.member_values(positions, boxes) for part, _ in self._parts_in_use()], axis=1)
 
     def pull_back(self, frames: Snapshots, slopes: Floats) -> tuple[Floats, Floats]:
         """Turn gradients by the features (T, K, D) into those by the atoms (T, K, N, 3) and the box (T, K, 3, 3)."""

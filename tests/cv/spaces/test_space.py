@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from MDAnalysis.lib.distances import calc_dihedrals
 
 from pcavars.cv.spaces.arguments import Arguments
 from pcavars.cv.spaces.coordinates import Coordinates
@@ -12,6 +13,7 @@ from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.io.atoms import ATOM, Selection
+from pcavars.io.formats.language.script import Script
 from pcavars.io.snapshots import Snapshots
 
 
@@ -88,3 +90,15 @@ def test_a_space_describes_itself_for_a_report(space, rows):
 def test_rough_coordinates_are_fitted_to_the_first_frame():
     rough = ATOMS.rough_features(Snapshots.of(POSITIONS, None))
     np.testing.assert_allclose(ATOMS.by_site(rough[0]), POSITIONS[0] - POSITIONS[0].mean(axis=0), atol=1e-12)
+
+
+@pytest.mark.parametrize("space", [DISTANCE_AND_TORSION, COLUMNS])
+def test_columns_are_named_as_in_a_plumed_input(space):
+    assert space.column_names == space.add_lines(Script())
+
+
+def test_a_torsion_is_printed_as_its_angle():
+    printed = DISTANCE_AND_TORSION.printed_values(Snapshots.of(POSITIONS, None))
+    assert DISTANCE_AND_TORSION.printed_names == ("dist1", "angle1")
+    assert DISTANCE_AND_TORSION.printed_periods.tolist() == [0, 2 * np.pi]
+    np.testing.assert_allclose(printed[:, 1], calc_dihedrals(*POSITIONS.swapaxes(0, 1)), atol=1e-5)

@@ -35,6 +35,7 @@ class ContactSums(FeatureKind):
     radii: Floats = field(default_factory=lambda: np.zeros(0))
     powers: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
 
+    stem: ClassVar[str] = "contact"
     first_format: ClassVar[int] = 3
 
     def __len__(self) -> int:
@@ -102,6 +103,7 @@ class ContactSums(FeatureKind):
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
         """Add a COORDINATION line for each feature, and return their labels."""
         notes = self.descriptions(atoms)
+        names = self.member_names
         labels = []
         for n, groups in enumerate(self.groups()):
             first, second = (serials(atoms["index"][group]) for group in groups)
@@ -111,7 +113,7 @@ class ContactSums(FeatureKind):
             line = f"COORDINATION GROUPA={first} GROUPB={second} SWITCH={{RATIONAL R_0={radius} NN={nn} MM={mm}}}"
             if not is_periodic:
                 line += " NOPBC"
-            labels.append(script.action(f"contact{n + 1}", line, notes[n]))
+            labels.append(script.action(names[n], line, notes[n]))
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:

@@ -28,6 +28,7 @@ class PairDistances(FeatureKind):
     pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
     whole_pairs: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
 
+    stem: ClassVar[str] = "dist"
     is_length: ClassVar[bool] = True
 
     def __len__(self) -> int:
@@ -79,13 +80,14 @@ class PairDistances(FeatureKind):
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
         """Add a DISTANCE line for each pair, and return their labels."""
         notes = self.descriptions(atoms)
+        names = self.member_names
         whole_pairs = set(self.whole_pairs.tolist())
         labels = []
         for n, (first, second) in enumerate(atoms["index"][self.pairs] + 1):
             line = f"DISTANCE ATOMS={first},{second}"
             if not is_periodic or n in whole_pairs:
                 line += " NOPBC"
-            labels.append(script.action(f"dist{n + 1}", line, notes[n]))
+            labels.append(script.action(names[n], line, notes[n]))
         return labels
 
     def to_store(self) -> dict[str, StoredArray]:

@@ -18,11 +18,15 @@ class FeatureKind(ABC):
     `boxes` (T, 3, 3) are None where no nearest image is to be taken.
 
     Attributes:
+        stem: What the PLUMED label of each member begins with. Its number from 1 follows.
+        period: The period of a member's own value, or zero.
         width: The number of features of each member.
         is_length: Whether the features are in nm. Otherwise they are pure numbers.
         first_format: The first version of the model file that can hold this kind. A new kind takes the next version.
     """
 
+    stem: ClassVar[str]
+    period: ClassVar[float] = 0.0
     width: ClassVar[int] = 1
     is_length: ClassVar[bool] = False
     first_format: ClassVar[int] = 1
@@ -44,6 +48,20 @@ class FeatureKind(ABC):
     @abstractmethod
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
         """Compute the features (T, D) from positions (T, N, 3) in nm."""
+
+    @property
+    def member_names(self) -> list[str]:
+        """The name of each member in a PLUMED input and in a table, as in "dist1"."""
+        return [f"{self.stem}{n + 1}" for n in range(len(self))]
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The name of each feature. A kind with several features a member overrides this and `member_values`."""
+        return self.member_names
+
+    def member_values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Compute each member's own value (T, members), as PLUMED prints it under the member's name."""
+        return self.values(positions, boxes)
 
     @abstractmethod
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:

@@ -25,6 +25,8 @@ class TorsionAngles(FeatureKind):
 
     quadruples: Ints = field(default_factory=lambda: np.zeros((0, 4), np.int64))
 
+    stem: ClassVar[str] = "angle"
+    period: ClassVar[float] = 2 * np.pi
     width: ClassVar[int] = 2
 
     def __len__(self) -> int:
@@ -35,9 +37,17 @@ class TorsionAngles(FeatureKind):
         """The two atoms (3 Q, 2) of each of the three bonds of each torsion."""
         return np.column_stack([self.quadruples[:, :3].ravel(), self.quadruples[:, 1:].ravel()])
 
+    @property
+    def feature_names(self) -> list[str]:
+        return [f"{function}{n + 1}" for n in range(len(self)) for function in ("sin", "cos")]
+
+    def member_values(self, positions: Floats, boxes: Floats | None) -> Floats:
+        """Compute the angles (T, Q), between -pi and pi, from positions (T, N, 3)."""
+        return dihedrals(self._bonds(positions, boxes))
+
     def values(self, positions: Floats, boxes: Floats | None) -> Floats:
         """Compute the sine and the cosine of each torsion (T, 2 Q) from positions (T, N, 3)."""
-        angles = dihedrals(self._bonds(positions, boxes))
+        angles = self.member_values(positions, boxes)
         return np.stack([np.sin(angles), np.cos(angles)], axis=-1).reshape(len(positions), self.size)
 
     def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
@@ -70,12 +80,13 @@ class TorsionAngles(FeatureKind):
     def add_lines(self, script: Script, atoms: Table, is_periodic: bool) -> list[str]:
         """Add a TORSION line for each angle and lines for its sine and cosine, and return the labels of those two."""
         notes = self._names(atoms)
+        names = self.member_names
         labels = []
         for n, four in enumerate(atoms["index"][self.quadruples] + 1):
             line = f"TORSION ATOMS={','.join(map(str, four))}"
             if not is_periodic:
                 line += " NOPBC"
-            angle = script.action(f"angle{n + 1}", line, notes[n])
+            angle = script.action(names[n], line, notes[n])
             labels += [script.custom(f"{function}{n + 1}", [angle], f"{function}(x)") for function in ("sin", "cos")]
         return labels
 

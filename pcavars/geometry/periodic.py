@@ -93,26 +93,74 @@ def whole_along_bonds(positions: Floats, bonds: Ints, box: Floats | None) -> Flo
     if shifts is None or not shifts.any():
         return positions
 
-    neighbours: list[list[tuple[int, Floats]]] = [[] for _ in positions]
-    for (first, second), shift in zip(bonds.tolist(), shifts[0], strict=True):
-        neighbours[first].append((second, shift))
-        neighbours[second].append((first, -shift))
-
-    moves = np.zeros_like(positions)
-    is_placed = [False] * len(positions)
-    for root in range(len(positions)):
-        if is_placed[root]:
-            continue
-        is_placed[root] = True
-        waiting = [root]
-        while waiting:
-            atom = waiting.pop()
-            for neighbour, shift in neighbours[atom]:
-                if not is_placed[neighbour]:
-                    moves[neighbour] = moves[atom] + shift
-                    is_placed[neighbour] = True
-                    waiting.append(neighbour)
+    # Each atom moves as its parent does, and by the shift between the two. Doubling sums that up to the roots.
+    parents = _parents_along_bonds(bonds, len(positions))
+    links = positions - positions[parents]
+    moves = minimum_image(links[None], box[None])[0] - links
+    while not np.array_equal(parents[parents], parents):
+        moves = moves + moves[parents]
+        parents = parents[parents]
     return positions + moves
+
+
+def molecule_numbers(bonds: Ints, n_atoms: int) -> Ints:
+    """Return a number (N,) from 0 for each atom, which is the same for atoms that these bonds (B, 2) connect."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(bonds), bool), tuple(bonds.T)), shape=(n_atoms, n_atoms))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+def close_pairs(positions: Floats, box: Floats, reach: float) -> Ints:
+    """Return the pairs (P, 2), lower index first, of atoms (N, 3) whose images lie within `reach` nm of each other.
+
+    In a box that is narrower than twice the reach, a pair may come more than once.
+    """
+    from scipy.spatial import KDTree
+
+    cell = _reduced_box(box)
+    inverse = np.linalg.inv(cell)
+    fractions = (positions @ inverse) % 1
+    margins = reach * np.linalg.norm(inverse, axis=0)
+    atoms = []
+    images = []
+    for offset in _NEIGHBOUR_CELLS:  # the box itself comes first
+        near_box = np.flatnonzero((np.abs(fractions + offset - 0.5) <= 0.5 + margins).all(axis=1))
+        atoms.append(near_box)
+        images.append((fractions[near_box] + offset) @ cell)
+    pairs = KDTree(np.concatenate(images)).query_pairs(reach, output_type="ndarray")
+    pairs = np.concatenate(atoms)[pairs[pairs[:, 0] < len(positions)]]
+    return pairs[pairs[:, 0] < pairs[:, 1]]  # across a face of the box, each pair was found from both sides
+
+
+def nearest_pair(first: Floats, second: Floats, box: Floats) -> tuple[int, int]:
+    """Return the indices of the two atoms, of `first` (n, 3) and of `second` (m, 3), whose images are nearest.
+
+    Each of the two groups must be whole.
+    """
+    from scipy.spatial import KDTree
+
+    offset = second.mean(axis=0) - first.mean(axis=0)
+    centred = second - offset + minimum_image(offset[None, None], box[None])[0]
+    images = centred + (_NEIGHBOUR_CELLS @ _reduced_box(box))[:, None]
+    distances, partners = KDTree(first).query(images.reshape(-1, 3))
+    nearest = int(distances.argmin())
+    return int(partners[nearest]), nearest % len(second)
+
+
+def _parents_along_bonds(bonds: Ints, n_atoms: int) -> Ints:
+    """Return each atom's neighbour (N,) on a way along bonds (B, 2) to its molecule's first atom, which is its own."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import breadth_first_order
+
+    _, roots = np.unique(molecule_numbers(bonds, n_atoms), return_index=True)
+    hub = n_atoms  # one more node, joined to each molecule, lets one search reach them all
+    edges = np.concatenate([bonds, np.column_stack([np.full(len(roots), hub), roots])])
+    graph = coo_array((np.ones(len(edges), bool), tuple(edges.T)), shape=(hub + 1, hub + 1))
+    parents = breadth_first_order(graph.tocsr(), hub, directed=False)[1][:n_atoms].astype(np.int64)
+    parents[roots] = roots
+    return parents
 
 
 def _far_from_previous_atom(positions: Floats, reach: float) -> tuple[Ints, Ints]:

@@ -1,0 +1,160 @@
+"""Single frames as structure files from which a run can start: the whole system, with its box and whole molecules."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcavars.cv.picking.molecules import Connectivity, assembled
+from pcavars.io.formats.structures.one_structure import amber_lines, gro_lines, pdb_lines
+from pcavars.io.formats.structures.reading import read_structure
+from pcavars.io.formats.text import existing
+from pcavars.io.formats.trajectories.detect import trajectory_format
+from pcavars.io.topology.bonds import bonded_pairs
+from pcavars.io.topology.topology import Topology
+from pcavars.io.topology.universes import has_names_and_residues
+from pcavars.io.trajectory.readers import ArrayReader, Reader
+from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.sources import ReadOptions, open_file
+from pcavars.support.aliases import Ints, PathLike, Table
+from pcavars.support.errors import PcavarsError, listing, warn
+from pcavars.support.output import Content
+
+STRUCTURE_FORMATS = ("pdb", "gro", "rst7")
+_WRITERS = {"pdb": pdb_lines, "gro": gro_lines, "rst7": amber_lines}
+_NAMING_FORMATS = ("PDB", "CIF", "GRO")
+
+
+class _StoredAtoms:
+    """The atoms of a topology that a trajectory stores, by their ascending `indices`."""
+
+    def __init__(self, topology: Topology, indices: Ints) -> None:
+        self.topology = topology
+        self.indices = indices
+
+    @cached_property
+    def table(self) -> Table:
+        """The atoms' names, residues, chains and elements, numbered as in the file that is written."""
+        table = self.topology.table(self.indices)
+        table["index"] = np.arange(len(table))
+        return table
+
+    @cached_property
+    def connectivity(self) -> Connectivity:
+        """How the atoms hang together, by their places among the stored ones."""
+        topology = self.topology
+        atoms = topology.atoms[self.indices]
+        bonds = bonded_pairs(topology.atoms)
+        bonds = np.searchsorted(self.indices, bonds[np.isin(bonds, self.indices).all(axis=1)])
+        is_polymer = np.zeros(len(atoms), bool)
+        if has_names_and_residues(atoms):
+            is_polymer = np.isin(self.indices, topology._select_with_modified(atoms, "protein or nucleic"))  # noqa: SLF001
+        return Connectivity(
+            bonds=bonds,
+            residues=atoms.resindices,
+            chains=topology.chains(self.indices),
+            kinds=np.unique(self.table["resname"], return_inverse=True)[1],
+            is_polymer=is_polymer,
+            is_water=topology._is_water[self.indices],  # noqa: SLF001
+        )
+
+
+class SystemWriter:
+    """Turns frames of trajectory files into the contents of structure files.
+
+    Args:
+        topology: The system, as a file, a Universe or a Topology. With None, each trajectory names its own atoms.
+        file_format: "pdb", "gro" or "rst7".
+        read_options: Gives the format and the length unit of the trajectories.
+    """
+
+    def __init__(self, topology: Any, file_format: str = "pdb", read_options: ReadOptions | None = None) -> None:
+        if file_format not in STRUCTURE_FORMATS:
+            raise PcavarsError(f"expected one of the formats {listing(STRUCTURE_FORMATS)}, found {file_format!r}")
+        self.file_format = file_format
+        self._options = read_options or ReadOptions()
+        self._topology = topology if isinstance(topology, Topology | None) else Topology(topology)
+        self._opened: dict[Path, tuple[Reader, _StoredAtoms]] = {}
+        self._atoms_by_count: dict[int, _StoredAtoms] = {}
+
+    def check(self, file: PathLike) -> None:
+        """Raise now if the frames of this trajectory file cannot be written, and warn if it lacks the solvent."""
+        self._open(Path(file))
+
+    def content(self, file: PathLike, frame: int) -> Content:
+        """Return the content of the structure file for the frame with this number, from 0, among all in `file`.
+
+        The frame is read only when the content is written, so many contents take no more memory than one.
+        """
+        reader, atoms = self._open(Path(file))
+        if not 0 <= frame < reader.n_frames:
+            raise PcavarsError(f"{file} has {reader.n_frames} frames, so none with the number {frame} (from 0)")
+        return self._lines(reader, atoms, int(frame))
+
+    def _lines(self, reader: Reader, atoms: _StoredAtoms, frame: int) -> Iterator[str]:
+        """Read one frame, make it whole, and yield the lines of its file."""
+        snapshot = Run(np.array([frame]), reader, np.arange(reader.n_atoms)).first()
+        positions = snapshot.positions[0].astype(float)
+        box = np.zeros((3, 3))
+        if snapshot.boxes is not None:
+            box = snapshot.boxes[0].astype(float)
+            positions = assembled(positions, box, atoms.connectivity)
+        yield from _WRITERS[self.file_format](atoms.table, positions, box)
+
+    def _open(self, path: Path) -> tuple[Reader, _StoredAtoms]:
+        """Return the reader of a trajectory file and the atoms that it stores. Each file is opened once."""
+        if path not in self._opened:
+            form = trajectory_format(existing(path), self._options.format)
+            reader = self._reader(path, form)
+            self._opened[path] = reader, self._atoms_in(reader, form)
+            reader.close()
+        return self._opened[path]
+
+    def _reader(self, path: Path, form: str) -> Reader:
+        """Open a trajectory file of the format `form` for all of its atoms."""
+        if form == "CIF":
+            models = [positions for _, positions in read_structure(path, is_cif=True)]
+            if len({len(positions) for positions in models}) > 1:
+                raise PcavarsError(f"the models of {path} differ in their atoms. Save each in a file of its own")
+            return ArrayReader(np.array(models), name=str(path))
+        system_size = 0 if self._topology is None else len(self._topology)
+        return open_file(path, form, system_size, self._options.length_units)
+
+    def _atoms_in(self, reader: Reader, form: str) -> _StoredAtoms:
+        """Return the atoms that a trajectory of the format `form` stores: the topology's, or else those it names."""
+        if form in _NAMING_FORMATS:
+            named = Topology(reader.name)
+            if self._topology is None:
+                return _StoredAtoms(named, np.arange(len(named)))
+            if len(named) != len(self._topology):
+                warn(
+                    f"{reader.name} has {len(named)} atoms, and {self._topology.name} has {len(self._topology)}. "
+                    "Its structures are written with its own atoms"
+                )
+                return _StoredAtoms(named, np.arange(len(named)))
+        if self._topology is None:
+            raise PcavarsError(
+                f"{reader.name} names no atoms, which a structure file needs. Give the system's topology or a "
+                "structure of it with --topology"
+            )
+        if reader.n_atoms not in self._atoms_by_count:
+            self._atoms_by_count[reader.n_atoms] = _StoredAtoms(self._topology, _stored_indices(self._topology, reader))
+        return self._atoms_by_count[reader.n_atoms]
+
+
+def _stored_indices(topology: Topology, reader: Reader) -> Ints:
+    """Return the indices of the topology's atoms that a trajectory stores: all, or the solute with a warning."""
+    if reader.n_atoms == len(topology):
+        return np.arange(len(topology))
+    counts = f"{reader.name} has {reader.n_atoms} atoms, and {topology.name} has {len(topology)}"
+    fitting = [kept for kept in topology._solutes if len(kept) == reader.n_atoms]  # noqa: SLF001
+    if not fitting or not all(np.array_equal(kept, fitting[0]) for kept in fitting):
+        raise PcavarsError(f"{counts}. Give --topology a file with just the trajectory's atoms, in their order")
+    left_out = np.unique(np.delete(topology.atoms.resnames, fitting[0]).astype(str))
+    warn(
+        f"{counts}: as many as are left without {listing(left_out.tolist())}. The structures lack these too, so they "
+        "cannot start a run of the whole system. For that, give a trajectory of all atoms"
+    )
+    return fitting[0]

@@ -13,6 +13,7 @@ from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model, implied_timescales, is_unitless, model_bytes
 from pcavars.cv.reference.versions import NEW, version_family
 from pcavars.io.formats.tables.colvar import format_colvar
+from pcavars.io.trajectory.origins import origin_comments
 from pcavars.plumed.inputs.compose import InputSettings, compose_inputs
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.callers import names_arguments
@@ -127,7 +128,9 @@ def _projection_table(model: Model, results: Results) -> Content:
         columns.append(results.weights)
         settings["weights"] = "weight"
     time_unit = model.info.get("time_unit", "ps")
-    return format_colvar(names, [np.column_stack(columns)], time_unit=time_unit, settings=settings)
+    origins = results._origins  # noqa: SLF001
+    comments = [] if origins is None else list(origin_comments(origins))
+    return format_colvar(names, [np.column_stack(columns)], time_unit=time_unit, settings=settings, comments=comments)
 
 
 def _has_content(path: Path, content: Content) -> bool:

@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
         time_unit: The unit of the times, "ps" or "frames".
         features: For each run, every `stride`-th frame's features less the model's origin; None without a trajectory.
         stride: More than 1 where the features of all frames would take too much memory.
+        run_names: For an ensemble or several systems, the name of each run's structure or system; else empty.
+        structure_runs: The numbers of the runs that are structures or NMR models, and so have no order in time.
     """
 
     model: Model
@@ -48,6 +50,8 @@ class Evidence(NamedTuple):
     time_unit: str = "ps"
     features: list[Floats] | None = None
     stride: int = 1
+    run_names: Sequence[str] = ()
+    structure_runs: Sequence[int] = ()
 
     @property
     def feature_weights(self) -> list[Floats] | None:
@@ -55,6 +59,30 @@ class Evidence(NamedTuple):
         if self.weights is None:
             return None
         return [run[:: self.stride] for run in np.split(self.weights, np.cumsum(self.lengths)[:-1])]
+
+    @property
+    def simulated_systems(self) -> list[str]:
+        """The names of the systems whose trajectories are among the runs; empty if the runs have no names."""
+        structures = set(self.structure_runs)
+        return list(dict.fromkeys(name for run, name in enumerate(self.run_names) if run not in structures))
+
+    def without_structures(self) -> "Evidence":
+        """Return the evidence of the runs that have an order in time. It has no frames if all are structures."""
+        if not self.structure_runs:
+            return self
+        kept_runs = np.setdiff1d(np.arange(len(self.lengths)), self.structure_runs)
+        if not len(kept_runs) or self.values is None or self.times is None:
+            return Evidence(self.model, self.name)
+        is_kept = np.isin(np.repeat(np.arange(len(self.lengths)), self.lengths), kept_runs)
+        return self._replace(
+            lengths=[self.lengths[run] for run in kept_runs],
+            times=self.times[is_kept],
+            values=self.values[is_kept],
+            weights=None if self.weights is None else self.weights[is_kept],
+            features=None if self.features is None else [self.features[run] for run in kept_runs],
+            run_names=[self.run_names[run] for run in kept_runs],
+            structure_runs=(),
+        )
 
 
 def gather_evidence(source: Any, data: Data = None, options: ReadOptions | None = None) -> Evidence:

@@ -24,8 +24,9 @@ from pcavars.energy.reweighting.frames import BiasWeights
 from pcavars.geometry.jumps import describe_jumps
 from pcavars.io.execution.choice import choose_engine
 from pcavars.io.execution.engine import Engine
+from pcavars.io.trajectory.origins import FrameOrigins, joined_origins
 from pcavars.io.trajectory.sources import ReadOptions
-from pcavars.support.aliases import Data, Floats, Ints, Mask, PathLike
+from pcavars.support.aliases import Data, Floats, Mask, PathLike
 from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
 from pcavars.support.errors import PcavarsError, collected_warnings, number_of, warn
@@ -50,26 +51,30 @@ class Results(Displayed):
     projections: Floats
     residuals: Floats
     weights: Floats | None
-    _run_frames: Sequence[Ints] = ()  # for each run, the stored numbers of its frames; empty where unknown
+    _origins: FrameOrigins | None = None  # each frame's file and its number there; None where unknown
     _states: FrameStates | None = None
 
     def to_pandas(self) -> Any:
         """Return a pandas DataFrame with one row for each frame used.
 
         Its columns are `run` and `frame`, `time`, the scores under the model's labels, and `residual`; then `weight` if
-        the frames were weighted, and `state` for `LDA`. Runs count from 0, and so do frames, among all those that
-        their file, array or Universe holds. `state` is categorical, and NaN for a frame that is in no state.
+        the frames were weighted, and `state` for `LDA`; and last `file`. Runs count from 0, and so do frames, among all
+        those that their file, array or Universe holds.
+        `state` is categorical, and NaN for a frame that is in no state.
         """
         import pandas as pd
 
         columns: dict[str, Any] = {}
-        if self._run_frames:
-            lengths = [len(frames) for frames in self._run_frames]
+        origins = self._origins
+        if origins is not None:
+            lengths = self.model.info["run_lengths"]
             columns["run"] = np.repeat(np.arange(len(lengths)), lengths)
-            columns["frame"] = np.concatenate(self._run_frames)
+            columns["frame"] = origins.frames
         columns |= self._measured_columns()
         if self._states is not None:
             columns["state"] = pd.Categorical.from_codes(self._states.numbers, self._states.names)
+        if origins is not None:
+            columns["file"] = pd.Categorical.from_codes(origins.file_numbers, origins.files)
         return pd.DataFrame(columns)
 
     def _measured_columns(self) -> dict[str, Floats]:
@@ -222,7 +227,7 @@ class Estimator(Displayed, DataSettings):
             projections=values[:, :-1],
             residuals=values[:, -1],
             weights=None if self.weights is None else data.weights,
-            _run_frames=[run.frames for run in setup.runs],
+            _origins=joined_origins([run.origins() for run in setup.runs]),
             _states=self._frame_states(),
         )
 

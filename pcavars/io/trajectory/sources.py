@@ -43,6 +43,7 @@ class ReadOptions:
         keep_repeats: do not drop frames whose times a restart repeats.
         by_walker: part the walkers of one table.
         separate: keep files apart that would be joined as the parts of one run.
+        file_states: the state of each entry, for a discriminant. Files of different states are never joined.
     """
 
     frames: slice | Sequence[int] | None = None
@@ -56,6 +57,7 @@ class ReadOptions:
     keep_repeats: bool = False
     by_walker: bool = False
     separate: bool = False
+    file_states: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         require_positive(timestep=self.timestep)

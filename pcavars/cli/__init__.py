@@ -25,6 +25,7 @@ COMMANDS = {
     "run": "Run molecular dynamics in OpenMM under any PLUMED input, or continue such a run.",
     "verify": "Check the values and forces of an input in your own PLUMED.",
     "fes": "Turn COLVAR, HILLS or STATE files into a free-energy surface, with errors and a verdict.",
+    "pick": "Write frames as structures: starts for windows and walkers, chosen points, or clusters.",
     "explore": "Find a molecule's conformational states and their populations, from one structure.",
     "check": "Tell how each PLUMED version reads a PCAVARS reference file.",
     "convert": "Repair a reference file, or import and export the eigenvectors of other tools.",

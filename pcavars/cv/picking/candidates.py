@@ -1,0 +1,147 @@
+"""The frames to pick from, with their values: computed by a CV, or taken from the rows of a table."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pcavars.cv.frames.opening import open_runs, open_runs_for
+from pcavars.cv.spaces.projector import Projector
+from pcavars.energy.records.columns import variable_columns
+from pcavars.energy.reweighting.frames import paired_tables
+from pcavars.geometry.periodic import minimum_image
+from pcavars.io.execution.engine import Engine
+from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.io.snapshots import Snapshots
+from pcavars.io.topology.topology import Topology
+from pcavars.io.trajectory.agreement import ValueJudge
+from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.sources import ReadOptions
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError, listing, number_of, warn
+
+SCORE_NAME = re.compile(r"(.*(?:pc|tic|ld|eig-))\d+")  # the group is what the scores of one model share
+_COUNTERS = ("file", "frame", "run")
+# The atoms by whose motions a table's rows are paired with frames: the first of these selections that has enough.
+_WITNESSES = ("(protein or nucleic) and not name H*", "not water and not name H*")
+_FEWEST_WITNESSES = 4
+_MOST_WITNESSES = 200
+_MOST_PAIRS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """The T frames that can be picked.
+
+    Attributes:
+        table: A row of values for each.
+        places: (T,) the place of each among the chosen frames of all `runs`, of which some may have no values.
+        runs: The trajectories.
+        judge: It tells whether the rows of a COLVAR file belong to these frames.
+        variables: The columns that describe the system, and not a bias or the bookkeeping.
+        scores: Those among them that are the scores of a model.
+    """
+
+    table: Colvar
+    places: Ints
+    runs: Sequence[Run]
+    judge: ValueJudge
+    variables: tuple[str, ...]
+    scores: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def values(self, names: Sequence[str]) -> Floats:
+        """Return the values (T, n) of the n columns with these names."""
+        return self.table.values[:, self.table.slots(names)]
+
+    def periods(self, names: Sequence[str]) -> Floats:
+        """Return the periods (n,) of the n columns with these names; zero for one that has none."""
+        return self.table.periods[self.table.slots(names)]
+
+    def with_numbers_in(self, names: Sequence[str]) -> "Candidates":
+        """Return only the frames that have a finite number in each of these columns, and warn of any others."""
+        is_finite = np.isfinite(self.values(names)).all(axis=1)
+        if is_finite.all():
+            return self
+        if not is_finite.any():
+            raise PcavarsError(f"{self.table.file} has no frame with numbers for {listing(names)}. Use other columns")
+        lacking = number_of(int((~is_finite).sum()), "frame")
+        warn(f"{self.table.file}: left out {lacking} with NaN or infinity in {listing(names)}")
+        table = self.table._replace(values=self.table.values[is_finite])
+        return replace(self, table=table, places=self.places[is_finite])
+
+    def frame(self, index: int) -> Run:
+        """Return a run that holds only the candidate with this index."""
+        place = int(self.places[index])
+        for run in self.runs:
+            if place < len(run):
+                return run.subset([place])
+            place -= len(run)
+        raise IndexError(index)
+
+
+def projected_frames(
+    projector: Projector, name: str, trajectories: Any, options: ReadOptions, engine: Engine
+) -> Candidates:
+    """Compute the values of the CV called `name` in one pass over the trajectories, which reads only its atoms."""
+    if projector.atomic is None or projector.argument_names:
+        raise PcavarsError(
+            f"{name} takes the columns {listing(projector.argument_names)}, which a trajectory does not have. Write "
+            "its scores to a table with 'pcavars project', and give that table in its place"
+        )
+    runs = open_runs_for(projector, trajectories, options, engine)
+    values = np.concatenate(list(engine.stream(runs, projector.values)))
+    table = Colvar(name, projector.columns, values, np.zeros(len(projector.columns)))
+    judge = ValueJudge(projector.atomic.rough_features, engine)
+    return Candidates(table, np.arange(len(values)), runs, judge, projector.columns, projector.labels)
+
+
+def tabulated_frames(
+    table: Colvar, trajectories: Any, topology: Topology, options: ReadOptions, first_row: int | None, engine: Engine
+) -> Candidates:
+    """Pair the frames of the trajectories with the rows of a table, as reweighting does.
+
+    Only a few frames are read, to see that the table's values follow them. `first_row` is the row of the first frame,
+    if the user has given it. A first or last frame that has no row is no candidate.
+    """
+    witnesses = _witness_atoms(topology)
+    runs = open_runs(trajectories, topology.selection(witnesses), (), replace(options, topology=None), engine)
+    judge = ValueJudge(partial(_pair_distances, _some_pairs(len(witnesses))), engine)
+    _, pairings = paired_tables([table], runs, first_row, judge)
+    rows = np.concatenate([pairing.rows for pairing in pairings])
+    places = np.flatnonzero(rows >= 0)
+    variables = tuple(name for name in variable_columns(table.names) if name not in _COUNTERS)
+    scores = tuple(name for name in variables if SCORE_NAME.fullmatch(name))
+    paired = table._replace(values=table.values[rows[places]], restarts=())
+    return Candidates(paired, places, runs, judge, variables, scores)
+
+
+def _witness_atoms(topology: Topology) -> Ints:
+    """Return the indices of some atoms, spread evenly over the solute, whose motions a table's values may follow."""
+    indices: Ints = np.arange(len(topology))
+    for selection in _WITNESSES:
+        try:
+            selected = topology.select(selection)
+        except PcavarsError:  # it has no such atoms, or no names
+            continue
+        if len(selected) >= _FEWEST_WITNESSES:
+            indices = selected
+            break
+    return indices[:: -(-len(indices) // _MOST_WITNESSES)]
+
+
+def _some_pairs(n_atoms: int) -> Ints:
+    """Return pairs (P, 2) of so many atoms: all of them, or a fixed sample if those are too many."""
+    pairs = np.column_stack(np.triu_indices(n_atoms, 1))
+    return np.random.default_rng(0).permutation(pairs)[:_MOST_PAIRS]
+
+
+def _pair_distances(pairs: Ints, frames: Snapshots) -> Floats:
+    """Compute the distances (T, P) in nm of pairs (P, 2) of atoms. They need neither a fit nor whole molecules."""
+    vectors = frames.positions[:, pairs[:, 0]] - frames.positions[:, pairs[:, 1]]
+    return np.linalg.norm(minimum_image(vectors.astype(float), frames.boxes), axis=2)

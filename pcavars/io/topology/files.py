@@ -16,6 +16,7 @@ from pcavars.io.formats.text import existing, format_suffix, stream_lines
 from pcavars.io.formats.trajectories.binary import BINARY_FORMATS
 from pcavars.io.formats.trajectories.detect import trajectory_format
 from pcavars.io.formats.trajectories.records import UnknownVariantError
+from pcavars.io.topology.tpr_numbers import restore_tpr_numbers
 from pcavars.io.topology.universes import universe_of
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, third_party
@@ -94,6 +95,8 @@ def _parsed_by_mdanalysis(path: Path, form: str) -> Any:
             raise
         if form == "PDB":
             _restore_residue_numbers(universe)
+        elif form == "TPR":
+            restore_tpr_numbers(universe, Path(copy), str(path))
         if hasattr(universe, "trajectory") and universe.trajectory.ts.has_positions:
             universe.transfer_to_memory(stop=1)  # the copy is about to go
         return universe

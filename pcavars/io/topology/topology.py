@@ -143,7 +143,7 @@ class Topology:
             helpers = np.zeros(0, np.int64)
         needed = np.concatenate([indices, helpers])
         forms = set()  # each is the number of atoms left, followed by the places of the needed ones
-        for kept in self._solutes:
+        for kept in self.solutes:
             if len(kept) < len(self) and np.isin(needed, kept).all():
                 forms.add((len(kept), *np.searchsorted(kept, needed).tolist()))
         # A file shows only its number of atoms, so two forms of one size cannot be told apart.
@@ -219,7 +219,7 @@ class Topology:
             is_joined_to_next = in_one_chain | close_in_one_residue
         consecutive_links = np.column_stack([indices[:-1], indices[1:]])[is_joined_to_next]
         # MDAnalysis is slow to list bonds, and those of the other water molecules join nothing.
-        bonds = bonded_pairs(self.atoms[np.union1d(indices, np.flatnonzero(~self._is_water))])
+        bonds = bonded_pairs(self.atoms[np.union1d(indices, np.flatnonzero(~self.is_water))])
         tails, heads = np.concatenate([consecutive_links, bonds]).T
         graph = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(len(self), len(self)))
         _, molecule_of_atom = connected_components(graph, directed=False)
@@ -290,19 +290,37 @@ class Topology:
         return self.atoms[self._atoms_of(modified_residues(self.universe))]
 
     @cached_property
-    def _is_water(self) -> Mask:
+    def is_water(self) -> Mask:
         """For each atom of the system, whether its residue has one of the names of water."""
         if not hasattr(self.atoms, "resnames"):
             return np.zeros(len(self), bool)
         return np.isin(self.universe.residues.resnames.astype("U8"), _WATER)[self.atoms.resindices]
 
     @cached_property
-    def _solutes(self) -> list[Ints]:
+    def is_polymer(self) -> Mask:
+        """For each atom of the system, whether it is in a protein or a nucleic acid, modified residues included."""
+        is_polymer = np.zeros(len(self), bool)
+        if has_names_and_residues(self.atoms):
+            is_polymer[self._select_with_modified(self.atoms, "protein or nucleic")] = True
+        return is_polymer
+
+    @cached_property
+    def solutes(self) -> list[Ints]:
         """The indices of the atoms left in three stripped systems: without water, without ions too, and the protein."""
         if not hasattr(self.atoms, "resnames"):
             return []
         residues = self.atoms.resindices
-        is_dry = ~self._is_water
+        is_dry = ~self.is_water
         is_no_ion = np.bincount(residues)[residues] > 1
         protein = self._select_with_modified(self.atoms, "protein")
         return [np.flatnonzero(is_dry), np.flatnonzero(is_dry & is_no_ion), protein]
+
+    @property
+    def _is_water(self) -> Mask:
+        """The former name of `is_water`."""
+        return self.is_water
+
+    @property
+    def _solutes(self) -> list[Ints]:
+        """The former name of `solutes`."""
+        return self.solutes

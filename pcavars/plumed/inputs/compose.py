@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from pcavars.cv.model.fingerprint import Fingerprint, variable_digest
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import scalar_names
 from pcavars.cv.reference.feature_lines import asked_arguments
@@ -23,7 +24,6 @@ from pcavars.plumed.biases.biaser import Biaser
 from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.biases.training import TrainingRange
 from pcavars.plumed.biases.variables import BiasableVariables
-from pcavars.plumed.inputs.fingerprint import Fingerprint, variable_digest
 from pcavars.plumed.inputs.header import header_lines
 from pcavars.plumed.inputs.included import IncludedInput
 from pcavars.support.errors import PcavarsError, collected_warnings, listing

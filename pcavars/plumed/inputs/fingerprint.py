@@ -1,39 +1,14 @@
-"""Short digests that tell whether an input continues the run that an earlier one began."""
+"""Telling from their fingerprints whether an input continues the run that an earlier one began."""
 
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from pcavars.cv.model.variable import LinearCV, projector_of
-from pcavars.io.formats.language.script import short_digest
+from pcavars.cv.model.fingerprint import Fingerprint, find_fingerprint
 from pcavars.io.formats.text import first_lines
 from pcavars.support.errors import PcavarsError, listing, warn
 
-_FINGERPRINT_LINE = re.compile(r"# Fingerprint of (\w+): variable (\w+), settings (\w+), flags (.*)")
 _BIAS_FILE = re.compile(r"(.*_)?(HILLS|STATE)(\..*)?")  # the files from which a bias goes on
-_HEADER_LINES = 100  # how far into a file its fingerprint is looked for
-
-
-class Fingerprint(NamedTuple):
-    """What identifies a biased run. Its `str` is the comment that stands in the header of each input.
-
-    Attributes:
-        bias: The label of the bias.
-        variable: A digest of the CV that it acts on.
-        settings: A digest of the bias's lines.
-        flags: The flags of `pcavars plumed` that gave those lines.
-    """
-
-    bias: str
-    variable: str
-    settings: str
-    flags: str
-
-    def __str__(self) -> str:
-        return f"# Fingerprint of {self.bias}: variable {self.variable}, settings {self.settings}, flags {self.flags}"
 
 
 class _EarlierInput(NamedTuple):
@@ -48,18 +23,6 @@ class _EarlierInput(NamedTuple):
     file: Path
     fingerprint: Fingerprint
     restarts: bool
-
-
-def variable_digest(variable: LinearCV, context: Iterable[str]) -> str:
-    """Return a short digest of a CV's atoms and numbers, and of its `context`.
-
-    `context` is whatever else gives the hills their meaning: definitions of arguments, the biased labels, units.
-    """
-    projector = projector_of(variable)
-    arrays = (projector.selection.table["index"], projector.origin, projector.coefficients, projector.metric)
-    # Rounded, so that the same build on another machine usually keeps it. Adding zero turns -0.0 into 0.0.
-    numbers = b"".join((np.round(array, 7) + 0.0).astype("<f4").tobytes() for array in arrays)
-    return short_digest(numbers + "\n".join(context).encode())
 
 
 def refuse_other_run(ours: Fingerprint, folder: Path) -> None:
@@ -107,9 +70,8 @@ def _read_earlier_input(file: Path) -> _EarlierInput | None:
         lines = first_lines(file)
     except PcavarsError:  # empty, or not ours to read
         return None
-    for line in lines[:_HEADER_LINES]:
-        match = _FINGERPRINT_LINE.match(line)
-        if match:
-            restarts = "RESTART" in lines[:2]  # only UNITS can stand before it
-            return _EarlierInput(file, Fingerprint(*match.groups()), restarts)
-    return None
+    fingerprint = find_fingerprint(lines)
+    if fingerprint is None:
+        return None
+    restarts = "RESTART" in lines[:2]  # only UNITS can stand before it
+    return _EarlierInput(file, fingerprint, restarts)

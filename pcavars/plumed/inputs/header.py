@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from pcavars.cv.model.fingerprint import Fingerprint
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
@@ -9,7 +10,6 @@ from pcavars.cv.reference.reference import Reference
 from pcavars.io.formats.language.script import Script
 from pcavars.io.formats.text import one_line
 from pcavars.plumed.biases.settings import BiasSettings
-from pcavars.plumed.inputs.fingerprint import Fingerprint
 
 
 def header_lines(

@@ -109,7 +109,7 @@ def modified_residues(universe: Any) -> Ints:
             between_known.append(residue)
 
     backbone = backbone_atoms(universe)
-    positions, box = _current_positions_and_box(universe, backbone)
+    positions, box = current_positions_and_box(universe, backbone)
     bonded = np.intersect1d(unknown, peptide_bonds(universe, backbone, positions, box))
     return np.union1d(np.array(between_known, np.int64), bonded)
 
@@ -128,7 +128,7 @@ def _lies_between(residue: int, known: Ints, residues: Any) -> bool:
     return bool(number_before <= number <= number_after and number_after - number_before <= after - before)
 
 
-def _current_positions_and_box(universe: Any, atoms: Ints) -> tuple[Floats | None, Floats | None]:
+def current_positions_and_box(universe: Any, atoms: Ints) -> tuple[Floats | None, Floats | None]:
     """Return the positions of these atoms and the box in a Universe's current frame, in nm; None for what it lacks."""
     timestep = getattr(getattr(universe, "trajectory", None), "ts", None)
     if timestep is None or not timestep.has_positions:

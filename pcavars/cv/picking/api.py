@@ -19,6 +19,7 @@ from pcavars.cv.picking.candidates import Candidates, projected_frames, tabulate
 from pcavars.cv.picking.choices import Choice
 from pcavars.cv.picking.result import TABLE_FILE, PickedFrames, csv_text
 from pcavars.cv.picking.structures import STRUCTURE_FORMATS, SystemWriter
+from pcavars.cv.picking.traces import read_traces
 from pcavars.cv.picking.windows import RestrainedWindow, WindowInput, read_inputs, restrained_windows
 from pcavars.energy.reweighting.frames import BiasWeights
 from pcavars.io.execution.choice import choose_engine
@@ -227,7 +228,8 @@ def _load_values(source: Any, keep_repeats: bool) -> _ValueSource:
         )
     file = source_file(source)
     if not is_model_file(file) and is_colvar(file):
-        return _ValueSource(str(source), file, table=read_colvar(file, keep_repeats))
+        is_traced = bool(read_traces(file))  # then its comments count every row
+        return _ValueSource(str(source), file, table=read_colvar(file, keep_repeats or is_traced))
     return _ValueSource(str(source), file, load_source(file))
 
 

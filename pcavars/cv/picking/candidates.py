@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcavars.cv.frames.opening import open_runs, open_runs_for
+from pcavars.cv.picking.traces import read_traces, traced_rows
 from pcavars.cv.spaces.projector import Projector
 from pcavars.energy.records.columns import variable_columns
 from pcavars.energy.reweighting.frames import paired_tables
@@ -18,6 +20,7 @@ from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.topology.topology import Topology
 from pcavars.io.trajectory.agreement import ValueJudge
+from pcavars.io.trajectory.pairing import Pairing, check_tables_match_runs
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Floats, Ints
@@ -104,18 +107,33 @@ def projected_frames(
 def tabulated_frames(
     table: Colvar, trajectories: Any, topology: Topology, options: ReadOptions, first_row: int | None, engine: Engine
 ) -> Candidates:
-    """Pair the frames of the trajectories with the rows of a table, as reweighting does.
+    """Pair the frames of the trajectories with the rows of a table: as its comments state, or else as reweighting does.
 
     Only a few frames are read, to see that the table's values follow them. `first_row` is the row of the first frame,
-    if the user has given it. A first or last frame that has no row is no candidate.
+    if the user has given it. A frame that has no row is no candidate.
     """
+    traces = read_traces(Path(table.file)) if first_row is None else []
     witnesses = _witness_atoms(topology)
+    # Structures that name their own atoms may have none in common, and the comments need none.
+    is_ensemble = bool(traces) and options.topology is None and len(trajectories) > 1
+    if is_ensemble:
+        witnesses = np.arange(min(_FEWEST_WITNESSES, len(topology)))
+        options = replace(options, match="position")
     runs = open_runs(trajectories, topology.selection(witnesses), (), replace(options, topology=None), engine)
     judge = ValueJudge(partial(_pair_distances, _some_pairs(len(witnesses))), engine)
-    _, pairings = paired_tables([table], runs, first_row, judge)
-    rows = np.concatenate([pairing.rows for pairing in pairings])
+    rows_by_run = traced_rows(traces, len(table.values), runs)
+    if rows_by_run is None:
+        _, pairings = paired_tables([table], runs, first_row, judge)
+        rows_by_run = [pairing.rows for pairing in pairings]
+    elif not is_ensemble:
+        check_tables_match_runs(runs, [table], [Pairing(0, rows) for rows in rows_by_run], judge)
+    rows = np.concatenate(rows_by_run)
     places = np.flatnonzero(rows >= 0)
-    variables = tuple(name for name in variable_columns(table.names) if name not in _COUNTERS)
+    if not len(places):
+        raise PcavarsError(f"{table.file} has no row for any of the chosen frames. Check --start, --stop and --step")
+
+    bookkeeping = (*_COUNTERS, table.settings.get("weights"))
+    variables = tuple(name for name in variable_columns(table.names) if name not in bookkeeping)
     scores = tuple(name for name in variables if SCORE_NAME.fullmatch(name))
     paired = table._replace(values=table.values[rows[places]], restarts=())
     return Candidates(paired, places, runs, judge, variables, scores)

@@ -30,9 +30,10 @@ def cluster_weights(candidates: Candidates, given: Any, weighted_files: list[str
         require_valid_weights(weights[candidates.places])
         return weights[candidates.places], f"Weights: {rule or 'as given'}"
     table = candidates.table
-    for name in (WEIGHT_COLUMN, *_LOG_WEIGHT_COLUMNS):
-        if name in table.names:
-            return _stated_weights(candidates, name), f"Weights: the column {name} of {table.file}"
+    usual = [name for name in (WEIGHT_COLUMN, *_LOG_WEIGHT_COLUMNS) if name in table.names]
+    name = table.settings.get("weights") or next(iter(usual), None)
+    if name is not None:
+        return _stated_weights(candidates, name), f"Weights: the column {name} of {table.file}"
     return np.ones(len(candidates)), _note_on_equal_weights(candidates, weighted_files)
 
 

@@ -18,7 +18,7 @@ from pcavars.io.formats.language.script import number
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.text import read_text
 from pcavars.support.aliases import Floats, PathLike
-from pcavars.support.errors import PcavarsError, listing, warn
+from pcavars.support.errors import PcavarsError, excerpt, listing, warn
 from pcavars.support.units import BOLTZMANN
 
 _ROOM_TEMPERATURE = 300.0  # K, as 'pcavars plumed' takes it
@@ -189,13 +189,12 @@ def _restrained_window(
         notes.append(f"Assumed: the lengths in {table.file} are in the inputs' unit, {length_units[0]}.")
 
     arguments = [BiasArgument(name, table.periods[slot]) for name, slot in zip(names, table.slots(names), strict=True)]
-    centres, kappas, slopes = (
-        np.concatenate([restraint.numbers(keyword, 0) for restraint in restraints])
-        for keyword in ("AT", "KAPPA", "SLOPE")
-    )
+    centres = np.concatenate([restraint.numbers("AT") for restraint in restraints])
+    kappas = np.concatenate([restraint.numbers("KAPPA", 0) for restraint in restraints])
+    slopes = np.concatenate([restraint.numbers("SLOPE", 0) for restraint in restraints])
     if not np.isfinite([centres, kappas, slopes]).all() or (kappas < 0).any() or not kappas.any():
-        found = restraints[0].word("KAPPA") or "none"
-        raise PcavarsError(f"{restraints[0].title}: expected finite numbers and a positive KAPPA, found {found}")
+        found = "; ".join(excerpt(restraint.statement, 80) for restraint in restraints)
+        raise PcavarsError(f"{source.file}: expected a RESTRAINT with a finite AT and a positive KAPPA, found {found}")
     energy_unit = syntax.energy_unit_of(source.statements)
     thermal_energy = _thermal_energy(source, energy_unit, temperature, notes)
     return RestrainedWindow(source, Parabola(arguments, centres, kappas, slopes), thermal_energy, energy_unit or 1.0)

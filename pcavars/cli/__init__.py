@@ -33,7 +33,7 @@ COMMANDS = {
     "diagnose": "Print a model's convergence tests, fluctuations and entropies.",
     "compare": "Measure the overlap of two models' components.",
     "filter": "Write a trajectory that keeps only the motion along chosen components.",
-    "animate": "Write the motion of one component as a multi-model PDB file.",
+    "animate": "Write the motion of one component as a movie, or as arrows for PyMOL or ChimeraX.",
     "direction": "Build a CV that points from one structure to another.",
     "modes": "Build CVs from the normal modes of one structure.",
     "env": "Print the shell lines with which an MD engine finds PLUMED and the Python CV.",

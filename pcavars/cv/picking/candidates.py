@@ -113,14 +113,13 @@ def tabulated_frames(
     if the user has given it. A frame that has no row is no candidate.
     """
     traces = read_traces(Path(table.file)) if first_row is None else []
-    witnesses = _witness_atoms(topology)
     # Structures that name their own atoms may have none in common, and the comments need none.
     is_ensemble = bool(traces) and options.topology is None and len(trajectories) > 1
     if is_ensemble:
-        witnesses = np.arange(min(_FEWEST_WITNESSES, len(topology)))
-        options = replace(options, match="position")
-    runs = open_runs(trajectories, topology.selection(witnesses), (), replace(options, topology=None), engine)
-    judge = ValueJudge(partial(_pair_distances, _some_pairs(len(witnesses))), engine)
+        first_atoms = np.arange(min(_FEWEST_WITNESSES, len(topology)))
+        runs, judge = _runs_of_atoms(trajectories, topology, first_atoms, replace(options, match="position"), engine)
+    else:
+        runs, judge = witnessed_runs(trajectories, topology, options, engine)
     rows_by_run = traced_rows(traces, len(table.values), runs)
     if rows_by_run is None:
         _, pairings = paired_tables([table], runs, first_row, judge)
@@ -137,6 +136,21 @@ def tabulated_frames(
     scores = tuple(name for name in variables if SCORE_NAME.fullmatch(name))
     paired = table._replace(values=table.values[rows[places]], restarts=())
     return Candidates(paired, places, runs, judge, variables, scores)
+
+
+def witnessed_runs(
+    trajectories: Any, topology: Topology, options: ReadOptions, engine: Engine
+) -> tuple[list[Run], ValueJudge]:
+    """Open trajectories for some atoms of the solute. Return them with a judge of which rows follow those atoms."""
+    return _runs_of_atoms(trajectories, topology, _witness_atoms(topology), options, engine)
+
+
+def _runs_of_atoms(
+    trajectories: Any, topology: Topology, indices: Ints, options: ReadOptions, engine: Engine
+) -> tuple[list[Run], ValueJudge]:
+    """Open trajectories for the atoms with these indices. Return them with a judge that goes by their distances."""
+    runs = open_runs(trajectories, topology.selection(indices), (), replace(options, topology=None), engine)
+    return runs, ValueJudge(partial(_pair_distances, _some_pairs(len(indices))), engine)
 
 
 def _witness_atoms(topology: Topology) -> Ints:

@@ -68,7 +68,7 @@ class PickedFrames(Displayed):
 
     def _headline(self) -> str:
         """Say how many frames were picked, and where they are."""
-        headline = f"{len(self):,} of {number_of(self.n_candidates, 'frame')}"
+        headline = f"{number_of(len(self), 'structure')} from {number_of(self.n_candidates, 'frame')}"
         if self.folder is None:
             return headline
         return f"{headline}, listed in {self.folder / TABLE_FILE}"

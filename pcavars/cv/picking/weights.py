@@ -26,9 +26,10 @@ def cluster_weights(candidates: Candidates, given: Any, weighted_files: list[str
         weighted_files: Trajectories that are known to need weights, since the model was built with some for them.
     """
     if given is not None:
-        weights, rule = frame_weights(given, candidates.runs, candidates.judge)
-        require_valid_weights(weights[candidates.places])
-        return weights[candidates.places], f"Weights: {rule or 'as given'}"
+        found = frame_weights(given, candidates.runs, candidates.judge)
+        weights = found.weights[candidates.places]
+        require_valid_weights(weights)
+        return weights, f"Weights: {found.rule or 'as given'}"
     table = candidates.table
     usual = [name for name in (WEIGHT_COLUMN, *_LOG_WEIGHT_COLUMNS) if name in table.names]
     name = table.settings.get("weights") or next(iter(usual), None)

@@ -276,7 +276,7 @@ def test_json_has_the_rows_of_the_table():
 
 def test_python_gives_the_table_without_writing(folder):
     picked = pick(load(folder), RUNS, clusters=2)
-    assert repr(picked).startswith("<PickedFrames: 2 of ")
+    assert repr(picked).startswith("<PickedFrames: 2 structures from ")
     assert set(picked.to_pandas()["file"]) == set(map(str, RUNS))
 
 

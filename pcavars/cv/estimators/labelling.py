@@ -9,7 +9,7 @@ from pcavars.energy.reweighting.frames import BiasWeights, paired_tables
 from pcavars.energy.surfaces.states import Ranges, as_ranges
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.trajectory.agreement import ValueJudge
-from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.runs import Run, file_entries
 from pcavars.support.aliases import Ints
 from pcavars.support.arguments import as_paths, as_words
 from pcavars.support.errors import PcavarsError, listing
@@ -51,6 +51,15 @@ def label_frames(states: Any, colvar: Any, weights: Any, runs: Sequence[Run], ju
     return labels
 
 
+def state_names(states: Any) -> list[str]:
+    """Return the user's `states` as one name for each trajectory; none if they are not given, or are ranges."""
+    if states is None or isinstance(states, FrameStates) or _are_ranges(states):
+        return []
+    if isinstance(states, str):
+        states = as_words(states)
+    return [str(state) for state in states]
+
+
 def _are_ranges(states: Any) -> bool:
     """Tell whether the user's `states` are ranges of columns, such as "A:phi=0:1", and not mere names."""
     if states is None:
@@ -67,7 +76,7 @@ def _require_enough_frames(labels: FrameStates) -> None:
     if len(labels.names) < 2:
         raise PcavarsError(
             "a discriminant needs two or more states, and there is one. Give a trajectory of each, or name ranges of "
-            "COLVAR columns with --state"
+            "COLVAR columns with --state. Files that continue each other are one state, unless --states names theirs"
         )
     # The first bin counts the frames without a state.
     counts = np.bincount(labels.numbers + 1, minlength=len(labels.names) + 1)[1:]
@@ -79,23 +88,24 @@ def _require_enough_frames(labels: FrameStates) -> None:
 def _states_by_trajectory(states: Any, runs: Sequence[Run]) -> FrameStates:
     """Put all frames of a trajectory into one state.
 
-    `states` holds a name for each entry of the user's data, or for each run. If it is None, the entries are the states
-    "1", "2" and so on; or the runs are, if there is only one entry, such as a Universe of several files.
+    `states` holds a name for each entry of the user's data, for each trajectory that is left once parts are joined, or
+    for each run. If it is None, those trajectories are the states "1", "2" and so on; or the runs are, if there is only
+    one, such as a Universe of several files.
     """
     entries = list(dict.fromkeys(run.entry for run in runs))
+    files = file_entries(runs)
     if states is None and len(entries) > 1:
         states = range(1, len(entries) + 1)
     elif states is None:
         states = range(1, len(runs) + 1)
-    elif isinstance(states, str):
-        states = as_words(states)
-    given = [str(state) for state in states]
-    if len(given) == len(entries):
-        name_of_run = [given[entries.index(run.entry)] for run in runs]
+    given = state_names(states)
+    if len(given) in (len(files), len(entries)):
+        name_of_entry = dict(zip(files if len(given) == len(files) else entries, given, strict=True))
+        name_of_run = [name_of_entry[run.entry] for run in runs]
     elif len(given) == len(runs):
         name_of_run = given
     else:
-        raise PcavarsError(f"expected a state for each of the {len(entries)} trajectories, found {len(given)}")
+        raise PcavarsError(f"expected a state for each of the {len(files)} trajectories, found {len(given)}")
     names = tuple(dict.fromkeys(given))
     number_of_run = [names.index(name) for name in name_of_run]
     return FrameStates(names, np.repeat(number_of_run, [len(run) for run in runs]))
@@ -120,8 +130,8 @@ def _tables_for_ranges(colvar: Any, weights: Any, runs: Sequence[Run]) -> Sequen
     """Return the COLVAR files or tables that define the states: `colvar`, else the runs' own, else the weights'."""
     files: Sequence[Any] = as_paths(colvar or ())
     if not files:
-        table_of_entry = {run.entry: run.table for run in runs if run.table is not None}
-        files = list(table_of_entry.values())
+        table_of_entry = {file.entry: file.table for run in runs for file in run.files if file.table is not None}
+        files = [table_of_entry[entry] for entry in sorted(table_of_entry)]
     if not files and isinstance(weights, BiasWeights):
         files = as_paths(weights.files)
     if not files:

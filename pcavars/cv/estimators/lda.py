@@ -9,7 +9,7 @@ import numpy as np
 from pcavars.cv.estimators.base import Estimator
 from pcavars.cv.estimators.counts import require_count
 from pcavars.cv.estimators.discriminants import DiscriminantSettings, StateMoments, discriminants
-from pcavars.cv.estimators.labelling import FrameStates, label_frames
+from pcavars.cv.estimators.labelling import FrameStates, label_frames, state_names
 from pcavars.cv.estimators.moments import covariance_with, variances_along
 from pcavars.cv.estimators.preparation import CentredFeatures, ResourcePlan, score_bytes
 from pcavars.cv.estimators.setup import TrainingSetup
@@ -28,6 +28,7 @@ from pcavars.cv.model.variable import projector_of
 from pcavars.io.execution.engine import Engine
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, number_of, warn
 
@@ -43,8 +44,8 @@ class LDA(Estimator):
     It also takes all keywords of `DataSettings`.
 
     Attributes:
-        states: The name of the state of each entry of the data; by default each entry is a state. Or ranges of columns,
-            as for `free_energy`.
+        states: The name of the state of each entry of the data; by default each entry is a state, or each run that was
+            joined from part files. Or ranges of columns, as for `free_energy`.
         colvar: The COLVAR files that hold those columns. By default they are sought in the data or the `BiasWeights`.
         harmonic: True for harmonic LDA (HLDA), which favours what is stiff in any one state.
         shrinkage: How far each covariance is shrunk towards its diagonal, from 0 to 1. By default the data decide.
@@ -63,6 +64,10 @@ class LDA(Estimator):
     def separation(self) -> float:
         """The distance of the two closest states in standard deviations, on blocks of frames that were left out."""
         return float(min(pair["left_out"] for pair in self.model.info["separations"]))
+
+    def _checked_setup(self, options: ReadOptions, engine: Engine) -> TrainingSetup:
+        """Choose the features and open the runs, without joining files that the user has put into different states."""
+        return super()._checked_setup(replace(options, file_states=state_names(self.states)), engine)
 
     def _plan(self, setup: TrainingSetup, engine: Engine) -> ResourcePlan:
         """Check the settings, find each frame's state, keep the runs' first frames, and return the memory needed."""
@@ -127,6 +132,8 @@ class LDA(Estimator):
             "score_variances": (covariances * vectors).sum(axis=1).tolist(),
             "widths": self._bias_widths(model, vectors, states).tolist(),
         }
+        if state_names(self.states):  # so that the files are joined alike when they are read again
+            info["file_states"] = state_names(self.states)
         return replace(model, info=features.info | info)
 
     def _discriminant_settings(

@@ -1,7 +1,7 @@
 """From whatever the user passed to runs: readers with their frames and atoms chosen."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, pairwise
@@ -19,10 +19,11 @@ from pcavars.io.atoms import Selection
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.formats.trajectories.damage import damage_error
 from pcavars.io.trajectory.continuity import continuous_runs, with_chosen_frames, without_repeats_between
+from pcavars.io.trajectory.parts import with_parts_joined
 from pcavars.io.trajectory.readers import XyzReader
 from pcavars.io.trajectory.runs import Run, Runner
 from pcavars.io.trajectory.sources import FrameSource, ReadOptions, in_topology
-from pcavars.support.aliases import Data, Floats
+from pcavars.support.aliases import Data, Floats, Ints
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.items import as_list, is_mdanalysis
 
@@ -65,6 +66,8 @@ def open_runs(
 ) -> list[Run]:
     """Open each entry of the user's data, and return its continuous runs with the chosen frames.
 
+    Files that continue each other are joined into one run, unless `options.separate` is set.
+
     Args:
         data: A trajectory, a table or an array, or a list of these.
         selection: The atoms to read. If there are none, the entries are tables.
@@ -86,6 +89,10 @@ def open_runs(
         sources = [source.portable(selection, options) for source in sources]
     runs_by_entry = engine.each(partial(_open_entry, selection, names, options), list(enumerate(sources)))
     runs = [run for runs_of_entry in runs_by_entry for run in runs_of_entry]
+    if len(items) > 1 and not options.separate:
+        join = partial(with_parts_joined, _kinds_of_entries(sources, options), not options.keep_repeats)
+        runs = engine.each(join, [runs])[0]
+    _refuse_damage(runs, options)
     drops_repeats = len(items) > 1 and not options.keep_repeats and isinstance(options.frames, slice | None)
     if drops_repeats and _overlap_in_time(runs):
         runs = engine.each(without_repeats_between, [runs])[0]
@@ -136,7 +143,7 @@ def warn_of_frame_times(runs: list[Run], consequence: str, always: bool) -> None
         always: Also warn about a file that stores no times at all.
     """
     for run in runs:
-        is_file = Path(run.name).is_file()
+        is_file = Path(run.files[0].name).is_file()
         if not run.timed and (run.clock.doubt or (always and is_file)):
             reason = run.clock.doubt or "it stores no times"
             warn(f"{run.name}: {reason}, so {consequence}. Give the ps between its frames with --timestep")
@@ -158,7 +165,7 @@ def warn_if_rescaled(name: str, found: float, expected: float) -> None:
 def _check_xyz_units(runs: list[Run], space: Coordinates, engine: Runner) -> None:
     """Warn about each run from an XYZ file whose first frame is far smaller than the space's target."""
     for run in runs:
-        if isinstance(run.reader, XyzReader):
+        if isinstance(run.files[0].reader, XyzReader):
             first = engine.each(Run.first, [run])[0]
             warn_if_rescaled(run.name, typical_step(space.whole(first)[0]), typical_step(space.target))
 
@@ -192,8 +199,8 @@ def _open_entry(
     number, source = entry
     if len(selection):
         reader, atoms = source.open(selection, options)
-        if reader.damage and not _all_chosen_before(options.frames, reader.n_frames):
-            raise damage_error(reader.damage, reader.n_frames)
+        if reader.damage and not reader.n_frames:
+            raise damage_error(reader.damage, 0)
         stored = Run(np.arange(reader.n_frames), reader, atoms, entry=number)
     else:
         table = open_table(source.item, names, options.keep_repeats)
@@ -201,6 +208,30 @@ def _open_entry(
     if not len(stored):
         raise PcavarsError(f"{stored.name} has no frame with coordinates")
     return continuous_runs(stored, source.file_breaks(), options)
+
+
+def _kinds_of_entries(sources: Sequence[FrameSource], options: ReadOptions) -> list[Hashable]:
+    """Return for each entry what it must share with another to be of the same run: its system, and any state."""
+    states: Sequence[str] = options.file_states
+    if len(states) != len(sources):
+        states = [""] * len(sources)
+    numbers: dict[Hashable, int] = {}
+    kinds: list[Hashable] = []
+    for source, state in zip(sources, states, strict=True):
+        system = None
+        if source.located is not None:
+            system = (source.located.system_size, source.located.table.tobytes())
+        kinds.append(numbers.setdefault((system, state), len(numbers)))
+    return kinds
+
+
+def _refuse_damage(runs: list[Run], options: ReadOptions) -> None:
+    """Raise if a run ends where its file is damaged, unless the chosen frames do without what is lost."""
+    for run in runs:
+        if run.reader is not None and run.reader.damage:
+            n_sound = len(run) if run.parts else run.length
+            if not _all_chosen_before(options.frames, n_sound):
+                raise damage_error(run.reader.damage, n_sound)
 
 
 def _all_chosen_before(frames: slice | Sequence[int] | None, end: int) -> bool:
@@ -229,13 +260,34 @@ def _with_arguments(runs: list[Run], tables: list[Colvar], names: Sequence[str])
 
     Frames without a row are left out, with a warning.
     """
-    from pcavars.io.trajectory.pairing import pair_rows
+    from pcavars.io.trajectory.part_tables import pair_frames
 
+    pairings = iter(pair_frames(runs, tables))
     paired = []
-    for run, (table_number, rows) in zip(runs, pair_rows(runs, tables), strict=True):
-        table = tables[table_number]
+    for run in runs:
+        table, rows = _arguments_of(run, pairings, tables, names)
         has_row = rows >= 0
         if not has_row.all():
-            warn(f"{table.file} has no row for frame {run.frames[~has_row][0]} of {run.name}, which is left out")
+            files, numbers, frames = run.subset(~has_row).origins()[:3]
+            warn(f"{table.file} has no row for frame {frames[0]} of {files[numbers[0]]}, which is left out")
         paired.append(replace(run, table=table, columns=table.slots(names), rows=rows).subset(has_row))
     return [run for run in paired if len(run)]
+
+
+def _arguments_of(
+    run: Run, pairings: Iterator[tuple[int, Ints]], tables: list[Colvar], names: Sequence[str]
+) -> tuple[Colvar, Ints]:
+    """Take as many `pairings` as cover a run. Return one table with its columns `names`, and each frame's row or -1."""
+    own = []
+    n_paired = 0
+    while n_paired < len(run):
+        number, rows = next(pairings)
+        own.append((tables[number], rows))
+        n_paired += len(rows)
+    if len(own) == 1:
+        return own[0]
+    first = own[0][0]
+    values = np.concatenate([table.values[rows[:, None], table.slots(names)] for table, rows in own])
+    has_row = np.concatenate([rows >= 0 for _, rows in own])
+    gathered = Colvar(f"{first.file} ... {own[-1][0].file}", tuple(names), values, first.periods[first.slots(names)])
+    return gathered, np.where(has_row, np.arange(len(run)), -1)

@@ -4,7 +4,7 @@ Counts alone prove nothing: sander prints the steps 0 to N less a stride, and st
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -227,7 +227,7 @@ class RowAligner:
             warn(
                 f"nothing shows which row of {self.table.file} belongs to which frame of {source.name}, so they "
                 "are paired in order. Amber and OpenMM store no frame for step 0: then delete the first row, or "
-                "give 'pcavars build' --first-row 1"
+                "pass --first-row 1"
             )
         return self._evenly(0, self.stride)
 
@@ -310,7 +310,7 @@ class RowAligner:
         if len(names) > 1:
             return PcavarsError(
                 f"the {self.n_rows} rows of {self.table.file} do not go with the {self.n_frames} frames of "
-                f"{listing(names)}. Give one COLVAR file for each trajectory, or tell 'pcavars build' the first "
+                f"{listing(names)}. Give one COLVAR file for each trajectory, or give the first "
                 "frame's row with --first-row"
             )
         if self.frame_times is None or self.row_times is None:
@@ -319,8 +319,8 @@ class RowAligner:
             clocks = f"their times do not match: {_time_span(self.row_times)} against {_time_span(self.frame_times)}"
         return PcavarsError(
             f"{self.table.file} has {self.n_rows} rows and {self.parts[0].source.name} has {self.n_frames} frames, and "
-            f"{clocks}. Print at the trajectory's stride; and start the table at the first frame's row, or tell "
-            "'pcavars build' that row, from 0, with --first-row"
+            f"{clocks}. Print at the trajectory's stride; and start the table at the first frame's row, or give "
+            "that row, from 0, with --first-row"
         )
 
     def _missing_row_error(self, alignment: Ints) -> PcavarsError:
@@ -330,13 +330,16 @@ class RowAligner:
         if place == 0 and len(lacking) > 1:  # the very first frame may lack its row
             place = lacking[1]
         all_frames = [(part, frame) for part in self.parts for frame in part.frames]
-        part, frame = all_frames[place]
+        part, stored_frame = all_frames[place]
+        origin = replace(part.source, frames=np.array([stored_frame])).origins()
+        name = origin.files[origin.file_numbers[0]]
+        frame = origin.frames[0]
         if self.frame_times is None:
             which = f"for frame {frame}"
         else:
             which = f"at {self.frame_times[place]:g} ps, the time of frame {frame}"
         return PcavarsError(
-            f"{self.table.file} has no row {which} of {part.source.name}. Print the bias at a stride that divides the "
+            f"{self.table.file} has no row {which} of {name}. Print the bias at a stride that divides the "
             "trajectory's, or leave out the frames without a row by --start, --stop or --step"
         )
 

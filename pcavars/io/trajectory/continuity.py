@@ -8,10 +8,11 @@ import numpy as np
 
 from pcavars.io.timeline import RECENT, stretches
 from pcavars.io.trajectory.clock import decimal_times
+from pcavars.io.trajectory.parts import find_chains
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import PcavarsError, number_of, warn
+from pcavars.support.errors import PcavarsError, collected_warnings, number_of, warn
 
 _MEETING = 0.25  # of the distance between unrelated frames
 _MANY_VALUES = 9  # in a frame: one number can agree by chance, and so many cannot
@@ -21,8 +22,9 @@ _HOW_TO_KEEP = "--keep-repeats keeps them"
 def continuous_runs(source: Run, file_breaks: Sequence[int], options: ReadOptions) -> list[Run]:
     """Split a Run of all frames that one source stores into its continuous runs, each with all its frames.
 
-    A run ends where the clock starts again, where another walker's rows begin, and at the frames `file_breaks`.
-    Frames that a restart computed again are dropped, if the `options` allow that.
+    A run ends where the clock starts again, where another walker's rows begin, and at those of the frames
+    `file_breaks` at which the next file does not go on. Frames that a restart computed again are dropped, if the
+    `options` allow that.
     """
     walkers = []
     if source.reader is None and source.table is not None:
@@ -34,8 +36,26 @@ def continuous_runs(source: Run, file_breaks: Sequence[int], options: ReadOption
     runs = []
     for part in parts:
         pieces = np.split(part, np.searchsorted(part, file_breaks))
-        runs += [replace(source, frames=piece) for piece in pieces if len(piece)]
+        runs += _rejoined([replace(source, frames=piece) for piece in pieces if len(piece)], options)
     return runs
+
+
+def _rejoined(files: list[Run], options: ReadOptions) -> list[Run]:
+    """Join the runs of those files of one Universe that continue each other in the order in which it has them."""
+    if len(files) < 2 or options.separate or options.file_states or not _can_compare_values(files[0]):
+        return files
+    may_drop = not options.keep_repeats and isinstance(options.frames, slice | None)
+    runs: list[list[Ints]] = []
+    for earlier, later in pairwise([None, *files]):
+        assert later is not None
+        with collected_warnings():  # they would call all files by the Universe's name
+            chains = [] if earlier is None else find_chains([earlier, later], may_drop)
+        if len(chains) == 1 and chains[0][-1].frames[0] == later.frames[0]:
+            runs[-1][-1] = chains[0][0].frames
+            runs[-1].append(later.frames)
+        else:
+            runs.append([later.frames])
+    return [replace(files[0], frames=np.concatenate(frames)) for frames in runs]
 
 
 def _parts_by_walker(source: Run, walkers: list[Ints], must_separate: bool) -> list[Ints]:

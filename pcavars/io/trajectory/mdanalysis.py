@@ -101,6 +101,7 @@ class FileReader(Reader):
             with third_party(f"cannot read {path}"):
                 self.n_frames = len(trajectory)
                 self.n_atoms = trajectory.n_atoms
+            self.may_be_part = self.n_frames > 1 or form in ("LAMMPSDUMP", *BINARY_FORMATS)
             self.damage = _dcd_damage(trajectory)
             clock = _clock_from_file(path, form, self.n_frames) or _clock_from_mdanalysis(trajectory)
             self.clock = _joined_clock([clock], self.n_frames)

@@ -3,8 +3,9 @@
 Rows are paired with all frames of a source, so no choice of frames or of times can shift them.
 """
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.timeline import stretches
 from pcavars.io.trajectory.agreement import HINT, PROOF, ValueJudge
 from pcavars.io.trajectory.alignment import RowAligner, Stretch
-from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.runs import Run, file_entries
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, warn
 
@@ -51,9 +52,14 @@ def pair_rows(
     # For each entry, and each frame that it stores.
     table_of_frame = {entry: np.full(source.length, -1) for entry, source in sources.items()}
     row_of_frame = {entry: np.full(source.length, -1) for entry, source in sources.items()}
+    runs_of_entry: dict[int, list[Run]] = {}
+    for run in runs:
+        runs_of_entry.setdefault(run.entry, []).append(run)
     for index, group in groupby(zip(table_indices, all_stretches, strict=True), lambda pair: pair[0]):
-        for aligner in _aligners([stretch for _, stretch in group], tables[index], runs):
-            if _is_read_from(aligner.parts[0].source, aligner.table):
+        sharing = [stretch for _, stretch in group]
+        entries = dict.fromkeys(stretch.source.entry for stretch in sharing)
+        for aligner in _aligners(sharing, tables[index], [run for entry in entries for run in runs_of_entry[entry]]):
+            if is_read_from(aligner.parts[0].source, aligner.table):
                 rows_by_part = [part.frames for part in aligner.parts]
             else:
                 rows_by_part = aligner.rows_by_part(first_row, judge)
@@ -64,7 +70,7 @@ def pair_rows(
     pairings = []
     for run in runs:
         index = int(table_of_frame[run.entry][run.frames[0]])
-        if _is_read_from(run, tables[index]):
+        if is_read_from(run, tables[index]):
             pairings.append(Pairing(index, run.frames))
         else:
             pairings.append(Pairing(index, row_of_frame[run.entry][run.frames]))
@@ -78,11 +84,15 @@ def check_tables_match_runs(
 
     `pairings` has the table and the rows that were found for each run.
     """
+    identities = [table_identity(table) for table in tables]
     for run, pairing in zip(runs, pairings, strict=True):
         paired = tables[pairing.table]
-        others = [table for table in tables if not _same_file(table, paired)]
+        if is_read_from(run, paired):
+            continue
+        own = identities[pairing.table]
+        others = [table for table, identity in zip(tables, identities, strict=True) if identity != own]
         components = [name for name in paired.names if _FIRST_COMPONENT.fullmatch(name)]
-        if _is_read_from(run, paired) or not (others or components):
+        if not (others or components):
             continue
         evidence = judge.evidence(run, [paired, *others], pairing.rows)
         for_paired = next(evidence, np.inf)
@@ -107,36 +117,32 @@ def _table_of_each_stretch(parts: list[Stretch], tables: Sequence[Colvar]) -> li
     """
     entries = list(dict.fromkeys(part.source.entry for part in parts))
     if len(tables) not in (1, len(entries), len(parts)):
-        raise PcavarsError(
-            f"expected one COLVAR file for each of the {len(entries)} trajectories, or one for all; found {len(tables)}"
-        )
-    indices = [_first_index(table, tables) for table in tables]
+        n_files = len(file_entries([part.source for part in parts]))
+        expected = f"each of the {n_files} trajectories"
+        if n_files > len(entries):
+            expected += f", one for each run that they make ({len(entries)})"
+        raise PcavarsError(f"expected one COLVAR file for {expected}, or one for all; found {len(tables)}")
+    first_indices: dict[Hashable, int] = {}
+    indices = [first_indices.setdefault(table_identity(table), index) for index, table in enumerate(tables)]
     if len(tables) == len(entries):
-        return [indices[entries.index(part.source.entry)] for part in parts]
+        index_of_entry = dict(zip(entries, indices, strict=True))
+        return [index_of_entry[part.source.entry] for part in parts]
     if len(tables) == len(parts):
         return indices
     return [0] * len(parts)
 
 
-def _first_index(table: Colvar, tables: Sequence[Colvar]) -> int:
-    """Return the index of the first of `tables` that was read from the same file as `table`, which is among them."""
-    return next(index for index, other in enumerate(tables) if _same_file(table, other))
+def table_identity(table: Colvar) -> Hashable:
+    """Return what is equal for two tables that are one object, or have as many rows and were read from one file."""
+    if not os.path.isfile(table.file):
+        return id(table)
+    status = Path(table.file).stat()
+    return status.st_dev, status.st_ino, len(table.values)
 
 
-def _same_file(first: Colvar, second: Colvar) -> bool:
-    """Return whether two tables are one object, or have as many rows and were read from one file."""
-    if first is second:
-        return True
-    if len(first.values) != len(second.values):
-        return False
-    first_path = Path(first.file)
-    second_path = Path(second.file)
-    return first_path.is_file() and second_path.is_file() and first_path.samefile(second_path)
-
-
-def _is_read_from(run: Run, table: Colvar) -> bool:
+def is_read_from(run: Run, table: Colvar) -> bool:
     """Return whether the run's frames are themselves the rows of this table."""
-    return run.reader is None and run.table is not None and _same_file(run.table, table)
+    return run.reader is None and run.table is not None and table_identity(run.table) == table_identity(table)
 
 
 def _aligners(parts: list[Stretch], table: Colvar, runs: Sequence[Run]) -> list[RowAligner]:

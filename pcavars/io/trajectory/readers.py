@@ -33,6 +33,7 @@ class Reader(ABC):
         concurrent: whether several threads may read at once.
         damage: what is wrong with the file after its `n_frames`, or "".
         rereadable: whether frames may be read ahead, and again.
+        may_be_part: whether it reads a file that may be a part of a longer run, as no array or single structure is.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Reader(ABC):
     concurrent = False
     damage = ""
     rereadable = True
+    may_be_part = False
 
     @abstractmethod
     def read(self, frames: Ints, atoms: Ints) -> Snapshots:
@@ -95,6 +97,7 @@ class BinaryReader(Reader):
     """Reads a file in one of the BINARY_FORMATS. Opening one whose layout is unknown raises an UnknownVariantError."""
 
     concurrent = True
+    may_be_part = True
 
     def __init__(self, path: Path, form: str) -> None:
         self.name = str(path)
@@ -150,6 +153,7 @@ class _TextReader(Reader):
         first = next(frames)
         titles = [first.title, *(frame.title for frame in frames)]
         self.n_frames = len(titles)
+        self.may_be_part = self.n_frames > 1
         self.n_atoms = len(first.atoms)
         self.close()
         return first, titles

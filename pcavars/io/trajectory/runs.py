@@ -1,7 +1,7 @@
 """The Run: chosen frames and atoms of one continuous trajectory, read in chunks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.clock import Clock, decimal_times
 from pcavars.io.trajectory.origins import FrameOrigins
+from pcavars.io.trajectory.parts_reader import spans_by_part
 from pcavars.io.trajectory.readers import Reader
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
@@ -51,9 +52,12 @@ class Run:
         rows: the table's row for each frame, where that is not the frame's number.
         times: of each frame, where they are not those that the reader gives.
         stretches: the frames of each run in the same entry, before any were chosen.
-        entry: which entry of the user's data it comes from.
+        entry: which entry of the user's data it comes from; the lowest, if it was joined from several.
         timed: whether its times are in ps, and not frame numbers.
         watch: what looks at the frames as they are read.
+        parts: if it was joined from several files, the run of each in the order of time, without the frames that the
+            next one repeats. Its source then numbers all frames that they store, one file after another.
+        part_starts: the number that this gives the first stored frame of each part.
     """
 
     frames: Ints
@@ -67,6 +71,8 @@ class Run:
     entry: int = 0
     timed: bool = False
     watch: Watch | None = None
+    parts: tuple["Run", ...] = ()
+    part_starts: Ints = field(default_factory=lambda: np.zeros(1, np.int64))
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -79,6 +85,11 @@ class Run:
         if self.table is not None:
             return self.table.file
         return ""
+
+    @property
+    def files(self) -> tuple["Run", ...]:
+        """The run of each of its files: its parts, or else itself."""
+        return self.parts or (self,)
 
     @property
     def length(self) -> int:
@@ -124,7 +135,20 @@ class Run:
 
     def origins(self) -> FrameOrigins:
         """Return the file of each chosen frame, and its number in that file."""
-        return FrameOrigins((self.name,), np.zeros(len(self), np.int64), self.frames)
+        numbers = np.searchsorted(self.part_starts, self.frames, side="right") - 1
+        names = tuple(file.name for file in self.files)
+        return FrameOrigins(names, numbers, self.frames - self.part_starts[numbers])
+
+    def by_part(self) -> list[tuple[int, "Run"]]:
+        """Divide the chosen frames of a joined run by their files. Return each piece as its part's number and run."""
+        pieces = []
+        for number, span in spans_by_part(self.part_starts, self.frames):
+            part = self.parts[number]
+            frames = self.frames[span] - self.part_starts[number]
+            times = None if self.times is None else self.times[span]
+            piece = replace(part, frames=frames, times=times, timed=self.timed, stretches=(part.frames,))
+            pieces.append((number, piece))
+        return pieces
 
     def subset(self, which: Any) -> "Run":
         """Return the run with only some of its chosen frames, given by a slice, a mask or their indices among them."""
@@ -142,14 +166,15 @@ class Run:
         chunk = Snapshots(frames.astype(float), np.zeros((len(frames), 0, 3)))
         if self.reader is not None and self.atoms is not None:
             chunk = self.reader.read(frames, self.atoms)
-            _refuse_nan(chunk.positions, frames, self.reader.name, "a coordinate")
+            self._refuse_nan(chunk.positions, frames, "a coordinate")
             if chunk.boxes is not None:
-                _refuse_nan(chunk.boxes, frames, self.reader.name, "a box")
+                self._refuse_nan(chunk.boxes, frames, "a box")
             chunk = chunk._replace(times=decimal_times(chunk.times), boxes=real_boxes(chunk.boxes))
         if self.table is not None:
             rows = frames if self.rows is None else self.rows[start:stop]
             values = self.table.values[rows[:, None], self.columns]
-            _refuse_nan(values, rows, self.table.file, "a value")
+            holder = self if self.reader is None else Run(rows, table=self.table)
+            holder._refuse_nan(values, rows, "a value")  # noqa: SLF001
             chunk = chunk._replace(arguments=values, periods=self.table.periods[list(self.columns)])
         if self.times is not None:
             chunk = chunk._replace(times=self.times[start:stop])
@@ -165,11 +190,19 @@ class Run:
         box_doubt = ""
         if self.reader is not None:
             box_doubt = self.watch.doubts_box(chunk, self.reader.n_atoms)
-        chunk, fault = self.watch.inspect(chunk, self.frames[start : start + len(chunk.times)])
-        warning = box_doubt or fault
-        if not warning:
-            return chunk, ""
-        return chunk, f"{self.name}: {warning}"
+        frames = self.frames[start : start + len(chunk.times)]
+        inspected, fault = self.watch.inspect(chunk, frames)
+        if box_doubt:
+            return inspected, f"{self.name}: {box_doubt}"
+        if not fault:
+            return inspected, ""
+        if not self.parts:
+            return inspected, f"{self.name}: {fault}"
+        for number, span in spans_by_part(self.part_starts, frames):  # look again, to name the file and its frame
+            _, fault_in_part = self.watch.inspect(chunk.take(span), frames[span] - self.part_starts[number])
+            if fault_in_part:
+                return inspected, f"{self.parts[number].name}: {fault_in_part}"
+        return inspected, f"{self.name}, counting all frames that these files store: {fault}"
 
     def first(self, count: int = 1) -> Snapshots:
         """Read the first `count` chosen frames, and close the file again."""
@@ -183,15 +216,20 @@ class Run:
         if self.reader is not None:
             self.reader.close()
 
+    def _refuse_nan(self, values: Floats, frames: Ints, what: str) -> None:
+        """Raise if any of the values (T, ...) of these T frames of the run's source is NaN or infinite.
 
-def _refuse_nan(values: Floats, frames: Ints, name: str, what: str) -> None:
-    """Raise if any of the values (T, ...) of these T frames of the file `name` is NaN or infinite.
+        `what` is the message's word for one value, such as "a coordinate".
+        """
+        is_broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
+        if is_broken.any():
+            files, (number,), (frame,) = replace(self, frames=frames[[is_broken.argmax()]]).origins()[:3]
+            raise PcavarsError(
+                f"{files[number]}: frame {frame} (counting from 0) has {what} that is NaN or infinite. "
+                "The run may have blown up: leave such frames out, with --stop for example"
+            )
 
-    `what` is the message's word for one value, such as "a coordinate".
-    """
-    is_broken = ~np.isfinite(values.reshape(len(frames), -1).sum(axis=1))
-    if is_broken.any():
-        raise PcavarsError(
-            f"{name}: frame {frames[is_broken.argmax()]} (counting from 0) has {what} that is NaN or infinite. "
-            "The run may have blown up: leave such frames out, with --stop for example"
-        )
+
+def file_entries(runs: Sequence[Run]) -> list[int]:
+    """List the entries of the user's data from which these runs come, in the order in which they were given."""
+    return sorted({file.entry for run in runs for file in run.files})

@@ -342,6 +342,7 @@ def test_a_joined_run_is_one_state_by_default(frames, rng):
 def test_dask_workers_read_parts_as_one_file(frames):
     from dask.distributed import Client
 
-    with Client(n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None) as client:
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": "dask"}
+    with Client(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **options) as client:
         found = pca(cut(frames, REPEATING, "md{}.dcd")).run(30, client=client).projections
     assert found == pytest.approx(pca(write_dcd("whole.dcd", frames)).run(30).projections, abs=1e-10)

@@ -68,12 +68,14 @@ class FrameWeights(NamedTuple):
         rule: How they came from a bias, in words; empty for given ones.
         weighing: How the biased runs were combined; None for given weights.
         run_numbers: (T,) each frame's place in `weighing.runs`; None for given weights.
+        rows: (T,) each frame's row in that run's table, or -1 if it has none there; None for given weights.
     """
 
     weights: Floats
     rule: str
     weighing: Weighing | None = None
     run_numbers: Ints | None = None
+    rows: Ints | None = None
 
 
 def frame_weights(weights: Any, runs: Sequence[Run], judge: ValueJudge) -> FrameWeights:
@@ -220,7 +222,8 @@ def _weights_from_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudg
     if lacking:
         rule += f"; {lacking} of the frames have no row, and no weight"
     lines = [rule, *(f"Assumed: {sentence}" for sentence in assumptions)]
-    return FrameWeights(np.exp(logs - logs.max()), "\n".join(lines), weighing, run_of_table[owners])
+    weighed_rows = np.where(np.isinf(logs), -1, rows)
+    return FrameWeights(np.exp(logs - logs.max()), "\n".join(lines), weighing, run_of_table[owners], weighed_rows)
 
 
 def _frames_by_table(owners: Ints, rows: Ints) -> dict[int, Ints]:

@@ -105,7 +105,7 @@ class _Chainer:
             )
         if self.undecided:
             warn_of_rivals(list(self.undecided.values()))
-        _warn_of_breaks(self.chains, set(self.undecided))
+        _warn_of_breaks(self.chains, set(self.undecided), self.may_drop)
 
     def _possible_links(self, files: list[_Timed]) -> list[_Link]:
         """List the ways in which these files, which start at one time, can continue the open chains."""
@@ -216,10 +216,11 @@ def _with_times(runs: Sequence[Run]) -> list[_Timed]:
     return sorted(files, key=lambda file: (file.start, len(file.run) > 1))
 
 
-def _warn_of_breaks(chains: list[list[_Timed]], named_entries: set[int]) -> None:
+def _warn_of_breaks(chains: list[list[_Timed]], named_entries: set[int], may_drop: bool) -> None:
     """Warn of the chains that begin where or after another has ended, and say why they do not continue it.
 
-    Chains that begin with one of the `named_entries` have had their warning.
+    Chains that begin with one of the `named_entries` have had their warning. Unless `may_drop`, a repeated time is
+    reason enough.
     """
     lasts = sorted((chain[-1] for chain in chains), key=lambda file: file.end)
     ends = np.array([file.end for file in lasts])
@@ -230,7 +231,8 @@ def _warn_of_breaks(chains: list[list[_Timed]], named_entries: set[int]) -> None
         if place < 0 or first.run.entry in named_entries:
             continue
         last = lasts[place]
-        if last.start < first.start and first.start - last.end > first.slack:
+        repeats_time = first.start - last.end <= first.slack
+        if last.start < first.start and (may_drop or not repeats_time):
             reasons.append(_why_apart(last, first))
     if reasons:
         warn(f"{listing(reasons, 3)}. So these are taken as separate runs; if they are, --separate says so")

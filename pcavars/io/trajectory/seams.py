@@ -11,12 +11,14 @@ from pcavars.io.trajectory.runs import Run
 from pcavars.support.aliases import Floats, Ints
 
 # Levels of `Seam.jump`.
-SMOOTH = 1.5  # up to here the step from one file to the next is like those inside them
-BROKEN = 2.0  # beyond this the later file does not go on from the earlier
+SMOOTH = 1.3  # up to here the step from one file to the next is like those inside them
+BROKEN = 1.8  # beyond this the later file does not go on from the earlier
 
 EDGE = 16  # frames on each side of a seam, from which the usual steps are taken
 _BLOCK = 4  # frames, whose mean shows a slow motion under the fast ones
 _FEWEST_STEPS = 8
+_MARGIN = 1.5
+_WIDER = 1.5  # that largest step, for few values or few steps
 _MOST_ATOMS = 100
 _MANY_VALUES = 9  # in a frame: a few numbers can agree by chance, and their steps vary more
 _REPEAT = 0.05  # of a usual step; a restart may constrain or round the frame that it repeats
@@ -89,7 +91,7 @@ class Seam(NamedTuple):
     """How a later file goes on from an earlier one.
 
     Attributes:
-        jump: the step across the seam, in units of the largest inside the files; 0 for a repeated frame.
+        jump: the step across the seam, in units of the largest that those inside the files suggest; 0 for a repeated frame.
         n_kept: how many frames of the earlier file come before the first of the later.
     """
 
@@ -141,13 +143,13 @@ def _is_near(earlier: Run, head: Sample, distance: float) -> bool:
 
 
 def _jump(tail: Sample, head: Sample, steps: Floats) -> float:
-    """Return the step from the last frame of `tail` to the first of `head`, in units of the largest of `steps`.
+    """Return the step from the last frame of `tail` to the first of `head`, in units of the largest after `steps`.
 
     The same is done for the means of a few frames, and the larger result counts.
     """
     jump = _ratio(float(head.distances(tail.values[-1:])[0]), steps)
     if not head.has_many_values or len(steps) < _FEWEST_STEPS:
-        return jump / 2  # the largest of such steps says less about the next
+        return jump / _WIDER  # the largest of such steps says less about the next
     if len(tail.values) < EDGE or len(head.values) < EDGE:
         return jump
     frames = np.concatenate([tail.values, head.values])
@@ -159,11 +161,15 @@ def _jump(tail: Sample, head: Sample, steps: Floats) -> float:
 
 
 def _ratio(step: float, usual_steps: Floats) -> float:
-    """Return a step in units of the largest of the `usual_steps`. It is infinite where those show no motion."""
+    """Return a step in units of the largest to expect after the `usual_steps`; infinity where those show no motion.
+
+    Where one motion dominates, steps vary much, and a few do not show how large they can be. So the margin on the
+    largest of them grows with their spread.
+    """
     largest = usual_steps.max(initial=0.0)
     if largest == 0:
         return np.inf
-    return float(step / largest)
+    return float(step / (largest + _MARGIN * (largest - np.median(usual_steps))))
 
 
 def _sizes(differences: Floats) -> Floats:

@@ -10,6 +10,8 @@ from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
 from pcavars.cv.reference.reference import Reference
 from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
+from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.projector import Projector
 from pcavars.geometry.internal import typical_step
 from pcavars.geometry.periodic import real_boxes
@@ -188,7 +190,9 @@ class ArgumentStep:
         self._unchecked_lengths: list[int] = []  # the features by which the first step checks the units
         if projector.atomic is not None:
             self._scales = projector.atomic.unit_scales(length)
-            self._unchecked_lengths = np.flatnonzero(projector.atomic.are_lengths).tolist()
+        if isinstance(projector.atomic, Internal):
+            # The distances of atoms come first. That of two centres proves nothing: a ligand may start far away.
+            self._unchecked_lengths = list(range(len(projector.atomic.part(PairDistances))))
 
     def __call__(self, action: Any) -> dict[str, tuple[float, Floats]]:
         """Return (value, gradient) by name, for the arguments that PLUMED's `action` holds at this step."""

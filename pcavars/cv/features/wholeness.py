@@ -8,6 +8,7 @@ import numpy as np
 from pcavars.cv.features.torsions import FirstFrame
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.internal import Internal
+from pcavars.geometry.periodic import molecule_numbers
 from pcavars.geometry.walk import close_pieces, plan_walk
 from pcavars.io.topology.topology import Topology
 from pcavars.support.aliases import Floats, Ints
@@ -25,29 +26,30 @@ def with_walk(space: Coordinates, topology: Topology, first_frame: FirstFrame) -
 
 
 def with_whole_pairs(space: Internal, topology: Topology, first_frame: FirstFrame) -> Internal:
-    """Return the space with a walk that makes whole each molecule that holds both atoms of a measured pair.
+    """Return the space with a walk that makes whole each molecule inside which a feature is measured.
 
-    Such a pair is then measured inside its molecule, even if it spans over half the box. Other pairs take the
-    nearest image.
+    Such a feature may then span over half the box. Molecules that share a group of atoms are made whole together.
+    Between all others the nearest image counts.
     """
-    pairs = space.spanning_pairs
-    if not len(pairs):
+    if not space.needs_molecules:
         return space
     indices = space.selection.table["index"]
     stones, positions, box = _stepping_stones(indices, topology, first_frame)
     chains = topology.chains(stones)
     molecules = topology.molecules(stones, close_pieces(positions, box, chains))
-    ends = np.searchsorted(stones, indices[pairs])
-    is_whole = molecules[ends[:, 0]] == molecules[ends[:, 1]]
-    if not is_whole.any():
+    places = np.searchsorted(stones, indices)
+    space = space.with_molecules(molecules[places])
+    ends = places[space.pairs_kept_whole]
+    if not len(ends):
         return space
-    wanted = np.unique(ends[is_whole])
+    bodies = molecule_numbers(molecules[ends], molecules.max() + 1)[molecules]
+    wanted = np.unique(ends)
     walks = []
-    for molecule in np.unique(molecules[wanted]):
-        members = np.flatnonzero(molecules == molecule)
+    for body in np.unique(bodies[wanted]):
+        members = np.flatnonzero(bodies == body)
         walk = plan_walk(positions[members], box, chains[members], np.flatnonzero(np.isin(members, wanted)))
         walks.append(stones[members[walk]])
-    return _with_walk_through(space.with_whole_pairs(is_whole), topology, np.concatenate(walks))
+    return _with_walk_through(space, topology, np.concatenate(walks))
 
 
 def _stepping_stones(indices: Ints, topology: Topology, first_frame: FirstFrame) -> tuple[Ints, Floats, Floats | None]:

@@ -14,7 +14,7 @@ import numpy as np
 from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.internal import Internal
-from pcavars.geometry.periodic import image_shifts
+from pcavars.geometry.periodic import image_shifts, molecule_numbers
 from pcavars.io.atoms import describe
 from pcavars.io.snapshots import Snapshots
 from pcavars.support.aliases import Floats, Ints
@@ -174,25 +174,36 @@ class _InternalWatch(TearWatch):
         if frames.boxes is None or not self.space.periodic:
             n_atoms = len(self.space.selection)
             return frames, self._tear_warning(frames.positions[:, :n_atoms], np.arange(n_atoms), None, numbers)
-        if not self._walks_one_molecule:  # between molecules a walk may take any image: no feature depends on it
-            return frames, ""
         walked, walk = self.space.walked(frames)
-        return frames, self._tear_warning(walked, walk, frames.boxes, numbers)
+        is_there = self.space.walk < frames.positions.shape[1]  # a stripped trajectory lacks the helpers
+        places = np.cumsum(is_there) - 1
+        for first, last in self._stretches:
+            steps = slice(places[first], places[last] + 1)
+            warning = self._tear_warning(walked[:, steps], walk[steps], frames.boxes, numbers)
+            if warning:
+                return frames, warning
+        return frames, ""
 
     def _what_box_affects(self, frames: Snapshots) -> Floats:
         return self.space.features(frames)
 
     @cached_property
-    def _walks_one_molecule(self) -> bool:
-        """Whether there are pairs of atoms that are kept whole, and these are all connected to each other."""
-        from scipy.sparse import coo_array
-        from scipy.sparse.csgraph import connected_components
+    def _stretches(self) -> list[tuple[int, int]]:
+        """The first and the last step of each stretch of the walk that joins atoms which are kept whole together.
 
+        Between two stretches the walk may take any image, since no feature depends on it.
+        """
         pairs = self.space.pairs_kept_whole
-        n_atoms = len(self.space.selection)
-        graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), shape=(n_atoms, n_atoms))
-        _, pieces = connected_components(graph, directed=False)
-        return len(np.unique(pieces[pairs])) == 1
+        walk = self.space.walk
+        if not len(pairs) or not len(walk):
+            return []
+        steps = np.flatnonzero(np.isin(walk, pairs))
+        pieces = molecule_numbers(pairs, len(self.space.selection))[walk[steps]]
+        last_steps = np.zeros(pieces.max() + 1, np.int64)
+        np.maximum.at(last_steps, pieces, steps)
+        ends_stretch = np.maximum.accumulate(last_steps[pieces]) == steps
+        starts_stretch = np.roll(ends_stretch, 1)
+        return list(zip(steps[starts_stretch].tolist(), steps[ends_stretch].tolist(), strict=True))
 
 
 def tear_watch_for(space: Space) -> TearWatch | None:

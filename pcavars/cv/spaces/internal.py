@@ -79,20 +79,17 @@ class Internal(AtomSpace, ScalarSpace):
         return np.repeat([part.period for part in self.parts], [len(part) for part in self.parts])
 
     @property
-    def spanning_pairs(self) -> Ints:
-        """The pairs of atoms (P, 2) that any part measures inside a whole molecule, if both atoms lie in one."""
-        return np.concatenate([part.spanning_pairs for part in self.parts])
+    def needs_molecules(self) -> bool:
+        """Whether any feature is measured inside a whole molecule, if its atoms lie in one."""
+        return any(part.needs_molecules for part, _ in self._parts_in_use())
 
-    def with_whole_pairs(self, is_whole: Mask) -> Self:
-        """Return the space with each part told which of the `spanning_pairs` (P,) lie in one molecule."""
-        part_ends = np.cumsum([len(part.spanning_pairs) for part in self.parts])
-        masks = np.split(is_whole, part_ends[:-1])
-        parts = tuple(part.with_whole_pairs(mask) for part, mask in zip(self.parts, masks, strict=True))
-        return replace(self, parts=parts)
+    def with_molecules(self, molecules: Ints) -> Self:
+        """Return the space with each part told the number of each atom's molecule (N,)."""
+        return replace(self, parts=tuple(part.with_molecules(molecules) for part in self.parts))
 
     @property
     def pairs_kept_whole(self) -> Ints:
-        """Those `spanning_pairs` that lie in one molecule, which the walk makes whole."""
+        """The pairs of atoms (P, 2) that the walk must bring into one image."""
         return np.concatenate([part.pairs_kept_whole for part in self.parts])
 
     def subset(self, sources: Ints) -> Self:
@@ -172,7 +169,7 @@ class Internal(AtomSpace, ScalarSpace):
         if stored.version < WALK_FORMAT:
             return space
         walk = stored.take("walk", "i", -1, below=len(selection.indices))
-        require(np.isin(space.pairs_kept_whole, walk).all(), "walk")
+        require(not space.periodic or np.isin(space.pairs_kept_whole, walk).all(), "walk")
         return replace(space, walk=walk)
 
     def _parts_in_use(self) -> Iterator[tuple[FeatureKind, slice]]:

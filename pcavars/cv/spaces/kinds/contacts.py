@@ -2,36 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 
-from pcavars.cv.spaces.kinds.kind import FeatureKind
+from pcavars.cv.spaces.kinds.kind import describe_group
+from pcavars.cv.spaces.kinds.pair_sums import PairSums
 from pcavars.cv.spaces.stored import Stored, StoredArray, require
-from pcavars.geometry.periodic import minimum_image
-from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script, number, serials
 from pcavars.support.aliases import Floats, Ints, Table
 
-_VECTORS_AT_ONCE = 1 << 17  # pairs times frames, which bounds the memory
-_TINY = 1e-300  # nm: what a length of zero is replaced by, to divide by it
 _STORED_POWER_LIMIT = 100
 
 
 @dataclass(frozen=True, eq=False)
-class ContactSums(FeatureKind):
+class ContactSums(PairSums):
     """G features, each the sum of ``(1 - x^n) / (1 - x^m)``, with x = r / r0, over some pairs of atoms.
 
     Attributes:
-        pairs: The atoms (C, 2) of the pairs of all features.
-        owners: The feature that each pair (C,) counts toward, rising from 0.
         radii: Each feature's r0 (G,) in nm.
         powers: Each feature's n and m (G, 2).
     """
 
-    pairs: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
-    owners: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
     radii: Floats = field(default_factory=lambda: np.zeros(0))
     powers: Ints = field(default_factory=lambda: np.zeros((0, 2), np.int64))
 
@@ -40,10 +32,6 @@ class ContactSums(FeatureKind):
 
     def __len__(self) -> int:
         return len(self.radii)
-
-    @property
-    def ends(self) -> Ints:
-        return self.pairs
 
     def groups(self) -> Iterator[tuple[Ints, Ints]]:
         """Yield for each feature the two groups of atoms between which all pairs count."""
@@ -68,35 +56,10 @@ class ContactSums(FeatureKind):
         owners = np.searchsorted(kept, self.owners[is_kept])
         return replace(self, pairs=self.pairs[is_kept], owners=owners, radii=self.radii[kept], powers=self.powers[kept])
 
-    def with_rows(self, indices: Ints) -> Self:
-        """Renumber the atoms, from indices in the system to places among these rising `indices`."""
-        return replace(self, pairs=np.searchsorted(indices, self.pairs))
-
-    def values(self, positions: Floats, boxes: Floats | None) -> Floats:
-        """Sum each feature's switching function over its pairs, from positions (T, N, 3) in nm. Returns (T, G)."""
-        values = np.zeros((len(positions), len(self)))
-        if not len(self):
-            return values
-        frames_at_once = max(_VECTORS_AT_ONCE // len(self.pairs), 1)
-        for start in range(0, len(positions), frames_at_once):
-            rows = slice(start, start + frames_at_once)
-            vectors = self._vectors(positions[rows], None if boxes is None else boxes[rows])
-            contacts = self._of_each_pair(_switch, np.linalg.norm(vectors, axis=-1))
-            values[rows] = np.add.reduceat(contacts, self._first_pairs, axis=1)
-        return values
-
-    def pull_back(self, positions: Floats, boxes: Floats | None, slopes: Floats) -> tuple[Floats, Floats]:
-        """Give the pairs' vectors (T, C, 3), and the gradients (T, K, C, 3) by them from `slopes` (T, K, G)."""
-        vectors = self._vectors(positions, boxes)
-        lengths = np.linalg.norm(vectors, axis=-1)
-        by_length = self._of_each_pair(_switch_slope, lengths)
-        by_vector = vectors * (by_length / np.maximum(lengths, _TINY))[..., None]
-        return vectors, slopes[..., self.owners, None] * by_vector[:, None]
-
     def descriptions(self, atoms: Table) -> list[str]:
         """Name each contact by its two groups, with the selection's table of `atoms`."""
         return [
-            f"contact of {_describe_group(atoms, first)} with {_describe_group(atoms, second)}"
+            f"contact of {describe_group(atoms, first)} with {describe_group(atoms, second)}"
             for first, second in self.groups()
         ]
 
@@ -133,14 +96,11 @@ class ContactSums(FeatureKind):
         require((radii > 0).all() and (powers > 0).all(), "contacts")
         return cls(pairs, owners, radii, powers)
 
-    @cached_property
-    def _first_pairs(self) -> Ints:
-        """The row of `pairs` at which each feature (G,) starts."""
-        return np.searchsorted(self.owners, np.arange(len(self)))
+    def _terms(self, lengths: Floats) -> Floats:
+        return self._of_each_pair(_switch, lengths)
 
-    def _vectors(self, positions: Floats, boxes: Floats | None) -> Floats:
-        """Give the vectors (T, C, 3) from each pair's first atom to the nearest image of its second."""
-        return minimum_image(positions[:, self.pairs[:, 1]] - positions[:, self.pairs[:, 0]], boxes)
+    def _term_slopes(self, lengths: Floats) -> Floats:
+        return self._of_each_pair(_switch_slope, lengths)
 
     def _of_each_pair(self, function: Callable[[Floats, Floats, int, int], Floats], lengths: Floats) -> Floats:
         """Apply ``function(lengths, r0, n, m)`` to the pairs' `lengths` (T, C), each with its feature's parameters."""
@@ -174,11 +134,3 @@ def _geometric_sum(x: Floats, terms: int) -> Floats:
 def _geometric_sum_slope(x: Floats, terms: int) -> Floats:
     """Give the derivative of ``1 + x + ... + x^(terms - 1)`` by x."""
     return np.polyval(np.arange(terms - 1.0, 0, -1), x)
-
-
-def _describe_group(atoms: Table, group: Ints) -> str:
-    """Name the rows `group` of the table `atoms` by the first of them, as in "CA of ALA 2 and 9 more"."""
-    first = describe(atoms[group[0]])
-    if len(group) == 1:
-        return first
-    return f"{first} and {len(group) - 1} more"

@@ -12,7 +12,7 @@ from pcavars.geometry.internal import distance_slopes
 from pcavars.geometry.periodic import minimum_image
 from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script
-from pcavars.support.aliases import Floats, Ints, Mask, Table
+from pcavars.support.aliases import Floats, Ints, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,7 @@ class PairDistances(FeatureKind):
 
     stem: ClassVar[str] = "dist"
     is_length: ClassVar[bool] = True
+    needs_molecules: ClassVar[bool] = True
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -61,13 +62,10 @@ class PairDistances(FeatureKind):
         """Renumber the atoms, from indices in the system to places among these rising `indices`."""
         return replace(self, pairs=np.searchsorted(indices, self.pairs))
 
-    @property
-    def spanning_pairs(self) -> Ints:
-        return self.pairs
-
-    def with_whole_pairs(self, is_whole: Mask) -> Self:
-        """Return the same distances, of which those that `is_whole` (P,) marks take no nearest image."""
-        return replace(self, whole_pairs=np.flatnonzero(is_whole))
+    def with_molecules(self, molecules: Ints) -> Self:
+        """Return the same distances, of which those inside one of the atoms' `molecules` (N,) take no nearest image."""
+        first, second = molecules[self.pairs].T
+        return replace(self, whole_pairs=np.flatnonzero(first == second))
 
     @property
     def pairs_kept_whole(self) -> Ints:

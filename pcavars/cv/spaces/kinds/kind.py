@@ -6,8 +6,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from pcavars.cv.spaces.stored import Stored, StoredArray
+from pcavars.io.atoms import describe
 from pcavars.io.formats.language.script import Script
-from pcavars.support.aliases import Floats, Ints, Mask, Table
+from pcavars.support.aliases import Floats, Ints, Table
 
 
 class FeatureKind(ABC):
@@ -22,6 +23,7 @@ class FeatureKind(ABC):
         period: The period of a member's own value, or zero.
         width: The number of features of each member.
         is_length: Whether the features are in nm. Otherwise they are pure numbers.
+        needs_molecules: Whether it measures inside whole molecules. Otherwise it always takes the nearest image.
         first_format: The first version of the model file that can hold this kind. A new kind takes the next version.
     """
 
@@ -29,6 +31,7 @@ class FeatureKind(ABC):
     period: ClassVar[float] = 0.0
     width: ClassVar[int] = 1
     is_length: ClassVar[bool] = False
+    needs_molecules: ClassVar[bool] = False
     first_format: ClassVar[int] = 1
 
     @abstractmethod
@@ -83,21 +86,16 @@ class FeatureKind(ABC):
     def with_rows(self, indices: Ints) -> Self:
         """Renumber its atoms, from indices in the system to rows of a selection that has these rising `indices`."""
 
-    @property
-    def spanning_pairs(self) -> Ints:
-        """The pairs of atoms (P, 2) that it measures inside a whole molecule, if both atoms turn out to lie in one.
+    def with_molecules(self, molecules: Ints) -> Self:
+        """Return the same members, noting which lie inside one molecule, by the number of each atom's molecule (N,).
 
-        A kind that always takes the nearest image has none, and needs neither of the next two members.
+        Only a kind that `needs_molecules` overrides this and the next member.
         """
-        return np.zeros((0, 2), np.int64)
-
-    def with_whole_pairs(self, is_whole: Mask) -> Self:
-        """Return the same members, noting which of the `spanning_pairs` (P,) lie in one molecule."""
         return self
 
     @property
     def pairs_kept_whole(self) -> Ints:
-        """Those `spanning_pairs` that lie in one molecule, which the space must make whole."""
+        """Pairs of atoms (P, 2) that the space must bring into one image, by making their molecules whole together."""
         return np.zeros((0, 2), np.int64)
 
     @abstractmethod
@@ -119,3 +117,11 @@ class FeatureKind(ABC):
     @abstractmethod
     def from_stored(cls, stored: Stored, n_atoms: int) -> Self:
         """Take its arrays from a model file of `first_format` or later, whose selection has `n_atoms` atoms."""
+
+
+def describe_group(atoms: Table, group: Ints) -> str:
+    """Name the rows `group` of the table `atoms` by the first of them, as in "CA of ALA 2 and 9 more"."""
+    first = describe(atoms[group[0]])
+    if len(group) == 1:
+        return first
+    return f"{first} and {len(group) - 1} more"

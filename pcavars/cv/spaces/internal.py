@@ -8,9 +8,11 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from pcavars.cv.spaces.base import ScalarSpace
+from pcavars.cv.spaces.kinds.centres import CentreDistances
 from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.kind import FeatureKind
+from pcavars.cv.spaces.kinds.native_shares import NativeShares
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.cv.spaces.stored import WALK_FORMAT, Stored, StoredArray, require, selection_entries
 from pcavars.cv.spaces.walked import AtomSpace
@@ -22,7 +24,7 @@ from pcavars.support.aliases import Floats, Ints, Mask
 Kind = TypeVar("Kind", bound=FeatureKind)
 
 # The order of the features in a model, on which stored models rest. A new kind goes last.
-KINDS: tuple[type[FeatureKind], ...] = (PairDistances, TorsionAngles, ContactSums)
+KINDS: tuple[type[FeatureKind], ...] = (PairDistances, TorsionAngles, ContactSums, CentreDistances, NativeShares)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,14 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "BiasWeights": "energy.reweighting.frames",
+    "Centres": "cv.features.requests",
     "Columns": "cv.features.requests",
     "Contacts": "cv.features.requests",
     "Dihedrals": "cv.features.requests",
     "Distances": "cv.features.requests",
     "LDA": "cv.estimators.lda",
     "Model": "cv.model.model",
+    "NativeContacts": "cv.features.requests",
     "PCA": "cv.estimators.pca",
     "PcavarsError": "support.errors",
     "PcavarsWarning": "support.errors",
@@ -46,11 +48,13 @@ __all__ = [
     "PCA",
     "TICA",
     "BiasWeights",
+    "Centres",
     "Columns",
     "Contacts",
     "Dihedrals",
     "Distances",
     "Model",
+    "NativeContacts",
     "PcavarsError",
     "PcavarsWarning",
     "Reference",
@@ -85,7 +89,7 @@ if TYPE_CHECKING:
     from pcavars.cv.estimators.normal_modes import normal_modes
     from pcavars.cv.estimators.pca import PCA
     from pcavars.cv.estimators.tica import TICA
-    from pcavars.cv.features.requests import Columns, Contacts, Dihedrals, Distances
+    from pcavars.cv.features.requests import Centres, Columns, Contacts, Dihedrals, Distances, NativeContacts
     from pcavars.cv.loading import load
     from pcavars.cv.model.model import Model
     from pcavars.cv.reference.check import check

@@ -1,11 +1,15 @@
 """The flags of `pcavars build` that choose features in place of coordinates."""
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
 
+if TYPE_CHECKING:
+    from pcavars.cv.model.model import Model
+
+_MOST_DESCRIBED = 8
 _ATOMS_OF_A_FEATURE = {"dihedrals": 4, "distances": 2, "contacts": 2}
 
 
@@ -60,6 +64,22 @@ def add_flags(parser: Parser) -> None:
         ),
     )
     group.add_argument(
+        "--centres",
+        nargs=2,
+        action="append",
+        metavar="SEL",
+        help="use the distance between the centres of mass of two selections as one feature; may be repeated",
+    )
+    group.add_argument(
+        "--native-contacts",
+        action="append",
+        metavar="STRUCTURE",
+        help=(
+            "use the share Q of this structure's contacts that are formed as one feature, among the heavy atoms of "
+            "--select (default: the whole protein or nucleic acid); may be repeated"
+        ),
+    )
+    group.add_argument(
         "--max-features",
         type=values.positive,
         metavar="K",
@@ -78,8 +98,8 @@ def refuse_contradictions(options: Options) -> None:
 
 
 def requested_features(options: Options) -> list[Any]:
-    """Turn the flags into the list of `Distances`, `Dihedrals` and `Contacts` that an estimator takes."""
-    from pcavars.cv.features.requests import Contacts, Dihedrals, Distances
+    """Turn the flags into the list of requests, such as `Distances` and `Dihedrals`, that an estimator takes."""
+    from pcavars.cv.features.requests import Centres, Contacts, Dihedrals, Distances, NativeContacts
 
     features: list[Any] = []
     if options.distances is not None:
@@ -98,7 +118,28 @@ def requested_features(options: Options) -> list[Any]:
         features.append(Contacts(_listed_atoms(options.contacts) or None, **switch))
     for selections in options.coordination or ():
         features.append(Contacts(groups=tuple(selections), **switch))
+    for selections in options.centres or ():
+        features.append(Centres(*selections))
+    for structure in options.native_contacts or ():
+        features.append(NativeContacts(structure))
     return features
+
+
+def feature_lines(model: "Model") -> list[str]:
+    """Say what each feature of a model is, if it has few; and for a single one, how the score follows from it."""
+    from pcavars.cv.spaces.internal import Internal
+
+    space = model.space
+    if not isinstance(space, Internal) or space.size > _MOST_DESCRIBED:
+        return []
+    lines = [f"{name}: {text}" for name, text in zip(space.column_names, space.descriptions, strict=True)]
+    if space.size == 1:
+        factor = model.components[0, 0]
+        score = f"{space.column_names[0]} {'+' if model.origin[0] < 0 else '-'} {abs(model.origin[0]):.6g}"
+        if factor != 1:
+            score = f"{factor:.6g} * ({score})"
+        lines.append(f"{model.labels[0]} = {score}")
+    return lines
 
 
 def _listed_atoms(entries: list[str | list[int]]) -> list[list[int]]:

@@ -6,13 +6,17 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pcavars.cv.features.centres import centre_distance
+from pcavars.cv.features.native_contacts import native_share
 from pcavars.cv.features.rotatable import rotatable_torsions
 from pcavars.cv.features.torsions import FirstFrame, named_torsions
 from pcavars.cv.spaces.arguments import Arguments
 from pcavars.cv.spaces.internal import KINDS, Internal
+from pcavars.cv.spaces.kinds.centres import CentreDistances
 from pcavars.cv.spaces.kinds.contacts import ContactSums
 from pcavars.cv.spaces.kinds.distances import PairDistances
 from pcavars.cv.spaces.kinds.kind import FeatureKind
+from pcavars.cv.spaces.kinds.native_shares import NativeShares
 from pcavars.cv.spaces.kinds.torsions import TorsionAngles
 from pcavars.energy.records.columns import variable_columns
 from pcavars.io.formats.tables.colvar import Colvar
@@ -72,6 +76,35 @@ class Contacts:
 
 
 @dataclass(frozen=True)
+class Centres:
+    """The distance in nm between the centres of mass of two groups of atoms, as one feature.
+
+    Each group is made whole. Where the masses are unknown, as for beads, all its atoms weigh the same.
+
+    Attributes:
+        first: A selection string, the name of an index group, an AtomGroup, or indices from 0.
+        second: The other group, likewise.
+    """
+
+    first: Any
+    second: Any
+
+
+@dataclass(frozen=True)
+class NativeContacts:
+    """The share Q of a structure's contacts that are formed, after Best, Hummer and Eaton, as one feature.
+
+    The contacts are those among the selected atoms; by default among all of the protein or the nucleic acid.
+
+    Attributes:
+        structure: A file, a Universe or an AtomGroup. It is matched by its sequence, so it may be numbered differently
+            and lack atoms.
+    """
+
+    structure: Any
+
+
+@dataclass(frozen=True)
 class Columns:
     """Columns of COLVAR files as features. A column that the header calls periodic gives its sine and cosine.
 
@@ -83,7 +116,8 @@ class Columns:
     names: Sequence[str] = ()
 
 
-Features: TypeAlias = Dihedrals | Distances | Contacts | Columns | Sequence[Dihedrals | Distances | Contacts]
+_OfAtoms: TypeAlias = Dihedrals | Distances | Contacts | Centres | NativeContacts
+Features: TypeAlias = _OfAtoms | Columns | Sequence[_OfAtoms]
 
 
 class _System(NamedTuple):
@@ -196,6 +230,24 @@ def _find_contacts(request: Contacts, system: _System) -> ContactSums:
     return ContactSums(pairs, owners, np.full(count, float(radius)), np.tile(powers, (count, 1)))
 
 
+def _find_centres(request: Centres, system: _System) -> CentreDistances:
+    """Find the two groups of a request, with the weights of their atoms."""
+    return centre_distance(request.first, request.second, system.topology)
+
+
+def _find_native_contacts(request: NativeContacts, system: _System) -> NativeShares:
+    """Find the contacts that the selected atoms, or else those of all polymers, make in a request's structure."""
+    try:
+        selected = system.selected("protein or nucleic")
+    except PcavarsError:
+        system.selected("all")  # raises again if the user's own selection is at fault
+        raise PcavarsError(
+            f"found no protein or nucleic acid in {system.topology.name}. Choose the atoms of the native contacts "
+            "with --select"
+        ) from None
+    return native_share(request.structure, system.topology, selected)
+
+
 def _switch_powers(request: Contacts) -> tuple[int, int]:
     """Check and return the powers nn and mm of a request's switching function."""
     nn = request.nn
@@ -264,4 +316,6 @@ _FINDERS: dict[type, Callable[[Any, _System], FeatureKind]] = {
     Dihedrals: _find_torsions,
     Distances: _find_distances,
     Contacts: _find_contacts,
+    Centres: _find_centres,
+    NativeContacts: _find_native_contacts,
 }

@@ -34,6 +34,7 @@ _HOMES = {
     "import_modes": "cv.convert.imports",
     "load": "cv.loading",
     "normal_modes": "cv.estimators.normal_modes",
+    "pick": "cv.picking.api",
     "plots": "pages.plots",
     "plumed_input": "plumed.inputs.api",
     "report": "pages.report",
@@ -69,6 +70,7 @@ __all__ = [
     "import_modes",
     "load",
     "normal_modes",
+    "pick",
     "plots",
     "plumed_input",
     "report",
@@ -92,6 +94,7 @@ if TYPE_CHECKING:
     from pcavars.cv.features.requests import Centres, Columns, Contacts, Dihedrals, Distances, NativeContacts
     from pcavars.cv.loading import load
     from pcavars.cv.model.model import Model
+    from pcavars.cv.picking.api import pick
     from pcavars.cv.reference.check import check
     from pcavars.cv.reference.reference import Reference
     from pcavars.dynamics.exploring.api import explore

@@ -1,12 +1,19 @@
 """`pcavars fes`: compute a free-energy surface."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
 from pcavars.cli import values
 from pcavars.cli.options import Options, Parser
-from pcavars.support.limits import require_counts
+from pcavars.support.errors import listing, warn
 from pcavars.support.output import refuse_overwrite, refuse_replacing_input, write_files
+
+if TYPE_CHECKING:
+    from pcavars.cv.picking.state_structures import StateStructures
+    from pcavars.energy.surfaces.api import SurfaceRequest
+
+_STRUCTURE_FLAGS = ("trajectory", "topology", "format", "trajectory_format", "length_units", "first_row")
 
 
 def configure(parser: Parser) -> None:
@@ -57,6 +64,7 @@ def configure(parser: Parser) -> None:
     shared.add_json(parser)
     shared.add_weighing(parser.add_argument_group("reweighting"))
     _add_grid(parser)
+    _add_structures(parser)
 
 
 def _add_grid(parser: Parser) -> None:
@@ -89,25 +97,56 @@ def _add_grid(parser: Parser) -> None:
     )
 
 
+def _add_structures(parser: Parser) -> None:
+    """Add the flags that write a frame for each state."""
+    group = parser.add_argument_group("the structure of each state")
+    group.add_argument(
+        "--structures",
+        type=Path,
+        metavar="DIR",
+        help="write the frame at each state's minimum into this folder, and list them in its picked.csv",
+    )
+    group.add_argument(
+        "--trajectory",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="the frames of the runs: a trajectory for each COLVAR file in their order, or the parts of one",
+    )
+    text = "the system of the trajectories; PDB, mmCIF and GRO frames need none"
+    group.add_argument("--topology", metavar="FILE", help=text)
+    text = "the format of the structures (default: pdb)"
+    group.add_argument("--format", type=str.lower, choices=("pdb", "gro", "rst7"), help=text)
+    text = "the format of the trajectories, such as mdcrd (default: found from their content)"
+    group.add_argument("--trajectory-format", metavar="NAME", help=text)
+    group.add_argument("--length-units", choices=("nm", "A"), help="the length unit of XYZ files (default: A)")
+    group.add_argument(
+        "--first-row",
+        type=values.whole,
+        metavar="N",
+        help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
+    )
+
+
 def run(options: Options) -> None:
     """Compute the free energy, write the files that are asked for, and print the states and the verdict."""
-    from pcavars.energy.surfaces.api import free_energy
+    from pcavars.energy.records.request import ReweightingRequest
+    from pcavars.energy.surfaces.api import SurfaceRequest, estimator_of_files
     from pcavars.energy.surfaces.result import table_files
 
-    require_counts(stages=options.stages or None)
-    outputs = _claim_outputs(options)
+    _check_structure_flags(options)
     smooth = options.smooth or False
     if options.smooth == []:  # the flag without a width
         smooth = True
-    result = free_energy(
-        options.files,
-        options.on,
-        options.temperature,
-        states=options.state,
-        bias_columns=options.bias_column,
-        smooth=smooth,
-        **shared.keywords(options, *shared.WEIGHING, "start", "bins", "range", "stages"),
+    asked = SurfaceRequest.of(
+        options.on, options.state, options.bins, options.range, smooth, options.stages, has_rows=False
     )
+    possible_outputs = _claim_outputs(options, asked)
+    weighing = shared.keywords(options, "units", "hills", "keep", "walkers", "repeats")
+    request = ReweightingRequest.of(options.temperature, options.bias_column, inputs=(), **weighing)
+    structures = _open_trajectories(options)
+    estimator = estimator_of_files(options.files, options.inputs, asked, request, options.start)
+    result = estimator.result()
 
     files = {}
     if options.output is not None:
@@ -116,17 +155,43 @@ def run(options: Options) -> None:
         from pcavars.pages.fes_page import free_energy_page
 
         files[options.html] = free_energy_page(result)
+    if structures is not None:
+        files.update(structures.files(result.states, estimator.state_rows(), options.first_row))
     write_files(files, options.force)
 
+    earlier = [path for path in possible_outputs if path not in files and path.exists()]
+    if earlier:
+        warn(f"picked.csv does not list {listing(earlier)}, which this call left as it found them")
     shared.show(result, options.json)
-    if outputs:
-        shared.say(f"Wrote {', '.join(map(str, outputs))}")
+    if files:
+        shared.say(f"Wrote {', '.join(map(str, files))}")
     elif not options.json:
         shared.say("-o FILE writes the free-energy surface, and --html FILE plots it")
 
 
-def _claim_outputs(options: Options) -> list[Path]:
-    """List the files that will be written, and raise before the work begins if one of them may not be."""
+def _check_structure_flags(options: Options) -> None:
+    """Report a wrong call if --structures lacks its trajectories, or if its flags are given without it."""
+    if options.structures is None:
+        for name in _STRUCTURE_FLAGS:
+            if getattr(options, name) is not None:
+                options.usage_error(f"--{name.replace('_', '-')} needs --structures DIR")
+    elif not options.trajectory:
+        options.usage_error("--structures needs the frames of the runs: give them with --trajectory")
+
+
+def _open_trajectories(options: Options) -> "StateStructures | None":
+    """Open the trajectories of --structures, which raises if they cannot give structures; None without that flag."""
+    if options.structures is None:
+        return None
+    from pcavars.cv.picking.state_structures import StateStructures
+    from pcavars.io.trajectory.sources import ReadOptions
+
+    reading = ReadOptions(length_units=options.length_units, format=options.trajectory_format)
+    return StateStructures(options.structures, options.trajectory, options.topology, options.format or "pdb", reading)
+
+
+def _claim_outputs(options: Options, asked: "SurfaceRequest") -> list[Path]:
+    """List the files that may be written, and raise before the work begins if one of them may not be."""
     from pcavars.energy.surfaces.result import stage_paths
 
     outputs = []
@@ -136,6 +201,16 @@ def _claim_outputs(options: Options) -> list[Path]:
         if outputs and options.output.resolve() == options.html.resolve():
             options.usage_error("-o and --html need different files")
         outputs.append(options.html)
-    refuse_replacing_input(outputs, [*options.files, *options.hills, *options.inputs])
+    if options.structures is not None:
+        from pcavars.cv.picking.state_structures import structure_paths
+
+        paths = structure_paths(options.structures, asked.possible_states, options.format or "pdb")
+        taken = {path.resolve() for path in [*paths, options.structures, *options.structures.parents]}
+        for output in outputs:
+            if output.resolve() in taken:
+                options.usage_error(f"--structures needs the name {output}, so choose another for -o or --html")
+        outputs += paths
+    trajectories = options.trajectory or []
+    refuse_replacing_input(outputs, [*options.files, *options.hills, *options.inputs, *trajectories, options.topology])
     refuse_overwrite(outputs, options.force)
     return outputs

@@ -14,8 +14,8 @@ from pcavars.geometry.periodic import (
 )
 from pcavars.support.aliases import Floats, Ints, Mask
 
-_CONTACT = 0.55  # nm: atoms or beads that are closer touch, and may be bonded
-_COVALENT = 0.21  # nm: no bond between the atoms of two residues is longer
+CONTACT = 0.55  # nm: atoms or beads that are closer touch, and may be bonded
+COVALENT = 0.21  # nm: no bond between the atoms of two residues is longer
 _LONGEST_STEP = 1.0  # nm: successive atoms of a residue that are further apart say nothing about each other
 _MOST_BEADS = 4  # in a residue of a coarse-grained polymer; a lipid has more
 _MOST_COPIES = 24  # of a ligand; more molecules of one kind are a solvent, a salt or a membrane
@@ -49,7 +49,7 @@ def assembled(positions: Floats, box: Floats, connectivity: Connectivity) -> Flo
     The solute's first atom stays, and so does that of each molecule of the solvent.
     """
     dry = np.flatnonzero(~connectivity.is_water)
-    contacts = dry[close_pairs(positions[dry], box, _CONTACT)]
+    contacts = dry[close_pairs(positions[dry], box, CONTACT)]
     links = np.concatenate([connectivity.bonds, _likely_bonds(positions, box, contacts, connectivity)])
     links = links[_cheapest_forest(links, _lengths(positions, links, box), len(positions))]
     positions = whole_along_bonds(positions, links, box)
@@ -85,7 +85,7 @@ def _likely_bonds(positions: Floats, box: Floats, contacts: Ints, connectivity: 
     in_one_chain = connectivity.chains[contacts[:, 0]] == connectivity.chains[contacts[:, 1]]
     across = contacts[(steps == 1) & in_one_chain]
     may_be_bead = connectivity.is_polymer | (np.bincount(residues)[residues] <= _MOST_BEADS)
-    is_bond = may_be_bead[across].all(axis=1) | (_lengths(positions, across, box) < _COVALENT)
+    is_bond = may_be_bead[across].all(axis=1) | (_lengths(positions, across, box) < COVALENT)
 
     pairs = np.concatenate([successive, contacts[steps == 0], across[is_bond]])
     has_bond = np.zeros(len(positions), bool)

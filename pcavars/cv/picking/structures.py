@@ -1,64 +1,31 @@
 """Single frames as structure files from which a run can start: the whole system, with its box and whole molecules."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
+from string import digits
 from typing import Any
 
 import numpy as np
 
-from pcavars.cv.picking.molecules import Connectivity, assembled
+from pcavars.cv.picking.molecules import assembled
+from pcavars.cv.picking.stored_atoms import StoredAtoms
 from pcavars.io.formats.structures.one_structure import amber_lines, gro_lines, pdb_lines
 from pcavars.io.formats.structures.reading import read_structure
 from pcavars.io.formats.text import existing
 from pcavars.io.formats.trajectories.detect import trajectory_format
-from pcavars.io.topology.bonds import bonded_pairs
 from pcavars.io.topology.topology import Topology
-from pcavars.io.topology.universes import has_names_and_residues
 from pcavars.io.trajectory.readers import ArrayReader, Reader
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions, open_file
-from pcavars.support.aliases import Ints, PathLike, Table
+from pcavars.support.aliases import Floats, Ints, PathLike
 from pcavars.support.errors import PcavarsError, listing, warn
 from pcavars.support.output import Content
 
 STRUCTURE_FORMATS = ("pdb", "gro", "rst7")
-_WRITERS = {"pdb": pdb_lines, "gro": gro_lines, "rst7": amber_lines}
 _NAMING_FORMATS = ("PDB", "CIF", "GRO")
-
-
-class _StoredAtoms:
-    """The atoms of a topology that a trajectory stores, by their ascending `indices`."""
-
-    def __init__(self, topology: Topology, indices: Ints) -> None:
-        self.topology = topology
-        self.indices = indices
-
-    @cached_property
-    def table(self) -> Table:
-        """The atoms' names, residues, chains and elements, numbered as in the file that is written."""
-        table = self.topology.table(self.indices)
-        table["index"] = np.arange(len(table))
-        return table
-
-    @cached_property
-    def connectivity(self) -> Connectivity:
-        """How the atoms hang together, by their places among the stored ones."""
-        topology = self.topology
-        atoms = topology.atoms[self.indices]
-        bonds = bonded_pairs(topology.atoms)
-        bonds = np.searchsorted(self.indices, bonds[np.isin(bonds, self.indices).all(axis=1)])
-        is_polymer = np.zeros(len(atoms), bool)
-        if has_names_and_residues(atoms):
-            is_polymer = np.isin(self.indices, topology._select_with_modified(atoms, "protein or nucleic"))  # noqa: SLF001
-        return Connectivity(
-            bonds=bonds,
-            residues=atoms.resindices,
-            chains=topology.chains(self.indices),
-            kinds=np.unique(self.table["resname"], return_inverse=True)[1],
-            is_polymer=is_polymer,
-            is_water=topology._is_water[self.indices],  # noqa: SLF001
-        )
+_LONGEST_BOND = 1.5  # nm, even in an elastic network
+_FEW_BONDS = 0.01  # the share of bonds that may be longer, as restraints are
+_LEAST_TILT = 1e-5  # nm
 
 
 class SystemWriter:
@@ -76,8 +43,8 @@ class SystemWriter:
         self.file_format = file_format
         self._options = read_options or ReadOptions()
         self._topology = topology if isinstance(topology, Topology | None) else Topology(topology)
-        self._opened: dict[Path, tuple[Reader, _StoredAtoms]] = {}
-        self._atoms_by_count: dict[int, _StoredAtoms] = {}
+        self._opened: dict[Path, tuple[Reader, StoredAtoms]] = {}
+        self._atoms_by_count: dict[int, StoredAtoms] = {}
 
     def check(self, file: PathLike) -> None:
         """Raise now if the frames of this trajectory file cannot be written, and warn if it lacks the solvent."""
@@ -93,7 +60,7 @@ class SystemWriter:
             raise PcavarsError(f"{file} has {reader.n_frames} frames, so none with the number {frame} (from 0)")
         return self._lines(reader, atoms, int(frame))
 
-    def _lines(self, reader: Reader, atoms: _StoredAtoms, frame: int) -> Iterator[str]:
+    def _lines(self, reader: Reader, atoms: StoredAtoms, frame: int) -> Iterator[str]:
         """Read one frame, make it whole, and yield the lines of its file."""
         snapshot = Run(np.array([frame]), reader, np.arange(reader.n_atoms)).first()
         positions = snapshot.positions[0].astype(float)
@@ -101,9 +68,16 @@ class SystemWriter:
         if snapshot.boxes is not None:
             box = snapshot.boxes[0].astype(float)
             positions = assembled(positions, box, atoms.connectivity)
-        yield from _WRITERS[self.file_format](atoms.table, positions, box)
+            _require_upright(box, reader.name)
+        _warn_of_stretched_bonds(positions, atoms, f"frame {frame} of {reader.name}")
+        if self.file_format == "gro":
+            yield from gro_lines(atoms.table, positions, box)
+        elif self.file_format == "rst7":
+            yield from amber_lines(atoms.table, positions, box)
+        else:
+            yield from pdb_lines(atoms.table, positions, box, atoms.chain_ends(positions), atoms.unusual_bonds)
 
-    def _open(self, path: Path) -> tuple[Reader, _StoredAtoms]:
+    def _open(self, path: Path) -> tuple[Reader, StoredAtoms]:
         """Return the reader of a trajectory file and the atoms that it stores. Each file is opened once."""
         if path not in self._opened:
             form = trajectory_format(existing(path), self._options.format)
@@ -122,26 +96,54 @@ class SystemWriter:
         system_size = 0 if self._topology is None else len(self._topology)
         return open_file(path, form, system_size, self._options.length_units)
 
-    def _atoms_in(self, reader: Reader, form: str) -> _StoredAtoms:
+    def _atoms_in(self, reader: Reader, form: str) -> StoredAtoms:
         """Return the atoms that a trajectory of the format `form` stores: the topology's, or else those it names."""
         if form in _NAMING_FORMATS:
             named = Topology(reader.name)
             if self._topology is None:
-                return _StoredAtoms(named, np.arange(len(named)))
-            if len(named) != len(self._topology):
+                return StoredAtoms(named)
+            if not _have_same_atoms(named, self._topology):
                 warn(
-                    f"{reader.name} has {len(named)} atoms, and {self._topology.name} has {len(self._topology)}. "
-                    "Its structures are written with its own atoms"
+                    f"the {len(named):,} atoms of {reader.name} are not the {len(self._topology):,} of "
+                    f"{self._topology.name}, in their order. Its structures are written with its own atoms"
                 )
-                return _StoredAtoms(named, np.arange(len(named)))
+                return StoredAtoms(named)
         if self._topology is None:
             raise PcavarsError(
                 f"{reader.name} names no atoms, which a structure file needs. Give the system's topology or a "
                 "structure of it with --topology"
             )
         if reader.n_atoms not in self._atoms_by_count:
-            self._atoms_by_count[reader.n_atoms] = _StoredAtoms(self._topology, _stored_indices(self._topology, reader))
+            self._atoms_by_count[reader.n_atoms] = StoredAtoms(self._topology, _stored_indices(self._topology, reader))
         return self._atoms_by_count[reader.n_atoms]
+
+
+def _have_same_atoms(first: Topology, second: Topology) -> bool:
+    """Return whether two topologies list the same atoms, by their names' first letters, since programs rename them."""
+    if len(first) != len(second) or not second.has_names:
+        return False
+    letters = [np.strings.lstrip(each.atoms.names.astype(str), digits).astype("U1") for each in (first, second)]
+    return np.array_equal(*letters)
+
+
+def _require_upright(box: Floats, name: str) -> None:
+    """Raise unless a box (3, 3) of the file `name` has its first vector along x and its second in the xy plane."""
+    if np.abs(np.triu(box, 1)).max() > _LEAST_TILT or (np.diag(box) < 0).any():
+        raise PcavarsError(
+            f"{name}: a structure file needs a box whose first vector lies along x and whose second lies in the xy "
+            f"plane, found {np.round(box, 4).tolist()} nm. Rotate the frames and their box so"
+        )
+
+
+def _warn_of_stretched_bonds(positions: Floats, atoms: StoredAtoms, frame: str) -> None:
+    """Warn if the topology's bonds do not fit the positions (N, 3) in nm of the `frame`, which is given in words."""
+    bonds = atoms.connectivity.bonds
+    count = np.count_nonzero(np.linalg.norm(positions[bonds[:, 0]] - positions[bonds[:, 1]], axis=1) > _LONGEST_BOND)
+    if count > _FEW_BONDS * len(bonds):
+        warn(
+            f"{count:,} of the {len(bonds):,} bonds of {atoms.topology.name} are longer than {_LONGEST_BOND} nm in "
+            f"{frame}. Give a trajectory that has its box, and the topology with which it was written"
+        )
 
 
 def _stored_indices(topology: Topology, reader: Reader) -> Ints:
@@ -149,7 +151,7 @@ def _stored_indices(topology: Topology, reader: Reader) -> Ints:
     if reader.n_atoms == len(topology):
         return np.arange(len(topology))
     counts = f"{reader.name} has {reader.n_atoms} atoms, and {topology.name} has {len(topology)}"
-    fitting = [kept for kept in topology._solutes if len(kept) == reader.n_atoms]  # noqa: SLF001
+    fitting = [kept for kept in topology.solutes if len(kept) == reader.n_atoms]
     if not fitting or not all(np.array_equal(kept, fitting[0]) for kept in fitting):
         raise PcavarsError(f"{counts}. Give --topology a file with just the trajectory's atoms, in their order")
     left_out = np.unique(np.delete(topology.atoms.resnames, fitting[0]).astype(str))

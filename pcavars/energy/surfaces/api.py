@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from pcavars.energy.surfaces.options import as_bins, as_spans, as_widths
 from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.energy.surfaces.reweighted import ReweightedSurface
 from pcavars.energy.surfaces.states import Partition, Ranges, as_ranges
+from pcavars.energy.surfaces.watershed import MOST_BASINS
 from pcavars.io.formats.tables.colvar import Colvar, ColvarHeader
 from pcavars.io.formats.tables.hills import hill_variables
 from pcavars.support.aliases import PathLike
@@ -39,7 +41,7 @@ _MOST_VARIABLES = 3
 
 
 @dataclass(frozen=True, eq=False)
-class _SurfaceRequest:
+class SurfaceRequest:
     """What the user asks to have estimated.
 
     Attributes:
@@ -58,6 +60,22 @@ class _SurfaceRequest:
     smooth: Any
     stages: int
 
+    @classmethod
+    def of(
+        cls, on: Any, states: Any, bins: Any, spans: Any, smooth: Any, stages: int, has_rows: bool
+    ) -> "SurfaceRequest":
+        """Check the arguments of `free_energy`, and make a request. `has_rows` tells that the frames are in memory."""
+        asked = cls(tuple(as_words(on)), None, None, bins, spans, smooth, stages)
+        if labelling.are_labels(states, has_rows):
+            asked = replace(asked, labels=states)
+        else:
+            asked = replace(asked, ranges=as_ranges(states))
+        if len(set(asked.names)) < len(asked.names):
+            raise PcavarsError(f"expected different CVs, found {listing(asked.names)}")
+        require_whole_numbers(stages=stages)
+        require_counts(stages=stages or None)
+        return asked
+
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns in use: the CVs, and those that the ranges of the states name."""
@@ -65,7 +83,14 @@ class _SurfaceRequest:
             return self.names
         return tuple(dict.fromkeys([*self.names, *self.ranges.columns]))
 
-    def with_default(self, names: Sequence[str]) -> "_SurfaceRequest":
+    @property
+    def possible_states(self) -> tuple[str, ...]:
+        """The names of the states that are ranges; or else all that basins can get."""
+        if self.ranges is None:
+            return tuple(ascii_uppercase[:MOST_BASINS])
+        return self.ranges.names
+
+    def with_default(self, names: Sequence[str]) -> "SurfaceRequest":
         """Return this request along the CVs `names`, unless the user chose some."""
         return replace(self, names=self.names or tuple(names))
 
@@ -127,34 +152,49 @@ def free_energy(
         raise PcavarsError("expected the frames of one call of reweight. Give it the files of all runs together")
     is_weighted = isinstance(files, WeightedFrames)
     is_in_memory = is_weighted or is_data(files)
-    asked = _SurfaceRequest(tuple(as_words(on)), None, None, bins, range, smooth, stages)
-    if labelling.are_labels(states, is_in_memory):
-        asked = replace(asked, labels=states)
-    else:
-        asked = replace(asked, ranges=as_ranges(states))
-    if len(set(asked.names)) < len(asked.names):
-        raise PcavarsError(f"expected different CVs, found {listing(asked.names)}")
-    require_whole_numbers(start=start or 0, stages=stages)
-    require_counts(stages=stages or None)
-
-    metadata = None
-    if not is_in_memory:
-        metadata = find_metadata(as_paths(files), as_paths(inputs))
-    if metadata:
-        inputs = ()
-    request = ReweightingRequest.of(temperature, bias_columns, units, hills, inputs, keep, walkers, repeats)
+    asked = SurfaceRequest.of(on, states, bins, range, smooth, stages, has_rows=is_in_memory)
+    require_whole_numbers(start=start or 0)
     has_array_arguments = weights is not None or bias is not None or bool(periodic)
+    request = ReweightingRequest.of(temperature, bias_columns, units, hills, (), keep, walkers, repeats)
+    if not is_in_memory:
+        if has_array_arguments:
+            raise PcavarsError(
+                "weights, bias and periodic go with arrays. For a file, name its columns with bias_columns"
+            )
+        return estimator_of_files(as_paths(files), as_paths(inputs), asked, request, start).result()
+    request = _with_inputs(request, as_paths(inputs))
     if is_weighted:
         _refuse_reweighting_again(request, start, has_array_arguments)
-        return _from_frames(files, asked, request)
-    if is_in_memory:
-        return _from_arrays(files, asked, request, start, weights, bias, periodic or {})
-    if has_array_arguments:
-        raise PcavarsError("weights, bias and periodic go with arrays. For a file, name its columns with bias_columns")
-    opened = open_files(as_paths(files), metadata, asked.names, request)
+        return _from_frames(files, asked, request).result()
+    return _from_arrays(files, asked, request, start, weights, bias, periodic or {}).result()
+
+
+def estimator_of_files(
+    files: Sequence[PathLike],
+    inputs: Sequence[PathLike],
+    asked: SurfaceRequest,
+    request: ReweightingRequest,
+    start: int | None,
+) -> ReweightedSurface | HillSurface:
+    """Read the `files` of `free_energy`, and return what gives their free energy and the rows behind its states.
+
+    `inputs` are the user's PLUMED inputs or logs, or WHAM's metadata file, which the `request` does not hold yet.
+    """
+    metadata = find_metadata(files, inputs)
+    if not metadata:
+        request = _with_inputs(request, inputs)
+    opened = open_files(files, metadata, asked.names, request)
     if opened.tables:
         return _from_tables(opened, asked, start)
     return _from_gaussians(opened, asked, start)
+
+
+def _with_inputs(request: ReweightingRequest, inputs: Sequence[PathLike]) -> ReweightingRequest:
+    """Return the request with these inputs or logs. Raise if one is neither."""
+    paths = [Path(path) for path in inputs]
+    for path in paths:
+        request.files.require_description(path)
+    return replace(request, inputs=paths)
 
 
 def _refuse_reweighting_again(request: ReweightingRequest, start: int | None, has_array_arguments: bool) -> None:
@@ -175,7 +215,7 @@ def _refuse_reweighting_again(request: ReweightingRequest, start: int | None, ha
         raise PcavarsError(f"the frames are weighted already, so give {listing(names)} to reweight instead")
 
 
-def _from_frames(frames: WeightedFrames, asked: _SurfaceRequest, request: ReweightingRequest) -> FreeEnergy:
+def _from_frames(frames: WeightedFrames, asked: SurfaceRequest, request: ReweightingRequest) -> ReweightedSurface:
     """Estimate the free energy from the frames of `reweight`, whose temperature and unit the `request` may repeat."""
     require_setting_of(frames, request)
     asked = asked.with_default(tuple(frames.domains) or variable_columns(frames.columns))
@@ -183,7 +223,7 @@ def _from_frames(frames: WeightedFrames, asked: _SurfaceRequest, request: Reweig
     return _estimate_with_labels_by_frame(using_columns(frames, asked.columns), asked)
 
 
-def _from_tables(opened: OpenedFiles, asked: _SurfaceRequest, start: int | None) -> FreeEnergy:
+def _from_tables(opened: OpenedFiles, asked: SurfaceRequest, start: int | None) -> ReweightedSurface:
     """Reweight COLVAR tables from their row `start` on, and estimate the free energy from them."""
     asked = asked.with_default(opened.restrained)
     if asked.labels is not None and not isinstance(asked.labels, str):
@@ -200,13 +240,13 @@ def _from_tables(opened: OpenedFiles, asked: _SurfaceRequest, start: int | None)
 
 def _from_arrays(
     data: Any,
-    asked: _SurfaceRequest,
+    asked: SurfaceRequest,
     request: ReweightingRequest,
     start: int | None,
     weights: Any,
     bias: Any,
     periodic: Mapping[str, tuple[float, float]],
-) -> FreeEnergy:
+) -> ReweightedSurface:
     """Estimate the free energy from arrays or DataFrames. The last four arguments are those of `free_energy`."""
     entries = read_entries(data, asked.names, periodic)
     for numbers in (weights, bias):
@@ -222,7 +262,7 @@ def _from_arrays(
     return _estimate(frames, asked, states)
 
 
-def _from_gaussians(opened: OpenedFiles, asked: _SurfaceRequest, start: int | None) -> FreeEnergy:
+def _from_gaussians(opened: OpenedFiles, asked: SurfaceRequest, start: int | None) -> HillSurface:
     """Sum the hills of metadynamics, or the kernels of an OPES state. A `start` is refused."""
     if start is not None or opened.request.columns or opened.request.hills or asked.smooth is not False:
         raise PcavarsError("--start, --bias-column, --hills and --smooth go with COLVAR files, not with hills alone")
@@ -232,10 +272,10 @@ def _from_gaussians(opened: OpenedFiles, asked: _SurfaceRequest, start: int | No
     names = asked.names or hill_variables(opened.gaussians[paths[0]].names)
     bins = as_bins(asked.bins, names)
     spans = as_spans(asked.spans, names)
-    return HillSurface(read_summed(paths, opened.request), names, bins, spans, asked.ranges).result(asked.stages)
+    return HillSurface(read_summed(paths, opened.request), names, bins, spans, asked.ranges, asked.stages)
 
 
-def _estimate_with_labels_by_frame(frames: WeightedFrames, asked: _SurfaceRequest) -> FreeEnergy:
+def _estimate_with_labels_by_frame(frames: WeightedFrames, asked: SurfaceRequest) -> ReweightedSurface:
     """Estimate the free energy, where any labels that are `asked` for have one entry for each of these frames."""
     if asked.labels is None:
         return _estimate(frames, asked, asked.ranges)
@@ -243,15 +283,15 @@ def _estimate_with_labels_by_frame(frames: WeightedFrames, asked: _SurfaceReques
     return _estimate(frames, asked, states)
 
 
-def _estimate(frames: WeightedFrames, asked: _SurfaceRequest, states: Partition | None) -> FreeEnergy:
+def _estimate(frames: WeightedFrames, asked: SurfaceRequest, states: Partition | None) -> ReweightedSurface:
     """Estimate the free energy from weighted frames. Without `states`, those are the basins of the surface."""
     names = asked.names
     widths = as_widths(asked.smooth, names)
     histograms = Histograms(frames, names, as_bins(asked.bins, names), as_spans(asked.spans, names), widths)
-    return ReweightedSurface(frames, histograms, states).result()
+    return ReweightedSurface(frames, histograms, states)
 
 
-def _require_fit_for_frames(asked: _SurfaceRequest, columns: Sequence[str]) -> None:
+def _require_fit_for_frames(asked: SurfaceRequest, columns: Sequence[str]) -> None:
     """Raise, before any long work, unless a histogram of frames with these `columns` can give what is `asked`."""
     if asked.stages:
         raise PcavarsError(
@@ -264,7 +304,7 @@ def _require_fit_for_frames(asked: _SurfaceRequest, columns: Sequence[str]) -> N
     as_widths(asked.smooth, asked.names)
 
 
-def _ask_for_variables(asked: _SurfaceRequest, columns: Sequence[str]) -> str:
+def _ask_for_variables(asked: SurfaceRequest, columns: Sequence[str]) -> str:
     """Return the message for too few or too many CVs, which offers those among the `columns`."""
     offered = listing(variable_columns(columns), 20) or "its columns"
     return f"expected one to three CVs, found {len(asked.names)}. Choose with --on, among {offered}"

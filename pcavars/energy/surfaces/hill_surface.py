@@ -10,14 +10,17 @@ from pcavars.energy.hills.deposits import Deposit
 from pcavars.energy.hills.sums import covering_axes, on_grid
 from pcavars.energy.reweighting.accounts import TRACE_ROWS, Trace, listed_biases
 from pcavars.energy.reweighting.mbar import stride_for
+from pcavars.energy.reweighting.sources import FilePart
 from pcavars.energy.runs.summed import SummedBias
 from pcavars.energy.surfaces import causes, hill_flaws
 from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
+from pcavars.energy.surfaces.state_rows import StateRows
 from pcavars.energy.surfaces.states import Basins, Partition, Ranges
 from pcavars.energy.surfaces.surface import Surface, is_whole_turn, marginal_free_energy, without_plateau
 from pcavars.energy.surfaces.transitions import StatePath, count_transitions, links_to_first
 from pcavars.geometry.grids import Axis, cells_of, mesh
+from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.tables.hills import Hills, OpesState, merge_hills
 from pcavars.io.timeline import elapsed, interleaved_walkers
 from pcavars.support.aliases import Floats, Ints
@@ -39,6 +42,7 @@ class HillSurface:
         bins: The user's number of bins along each. Like `spans`, it only chooses what is shown.
         spans: The user's (low, high) along each.
         ranges: The states; if None, they are the basins of the surface.
+        stages: After how many equal parts of the run the surface is wanted too.
     """
 
     summed: SummedBias
@@ -46,9 +50,11 @@ class HillSurface:
     bins: Sequence[int] | None
     spans: Sequence[Sequence[float]] | None
     ranges: Ranges | None
+    stages: int = 0
 
-    def result(self, stages: int) -> FreeEnergy:
-        """Return the surface with its states and verdict, and also the surfaces after `stages` equal parts of a run."""
+    def result(self) -> FreeEnergy:
+        """Return the surface with its states and verdict, and the surfaces of any stages."""
+        stages = self.stages
         self._refuse_what_cannot_be_had(stages)
         stage_shares = np.arange(1, stages + 1) / max(stages, 1)
         if self.bins or self.spans:  # the states have a grid of their own
@@ -90,6 +96,59 @@ class HillSurface:
             unit=self.summed.unit.of_results,
             thermal_energy=self.thermal_energy,
         )
+
+    def state_rows(self) -> StateRows:
+        """Return the hills' centres with their states, and each state's minimum, from which structures are chosen.
+
+        Raise unless the centres are the path of one run.
+        """
+        hills = self._only_walk()
+        self._refuse_what_cannot_be_had(self.stages)
+        free = np.mean(self._sums_by_share(self.axes, np.ones(1))[1.0], axis=0)
+        partition = self._partition(self._projected(free))
+        densities = np.exp((free.min() - free.ravel()) / self._thermal_energy_or_usual)
+        in_states = self._members(partition) * densities
+        points = mesh([self.axes[slot] for slot in self.slots])
+        point_of = cells_of([self.axes[slot] for slot in self.slots], list(mesh(self.axes).T[self.slots]))
+        values = np.column_stack([hills.times, hills.centres])
+        return StateRows(
+            tables=[Colvar(hills.files[0], ("time", *hills.names), values, np.append(0.0, hills.periods))],
+            parts=[[FilePart(hills.files[0], 0)]],
+            from_hills=True,
+            run_numbers=np.zeros(len(values), np.int64),
+            rows=np.arange(len(values)),
+            labels=self._assign(partition, hills.centres),
+            weights=np.append(densities, 0.0)[cells_of(self.axes, list(hills.centres.T))],
+            names=self.on,
+            columns=tuple(dict.fromkeys([*self.on, *partition.columns])),
+            points=hills.centres[:, self.slots],
+            periods=hills.periods[self.slots],
+            minima=points[[np.bincount(point_of, in_state).argmax() for in_state in in_states]],
+            populations=in_states.sum(axis=1) / densities.sum(),
+        )
+
+    def _only_walk(self) -> Hills:
+        """Return the hills of the one walker, whose centres show where the run was; raise if there is no such walk."""
+        walks = self.summed.walks
+        if self.is_opes_state:
+            problem = "a STATE file has no times"
+        elif self.is_adaptive:
+            problem = "adaptive hills need not lie where the run was"
+        elif len(walks) > 1 or len(interleaved_walkers(walks[0].times)) > 1:
+            problem = "the hills are of several walkers or files"
+        else:
+            return walks[0]
+        raise PcavarsError(
+            f"{self.hills.files[0]}: {problem}, so nothing shows which frame lies in which state. For --structures, "
+            "give the COLVAR of each trajectory instead"
+        )
+
+    @property
+    def _thermal_energy_or_usual(self) -> float:
+        """kT in the unit of the results; that of room temperature if nothing tells it."""
+        if np.isfinite(self.thermal_energy):
+            return self.thermal_energy
+        return self.summed.unit.usual_thermal_energy * self.summed.unit.size
 
     @cached_property
     def hills(self) -> Hills:
@@ -253,10 +312,7 @@ class HillSurface:
             return self.ranges
         axes = [self.axes[slot] for slot in self.slots]
         visits = np.bincount(cells_of(axes, list(self.hills.centres.T[self.slots])), minlength=free.size + 1)
-        thermal_energy = self.thermal_energy
-        if not np.isfinite(thermal_energy):
-            thermal_energy = self.summed.unit.usual_thermal_energy * self.summed.unit.size
-        return Basins.find(self.on, axes, free / thermal_energy, visits[:-1])
+        return Basins.find(self.on, axes, free / self._thermal_energy_or_usual, visits[:-1])
 
     def _assign(self, partition: Partition, points: Floats) -> Ints:
         """Return the number of the state, or -1 for none, of each of some points (T, n) in all CVs of the hills."""

@@ -12,7 +12,7 @@ from pcavars.energy.surfaces.blocks import Cells
 from pcavars.energy.surfaces.smoothing import Smoother
 from pcavars.energy.surfaces.states import Basins
 from pcavars.energy.surfaces.surface import Surface, is_whole_turn
-from pcavars.geometry.grids import Axis, cells_of
+from pcavars.geometry.grids import Axis, cells_of, mesh
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
 
@@ -108,6 +108,23 @@ class Histograms:
         is_shown = (visits > min(_FEWEST_VISITS, visits.max() / 2)) & (weights > 0)
         free = thermal_energy * np.log(weights.max() / np.where(is_shown, weights, np.nan))
         return Surface(self.names, tuple(axes), free, np.full(free.shape, np.nan))
+
+    def minima(self, labels: Sequence[Ints], count: int) -> Floats:
+        """Return where each of `count` states has its lowest free energy (count, CVs), by a kernel density estimate.
+
+        `labels` has, for each series, the state of each frame. The user's bins, range and widths do not matter.
+        """
+        usual = self._axes(None, None)
+        axes = self._axes([_SMOOTH_POINTS[len(self.names)]] * len(self.names), None)
+        smoother = Smoother.onto(axes, _usual_widths(usual), usual)
+        cells = self._cells(smoother.fine)
+        densest = []
+        for state in range(count):
+            inside = [
+                np.where(states == state, bins, cells.size) for states, bins in zip(labels, cells.labels, strict=True)
+            ]
+            densest.append(smoother(self._tally(Cells(inside, cells.size), power=1)).argmax())
+        return mesh(axes)[densest]
 
     def basins(self) -> Basins:
         """Find the basins of the whole histogram; or of a finer one, if more of them stand out from its noise."""

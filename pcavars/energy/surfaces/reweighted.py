@@ -16,6 +16,7 @@ from pcavars.energy.surfaces import verdict as verdicts
 from pcavars.energy.surfaces.blocks import FEWEST_BLOCKS, SLICES, Blocking, Cells, Scatter, block_counts
 from pcavars.energy.surfaces.histograms import Histograms, sum_by_label
 from pcavars.energy.surfaces.result import Barrier, FreeEnergy, State, barriers_of
+from pcavars.energy.surfaces.state_rows import StateRows
 from pcavars.energy.surfaces.states import Partition
 from pcavars.energy.surfaces.surface import Surface
 from pcavars.energy.surfaces.transitions import StatePath, count_transitions, links_to_first
@@ -80,6 +81,26 @@ class ReweightedSurface:
             unit=self.frames.unit,
             thermal_energy=self.thermal_energy,
             smoothed=smoothed,
+        )
+
+    def state_rows(self) -> StateRows:
+        """Return the frames with their states, and each state's minimum, from which structures are chosen."""
+        all_series = self.frames.series
+        points = [_side_by_side([series.values[name] for name in self.names]) for series in all_series]
+        return StateRows(
+            tables=[run.table for run in self.weighing.runs],
+            parts=[run.parts for run in self.weighing.runs],
+            from_hills=False,
+            run_numbers=np.array([series.run for series in all_series])[self.frames.runs],
+            rows=np.concatenate([series.rows for series in all_series]),
+            labels=np.concatenate(self.labels),
+            weights=self.frames.weights,
+            names=self.names,
+            columns=tuple(dict.fromkeys([*self.names, *self.partition.columns])),
+            points=np.concatenate(points),
+            periods=periods_of(self.frames, self.names),
+            minima=self.histograms.minima(self.labels, len(self.partition.names)),
+            populations=self.populations,
         )
 
     @property

@@ -16,7 +16,7 @@ _LEAST_BARRIER = 1.5  # kT, from the shallower side
 _LEAST_BARRIER_IN_NOISE = 2.5  # kT
 _CERTAIN = 4.0  # standard deviations, by which the density must fall from a minimum to a pass
 _LEAST_SHARE = 0.01  # of the frames, in a basin
-_MOST_BASINS = 6
+MOST_BASINS = 6
 _HIGHEST = 15.0  # kT: further up, a third basin counts only if it is well visited
 _WELL_VISITED = 0.05  # of the frames
 _JUNCTION = 2  # points: so near to a third basin, a border between two has ended
@@ -64,7 +64,7 @@ def find_basins(
             frames[deep] += frames[shallow]
 
     minima = np.flatnonzero((bottoms == points) & (owners == points) & (frames >= fewest))
-    minima = minima[np.argsort(energies[minima], kind="stable")][:_MOST_BASINS]
+    minima = minima[np.argsort(energies[minima], kind="stable")][:MOST_BASINS]
     is_low = (energies[minima] <= energies[minima[:1]] + _HIGHEST) | (np.arange(len(minima)) < 2)
     minima = minima[is_low | (frames[minima] >= _WELL_VISITED * visits.sum())]
     numbers = np.full(len(energies), -1)

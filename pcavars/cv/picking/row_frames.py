@@ -1,0 +1,209 @@
+"""Which frame of the trajectories belongs to each row behind a free energy. Few atoms of few frames are read."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pcavars.cv.frames.opening import open_runs
+from pcavars.energy.reweighting.frames import paired_tables
+from pcavars.energy.surfaces.state_rows import StateRows
+from pcavars.geometry.periodic import minimum_image
+from pcavars.io.execution.local import LocalEngine
+from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.io.snapshots import Snapshots
+from pcavars.io.timeline import rounding, spacing
+from pcavars.io.topology.topology import Topology
+from pcavars.io.trajectory.agreement import HINT, ValueJudge
+from pcavars.io.trajectory.runs import Run
+from pcavars.io.trajectory.sources import ReadOptions
+from pcavars.support.aliases import Floats, Ints, Mask, PathLike
+from pcavars.support.errors import PcavarsError, collected_warnings, warn
+
+_PROBED_ATOMS = 64  # whose distances show whether a table's values follow the frames
+_PROBES = ("(protein or nucleic) and not name H* 1H* 2H* 3H*", "same residue as index 0", "all")
+_SAME_PACE = 0.01  # the relative difference up to which two clocks advance alike
+_GUESSED = "nothing shows which row"  # how the pairing's warnings begin, where it follows the MD engines' habits
+
+
+class PairedFrames(NamedTuple):
+    """Frames, and the rows that they belong to.
+
+    Attributes:
+        runs: The trajectories, with the frames that were paired.
+        places: (T,) for each row behind the free energy, its frame's place among all of those; -1 for none.
+    """
+
+    runs: list[Run]
+    places: Ints
+
+
+class _Piece(NamedTuple):
+    """The `table` of one walker or file: these `rows` of the table of the run with the number `run`."""
+
+    table: Colvar
+    run: int
+    rows: Ints
+
+
+def pair_frames(
+    rows: StateRows, trajectories: Sequence[PathLike], topology: Topology, options: ReadOptions, first_row: int | None
+) -> PairedFrames:
+    """Find the frame of each row behind a free energy, as --reweight pairs them. Raise where that would be a guess.
+
+    `first_row` is the row of the first frame, if the user has given it.
+    """
+    engine = LocalEngine(1, None, None, False)
+    runs = open_runs(list(trajectories), topology.selection(_probed_atoms(topology)), (), options, engine)
+    pieces = _pieces(rows, len({run.entry for run in runs}))
+    tables = [piece.table for piece in pieces]
+    judge = ValueJudge(_distances, engine)
+    if rows.from_hills:
+        runs, numbers, paired_rows = _paired_with_hills(runs, tables[0], judge)
+    else:
+        runs, numbers, paired_rows = _paired_with_tables(runs, tables, first_row, judge)
+
+    first_rows = np.cumsum([0, *(len(table.values) for table in rows.tables)])  # of each run, among the rows of all
+    place_of_row = np.full(first_rows[-1], -1)
+    for number, piece in enumerate(pieces):
+        places = np.flatnonzero((numbers == number) & (paired_rows >= 0))
+        place_of_row[first_rows[piece.run] + piece.rows[paired_rows[places]]] = places
+    return PairedFrames(runs, place_of_row[first_rows[rows.run_numbers] + rows.rows])
+
+
+def _probed_atoms(topology: Topology) -> Ints:
+    """Return the indices of a few atoms, spread over the solute."""
+    for text in _PROBES:
+        with suppress(PcavarsError):
+            atoms = topology.select(text)
+            break
+    return atoms[:: -(-len(atoms) // _PROBED_ATOMS)]
+
+
+def _distances(frames: Snapshots) -> Floats:
+    """Return the distances (T, pairs) in nm between all atoms of some frames; the position of a lone atom."""
+    first, second = np.triu_indices(frames.positions.shape[1], 1)
+    if not len(first):
+        return frames.positions[:, 0]
+    vectors = frames.positions[:, first] - frames.positions[:, second]
+    return np.linalg.norm(minimum_image(vectors, frames.boxes), axis=2)
+
+
+def _pieces(rows: StateRows, n_trajectories: int) -> list[_Piece]:
+    """Cut the runs' tables into one for each walker; or into their files, if each has its own trajectory."""
+    by_walker = []
+    by_file = []
+    for run, (table, parts) in enumerate(zip(rows.tables, rows.parts, strict=True)):
+        walkers = table.walkers()
+        for number, chosen in enumerate(walkers):
+            name = table.file if len(walkers) == 1 else f"walker {number} of {table.file}"
+            by_walker.append(_Piece(_with_rows(table, chosen, name), run, chosen))
+        in_files = np.split(np.arange(len(table.values)), [part.start for part in parts[1:]])
+        for part, chosen in zip(parts, in_files, strict=True):
+            by_file.append(_Piece(_with_rows(table, chosen, part.file), run, chosen))
+    if len(by_walker) > 1 and len(by_walker) < len(by_file) == n_trajectories:
+        return by_file
+    return by_walker
+
+
+def _with_rows(table: Colvar, rows: Ints, name: str) -> Colvar:
+    """Return a table of just these rows, under this name. A table that keeps all rows is not copied."""
+    if len(rows) == len(table.values):
+        return table
+    return table._replace(file=name, values=table.values[rows], restarts=())
+
+
+def _paired_with_tables(
+    runs: list[Run], tables: list[Colvar], first_row: int | None, judge: ValueJudge
+) -> tuple[list[Run], Ints, Ints]:
+    """Pair all frames with rows; or else, where frames were stored more often than rows, those at the rows' times.
+
+    Return the runs with those frames, and for each frame the number of its table and its row there, or -1.
+    """
+    try:
+        return runs, *_pairs(runs, tables, first_row, judge)
+    except PcavarsError as error:
+        times = [table.column("time") for table in tables if table.has_ps]
+        entries = list(dict.fromkeys(run.entry for run in runs))
+        if len(times) != len(entries):
+            times = [np.concatenate([np.zeros(0), *times])] * len(entries)
+        masks = [_is_at(run, times[entries.index(run.entry)]) for run in runs]
+        if all(mask.any() for mask in masks):
+            fewer = [run.subset(mask) for run, mask in zip(runs, masks, strict=True)]
+            with suppress(PcavarsError):
+                return fewer, *_pairs(fewer, tables, first_row, judge)
+        raise PcavarsError(str(error).replace("'pcavars build'", "'pcavars fes'")) from None
+
+
+def _paired_with_hills(runs: list[Run], hills: Colvar, judge: ValueJudge) -> tuple[list[Run], Ints, Ints]:
+    """Pair the frames that have the time of a hill with it, and return what `_paired_with_tables` does."""
+    times = hills.column("time")
+    fewer = [run.subset(_is_at(run, times)) for run in runs]
+    fewer = [run for run in fewer if len(run)]
+    if fewer:
+        with suppress(PcavarsError):
+            numbers, rows = _pairs(fewer, [hills], None, judge)
+            stamps = np.concatenate([_stamps(run) for run in fewer])
+            if (np.abs(times[rows] - stamps) <= rounding(stamps))[rows >= 0].all():
+                return fewer, numbers, rows
+    raise PcavarsError(
+        f"the hills of {hills.file}, from {times[0]:g} to {times[-1]:g} ps, do not pair with the frames of "
+        f"{runs[0].name} by their times. For --structures, give the run's COLVAR instead"
+    )
+
+
+def _stamps(run: Run) -> Floats:
+    """Return the times (T,) in ps that a run's file states for its chosen frames; NaN if it states none."""
+    clock = run.clock
+    if not clock.in_ps or clock.stamps is None:
+        return np.full(len(run), np.nan)
+    return clock.stamps[run.frames]
+
+
+def _is_at(run: Run, times: Floats) -> Mask:
+    """Return for each chosen frame of a run whether it has one of these times in ps."""
+    stamps = _stamps(run)
+    if np.isnan(stamps).any():
+        return np.zeros(len(run), bool)
+    ascending = np.sort(times)
+    slack = rounding(stamps)
+    return np.searchsorted(ascending, stamps + slack, "right") > np.searchsorted(ascending, stamps - slack)
+
+
+def _pairs(runs: list[Run], tables: list[Colvar], first_row: int | None, judge: ValueJudge) -> tuple[Ints, Ints]:
+    """Return the table and the row, or -1, of each chosen frame. Raise if only the counts speak for that pairing."""
+    with collected_warnings() as remarks:
+        _, pairings = paired_tables(tables, runs, first_row, judge)
+    numbers = np.concatenate([np.full(len(pairing.rows), pairing.table) for pairing in pairings])
+    rows = np.concatenate([pairing.rows for pairing in pairings])
+    if any(remark.startswith(_GUESSED) for remark in remarks):
+        raise PcavarsError(
+            f"neither times nor values show which row of {tables[0].file} belongs to which frame of {runs[0].name}. "
+            "Give the first frame's row with --first-row: 0 for GROMACS and LAMMPS, and for Amber and OpenMM, which "
+            "store no frame for step 0, the number of rows to a frame"
+        )
+    if first_row is None:
+        ends = np.cumsum([len(run) for run in runs])[:-1]
+        for run, run_numbers, run_rows in zip(runs, np.split(numbers, ends), np.split(rows, ends), strict=True):
+            in_first_table = (run_numbers == run_numbers[0]) & (run_rows >= 0)
+            _require_one_pace(run.subset(in_first_table), tables[run_numbers[0]], run_rows[in_first_table], judge)
+    for remark in remarks:
+        warn(remark)
+    return numbers, rows
+
+
+def _require_one_pace(run: Run, table: Colvar, rows: Ints, judge: ValueJudge) -> None:
+    """Raise if a run's frames and their `rows` advance by different times, unless the values bear the pairing out."""
+    frame_step = spacing(_stamps(run))
+    if not frame_step or not table.has_ps:
+        return
+    row_step = spacing(table.column("time")[rows])
+    if abs(row_step - frame_step) <= _SAME_PACE * frame_step + 2 * rounding(_stamps(run)):
+        return
+    if next(judge.evidence(run, [table], rows), 0.0) < HINT:
+        raise PcavarsError(
+            f"the frames of {run.name} are {frame_step:g} ps apart, but the rows of {table.file} that they would get "
+            f"are {row_step:g} ps apart. Give a trajectory for each COLVAR, in their order. If only the times are "
+            "wrong, give the first frame's row with --first-row"
+        )

@@ -177,33 +177,41 @@ def _pairs(runs: list[Run], tables: list[Colvar], first_row: int | None, judge: 
         _, pairings = paired_tables(tables, runs, first_row, judge)
     numbers = np.concatenate([np.full(len(pairing.rows), pairing.table) for pairing in pairings])
     rows = np.concatenate([pairing.rows for pairing in pairings])
+    is_one_each = len(tables) in (len(runs), len({run.entry for run in runs}))
+    if first_row is None or not is_one_each:
+        ends = np.cumsum([len(run) for run in runs])[:-1]
+        for run, run_numbers, run_rows in zip(runs, np.split(numbers, ends), np.split(rows, ends), strict=True):
+            in_first_table = (run_numbers == run_numbers[0]) & (run_rows >= 0)
+            table = tables[run_numbers[0]]
+            _require_one_pace(run.subset(in_first_table), table, run_rows[in_first_table], judge, is_one_each)
     if any(remark.startswith(_GUESSED) for remark in remarks):
         raise PcavarsError(
             f"neither times nor values show which row of {tables[0].file} belongs to which frame of {runs[0].name}. "
             "Give the first frame's row with --first-row: 0 for GROMACS and LAMMPS, and for Amber and OpenMM, which "
             "store no frame for step 0, the number of rows to a frame"
         )
-    if first_row is None:
-        ends = np.cumsum([len(run) for run in runs])[:-1]
-        for run, run_numbers, run_rows in zip(runs, np.split(numbers, ends), np.split(rows, ends), strict=True):
-            in_first_table = (run_numbers == run_numbers[0]) & (run_rows >= 0)
-            _require_one_pace(run.subset(in_first_table), tables[run_numbers[0]], run_rows[in_first_table], judge)
     for remark in remarks:
         warn(remark)
     return numbers, rows
 
 
-def _require_one_pace(run: Run, table: Colvar, rows: Ints, judge: ValueJudge) -> None:
-    """Raise if a run's frames and their `rows` advance by different times, unless the values bear the pairing out."""
+def _require_one_pace(run: Run, table: Colvar, rows: Ints, judge: ValueJudge, is_one_each: bool) -> None:
+    """Raise if a run's frames and their `rows` advance by different times, unless the values bear the pairing out.
+
+    `is_one_each` says whether there are as many trajectories as tables, which decides the cure.
+    """
     frame_step = spacing(_stamps(run))
     if not frame_step or not table.has_ps:
         return
     row_step = spacing(table.column("time")[rows])
     if abs(row_step - frame_step) <= _SAME_PACE * frame_step + 2 * rounding(_stamps(run)):
         return
-    if next(judge.evidence(run, [table], rows), 0.0) < HINT:
-        raise PcavarsError(
-            f"the frames of {run.name} are {frame_step:g} ps apart, but the rows of {table.file} that they would get "
-            f"are {row_step:g} ps apart. Give a trajectory for each COLVAR, in their order. If only the times are "
-            "wrong, give the first frame's row with --first-row"
-        )
+    if next(judge.evidence(run, [table], rows), 0.0) >= HINT:
+        return
+    cure = "Give a trajectory for each COLVAR, in their order"
+    if is_one_each:
+        cure = "If they are of one run, and only the times are wrong, give the first frame's row with --first-row"
+    raise PcavarsError(
+        f"the frames of {run.name} are {frame_step:g} ps apart, but the rows of {table.file} that they would get are "
+        f"{row_step:g} ps apart. {cure}"
+    )

@@ -109,7 +109,7 @@ def _chosen_rows(states: Sequence[State], rows: StateRows, paired: PairedFrames)
         if not is_inside.any():
             warn(f"{lacking}, since no row in use lies in it")
         elif not (is_inside & has_frame).any():
-            warn(f"{lacking}, since none of its {is_inside.sum():,} rows has a frame. {_MORE_FRAMES}")
+            warn(f"{lacking}, since none of its {is_inside.sum():,} rows in use has a frame. {_MORE_FRAMES}")
         elif found is None:
             warn(f"{lacking}, since its stored frames have next to no weight. {_MORE_FRAMES}")
         else:

@@ -123,7 +123,7 @@ def _have_same_atoms(first: Topology, second: Topology) -> bool:
     if len(first) != len(second) or not second.has_names:
         return False
     letters = [np.strings.lstrip(each.atoms.names.astype(str), digits).astype("U1") for each in (first, second)]
-    return np.array_equal(*letters)
+    return np.array_equal(letters[0], letters[1])
 
 
 def _require_upright(box: Floats, name: str) -> None:

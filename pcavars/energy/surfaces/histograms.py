@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pcavars.energy.reweighting.weighted import WeightedFrames
+from pcavars.energy.reweighting.weighted import WeightedFrames, periods_of
 from pcavars.energy.surfaces.blocks import Cells
 from pcavars.energy.surfaces.smoothing import Smoother
-from pcavars.energy.surfaces.states import Basins
+from pcavars.energy.surfaces.states import Basins, Partition
 from pcavars.energy.surfaces.surface import Surface, is_whole_turn
+from pcavars.geometry.circular import nearest
 from pcavars.geometry.grids import Axis, cells_of, mesh
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing
@@ -109,22 +110,28 @@ class Histograms:
         free = thermal_energy * np.log(weights.max() / np.where(is_shown, weights, np.nan))
         return Surface(self.names, tuple(axes), free, np.full(free.shape, np.nan))
 
-    def minima(self, labels: Sequence[Ints], count: int) -> Floats:
-        """Return where each of `count` states has its lowest free energy (count, CVs), by a kernel density estimate.
+    def minima(self, partition: Partition, labels: Sequence[Ints]) -> Floats:
+        """Return where each of S states has its lowest free energy (S, CVs), by a kernel density estimate.
 
-        `labels` has, for each series, the state of each frame. The user's bins, range and widths do not matter.
+        `labels` has, for each series, the state of each frame. A basin with two wells of like depth keeps the one by
+        which it is described.
         """
         usual = self._axes(None, None)
         axes = self._axes([_SMOOTH_POINTS[len(self.names)]] * len(self.names), None)
+        points = mesh(axes)
         smoother = Smoother.onto(axes, _usual_widths(usual), usual)
         cells = self._cells(smoother.fine)
         densest = []
-        for state in range(count):
-            inside = [
-                np.where(states == state, bins, cells.size) for states, bins in zip(labels, cells.labels, strict=True)
-            ]
-            densest.append(smoother(self._tally(Cells(inside, cells.size), power=1)).argmax())
-        return mesh(axes)[densest]
+        for state in range(len(partition.names)):
+            pairs = zip(labels, cells.labels, strict=True)
+            inside = [np.where(states == state, bins, cells.size) for states, bins in pairs]
+            density = smoother(self._tally(Cells(inside, cells.size), power=1))
+            if isinstance(partition, Basins):
+                bottom = mesh(partition.axes)[partition.bottoms[state]]
+                offsets = nearest(points - bottom, periods_of(self.frames, self.names))
+                density *= (np.abs(offsets) <= [axis.step for axis in partition.axes]).all(axis=1)
+            densest.append(density.argmax())
+        return points[densest]
 
     def basins(self) -> Basins:
         """Find the basins of the whole histogram; or of a finer one, if more of them stand out from its noise."""

@@ -99,7 +99,7 @@ class ReweightedSurface:
             columns=tuple(dict.fromkeys([*self.names, *self.partition.columns])),
             points=np.concatenate(points),
             periods=periods_of(self.frames, self.names),
-            minima=self.histograms.minima(self.labels, len(self.partition.names)),
+            minima=self.histograms.minima(self.partition, self.labels),
             populations=self.populations,
         )
 

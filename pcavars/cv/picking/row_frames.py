@@ -6,13 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.cv.frames.opening import open_runs
+from pcavars.cv.picking.candidates import witnessed_runs
 from pcavars.energy.reweighting.frames import paired_tables
 from pcavars.energy.surfaces.state_rows import StateRows
-from pcavars.geometry.periodic import minimum_image
-from pcavars.io.execution.local import LocalEngine
+from pcavars.io.execution.choice import choose_engine
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.snapshots import Snapshots
 from pcavars.io.timeline import rounding, spacing
 from pcavars.io.topology.topology import Topology
 from pcavars.io.trajectory.agreement import HINT, ValueJudge
@@ -21,8 +19,6 @@ from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Floats, Ints, Mask, PathLike
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
 
-_PROBED_ATOMS = 64  # whose distances show whether a table's values follow the frames
-_PROBES = ("(protein or nucleic) and not name H* 1H* 2H* 3H*", "same residue as index 0", "all")
 _SAME_PACE = 0.01  # the relative difference up to which two clocks advance alike
 _GUESSED = "nothing shows which row"  # how the pairing's warnings begin, where it follows the MD engines' habits
 
@@ -54,11 +50,9 @@ def pair_frames(
 
     `first_row` is the row of the first frame, if the user has given it.
     """
-    engine = LocalEngine(1, None, None, False)
-    runs = open_runs(list(trajectories), topology.selection(_probed_atoms(topology)), (), options, engine)
+    runs, judge = witnessed_runs(list(trajectories), topology, options, choose_engine())
     pieces = _pieces(rows, len({run.entry for run in runs}))
     tables = [piece.table for piece in pieces]
-    judge = ValueJudge(_distances, engine)
     if rows.from_hills:
         runs, numbers, paired_rows = _paired_with_hills(runs, tables[0], judge)
     else:
@@ -70,24 +64,6 @@ def pair_frames(
         places = np.flatnonzero((numbers == number) & (paired_rows >= 0))
         place_of_row[first_rows[piece.run] + piece.rows[paired_rows[places]]] = places
     return PairedFrames(runs, place_of_row[first_rows[rows.run_numbers] + rows.rows])
-
-
-def _probed_atoms(topology: Topology) -> Ints:
-    """Return the indices of a few atoms, spread over the solute."""
-    for text in _PROBES:
-        with suppress(PcavarsError):
-            atoms = topology.select(text)
-            break
-    return atoms[:: -(-len(atoms) // _PROBED_ATOMS)]
-
-
-def _distances(frames: Snapshots) -> Floats:
-    """Return the distances (T, pairs) in nm between all atoms of some frames; the position of a lone atom."""
-    first, second = np.triu_indices(frames.positions.shape[1], 1)
-    if not len(first):
-        return frames.positions[:, 0]
-    vectors = frames.positions[:, first] - frames.positions[:, second]
-    return np.linalg.norm(minimum_image(vectors, frames.boxes), axis=2)
 
 
 def _pieces(rows: StateRows, n_trajectories: int) -> list[_Piece]:

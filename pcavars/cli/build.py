@@ -1,5 +1,6 @@
 """`pcavars build`: build a model from trajectories."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -39,9 +40,14 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "topology",
         metavar="TOPOLOGY",
-        help="any topology that MDAnalysis reads; or, to build from columns, the first COLVAR file",
+        help="any topology that MDAnalysis reads; or the first structure of an ensemble, or the first COLVAR file",
     )
-    parser.add_argument("trajectories", metavar="TRAJECTORY", nargs="*", help="the trajectories, one file for each run")
+    parser.add_argument(
+        "trajectories",
+        metavar="TRAJECTORY",
+        nargs="*",
+        help="the trajectories, or further structures; those of another system follow their own topology",
+    )
     shared.add_output(parser, "DIR", "the model folder to write")
     size = parser.add_mutually_exclusive_group()
     size.add_argument(
@@ -83,6 +89,10 @@ def _add_atoms(parser: Parser) -> None:
     atoms.add_argument(
         "--no-fit", action="store_true", help="analyse the positions as they are, without superposing the frames"
     )
+    atoms.add_argument(
+        "--fit-core", action="store_true", help="find the rigid core among the atoms of --fit, and superpose only that"
+    )
+    atoms.add_argument("--chain", metavar="ID", help="take this chain from each structure or topology that has several")
     atoms.add_argument(
         "--target",
         metavar="FILE",
@@ -164,22 +174,25 @@ def run(options: Options) -> None:
     """Build the model, write its folder, and print its summary."""
     _refuse_contradictions(options)
 
-    from pcavars.cli.summary import print_summary
+    from pcavars.cli.summary import print_data_summary, print_summary
     from pcavars.cv.estimators.base import Estimator
+    from pcavars.cv.estimators.common_atoms import LEFT_OUT
     from pcavars.plumed.folder import write_folder
 
-    settings = _data_settings(options)
+    settings, inferred_topologies = _data_settings(options)
     inputs = [options.topology, *options.trajectories, options.target]
     shared.claim_folder(options, inputs, of_coordinates=not settings["features"])
     method = METHODS[options.method]
     settings |= method.fixed_settings
     settings |= _OWN_SETTINGS[method.estimator](options)
     estimator: Estimator = getattr(pcavars, str(method.estimator))(**settings)
-    with shared.dask_client(options) as client:
+    with shared.dask_client(options) as client, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LEFT_OUT)  # the summary says that
         execution = shared.keywords(options, "start", "stop", "step", "workers", "memory", "scratch")
         estimator.run(**execution, client=client, progress=shared.shows_progress(options))
     write_folder(estimator, options.output, **shared.keywords(options, "action", "plumed_version", "force"))
-    first_trajectory = (options.trajectories or [options.topology])[0]
+    print_data_summary(estimator.results, inferred_topologies)
+    first_trajectory = settings["data"][0]
     print_summary(estimator.model, options.output, first_trajectory, estimator.results.projections)
 
 
@@ -191,6 +204,8 @@ def _refuse_contradictions(options: Options) -> None:
             options.usage_error(f"--method {options.method} needs --{flag} {metavar}")
     if options.no_fit and options.fit:
         options.usage_error("--fit and --no-fit contradict each other")
+    if options.no_fit and options.fit_core:
+        options.usage_error("--fit-core and --no-fit contradict each other")
     if options.colvar and not options.state:
         options.usage_error("--colvar goes with --state")
     build_features.refuse_contradictions(options)
@@ -205,8 +220,12 @@ def _refuse_flags_of_other_methods(options: Options) -> None:
                 options.usage_error(f"--{flag} goes with --method {' or '.join(takers)}")
 
 
-def _data_settings(options: Options) -> dict[str, Any]:
-    """Turn the flags into the keywords that all estimators take: the frames, their atoms or features, and weights."""
+def _data_settings(options: Options) -> tuple[dict[str, Any], list[str]]:
+    """Turn the flags into the keywords that all estimators take: the frames, their atoms or features, and weights.
+
+    Also return the structure files that were taken as topologies, and not as frames.
+    """
+    from pcavars.cv.estimators.file_roles import sort_files
     from pcavars.cv.features.requests import Columns
     from pcavars.io.formats.tables.colvar import is_colvar
     from pcavars.support.errors import PcavarsError
@@ -214,28 +233,32 @@ def _data_settings(options: Options) -> dict[str, Any]:
     weights = shared.bias_weights(options)
     features: Any = build_features.requested_features(options)
     data = options.trajectories or [options.topology]
-    topology = options.topology
+    topology: Any = None  # one before COLVAR files is harmless, and is passed over
+    inferred: list[str] = []
     starts_with_a_table = is_colvar(options.topology)
     if options.columns is not None or starts_with_a_table:
         if features:
             raise PcavarsError(
-                "--dihedrals, --distances and --contacts need a topology and trajectories, not COLVAR files"
+                "features such as --dihedrals, --distances and --centres need a topology and trajectories, "
+                "not COLVAR files"
             )
         features = Columns(options.columns or ())
-        topology = None  # one before the COLVAR files is harmless, and is passed over
         if starts_with_a_table:
             data = [options.topology, *options.trajectories]
+    else:
+        data, topology, inferred = sort_files([options.topology, *options.trajectories])
 
     fit = options.fit
     if fit is None:
         fit = not options.no_fit
-    return {
+    settings = {
         "data": data,
         "topology": topology,
         "fit": fit,
         "pbc": not options.nopbc,
         "features": features or None,
         "weights": weights,
-        **shared.keywords(options, "select", "target", "mass_weighted", "index", "max_features"),
+        **shared.keywords(options, "select", "chain", "fit_core", "target", "mass_weighted", "index", "max_features"),
         **shared.keywords(options, "length_units", "match", "timestep", "format", "keep_repeats", "separate"),
     }
+    return settings, inferred

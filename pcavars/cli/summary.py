@@ -1,12 +1,15 @@
 """What a command prints after it has written a model folder."""
 
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, method_lines, table_lines
 from pcavars.cv.diagnostics.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
+from pcavars.cv.estimators.base import Results
+from pcavars.cv.estimators.common_atoms import first_lines_of
 from pcavars.cv.estimators.tica import scanned_timescales
 from pcavars.cv.model.model import Model
 from pcavars.support.aliases import Floats
@@ -34,10 +37,50 @@ def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY", sc
         print(f"\nWeights: {model.info['weighing']}")
     for line in method_lines(model):
         print(f"\n{line}.")
-    if scores is not None and "states" not in model.info and has_unjoined_states(scores, model.info["run_lengths"]):
+    _print_paragraph([])
+    if "core" in model.info:
+        print(f"\nFitted on the rigid core: {model.info['core']}.")
+    is_one_system = not model.info.get("structure_runs") and len(model.info.get("systems", ())) < 2
+    may_lack_transitions = is_one_system and "states" not in model.info
+    if scores is not None and may_lack_transitions and has_unjoined_states(scores, model.info["run_lengths"]):
         print(f"\nNo run made a transition between the states. {TRY_A_DISCRIMINANT}.")
     print(f"\nWrote {number_of(model.n_components, 'component')} of {model.space.size} features to {folder}. Next:")
     _print_next_commands(model, folder, trajectory)
+
+
+def print_data_summary(results: Results, topologies: Sequence[str]) -> None:
+    """Print how many runs, files and frames were read, which files were taken as `topologies`, and what was matched."""
+    info = results.model.info
+    origins = results._origins  # noqa: SLF001
+    assert origins is not None
+    lengths = info["run_lengths"]
+    structure_runs = info.get("structure_runs", [])
+    n_runs = len(lengths) - len(structure_runs)
+    contents = []
+    if structure_runs:
+        contents.append(number_of(sum(lengths[run] for run in structure_runs), "structure"))
+    if n_runs:
+        contents.append(number_of(n_runs, "run"))
+    if len(info.get("systems", ())) > 1:
+        contents[-1] += f" of {len(info['systems'])} systems"
+    files = number_of(len(origins.files), "file")
+    line = f"Read {number_of(sum(lengths), 'frame')} from {files}: {' and '.join(contents)}."
+    files_by_run = np.split(origins.file_numbers, np.cumsum(lengths)[:-1])
+    if any(np.ptp(numbers) for numbers in files_by_run):
+        line += " Files that continue each other were joined; --separate keeps them apart."
+    print(line)
+    if topologies:
+        role = "a topology, and not as a frame" if len(topologies) == 1 else "topologies, and not as frames"
+        print(f"Took {listing(topologies)} as {role}.")
+    for line in [*first_lines_of(info.get("matching", [])), *first_lines_of(info.get("left_out", []))]:
+        print(line)
+    print()
+
+
+def _print_paragraph(lines: Sequence[str]) -> None:
+    """Print some lines after a blank one; nothing if there are none."""
+    if lines:
+        print("", *lines, sep="\n")
 
 
 def _print_scanned_timescales(model: Model) -> None:

@@ -13,6 +13,7 @@ from pcavars.cv.diagnostics.verdict import has_unjoined_states
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.surfaces.result import FreeEnergy
 from pcavars.pages import plots
+from pcavars.pages.ensemble_plot import named_scores
 from pcavars.pages.fes_page import free_energy_page
 from pcavars.pages.page import Plot, page
 from pcavars.support.aliases import Data, Floats, PathLike
@@ -89,10 +90,16 @@ def _facts(evidence: Evidence) -> Iterator[tuple[str, str]]:
     if "lag" in model.info:
         yield "Lag", f"{model.info['lag']} frames, {model.info['lag_time']:g} {model.info['time_unit']}"
     yield from model.space.report_rows()
+    if "core" in model.info:
+        yield "Rigid core", model.info["core"]
     if evidence.lengths:
         yield "Frames", f"{sum(evidence.lengths)} in {number_of(len(evidence.lengths), 'run')}"
     if "trajectories" in model.info:
         yield "Built from", listing(Path(path).name for path in model.info["trajectories"])
+    for title, key in (("Matching", "matching"), ("Left out", "left_out")):
+        if model.info.get(key):
+            first, *details = (line.strip() for line in model.info[key])
+            yield title, f"{first} {'; '.join(details)}"
 
 
 def _mode_plots(evidence: Evidence, diagnostics: Diagnostics) -> Iterator[Plot]:
@@ -158,14 +165,25 @@ def _score_plots(evidence: Evidence, values: Floats, temperature: float) -> Iter
     `values` (T, k + 1) has each frame's scores, and then its residual.
     """
     model = evidence.model
-    figure = plots.scores(model, values, evidence.times, evidence.lengths, evidence.time_unit)
-    yield Plot("Scores", "A well-sampled component sweeps over its range many times.", figure)
+    is_pooled = bool(evidence.structure_runs) or len(evidence.simulated_systems) > 1
+    if is_pooled:
+        caption = (
+            "Each structure and each system is marked by its name; in a crowd, those that stand out most. The points "
+            "are no sample of one equilibrium, so their density has no thermodynamic meaning."
+        )
+        figure = named_scores(model, values, evidence.lengths, evidence.run_names, evidence.structure_runs)
+        yield Plot("Structures and systems", caption, figure)
+
+    in_time = evidence.without_structures()
+    if in_time.values is not None:
+        figure = plots.scores(model, in_time.values, in_time.times, in_time.lengths, in_time.time_unit)
+        yield Plot("Scores", "A well-sampled component sweeps over its range many times.", figure)
 
     if "states" in model.info:
         caption = "The lines are the states' means. The peaks should not overlap."
         yield Plot("States", caption, plots.separation(model, values))
 
-    if model.n_components == 1:
+    if model.n_components == 1 or is_pooled:
         return
     if has_unjoined_states(values[:, :-1], evidence.lengths):
         caption = (

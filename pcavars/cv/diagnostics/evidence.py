@@ -8,14 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcavars.cv.estimators.pool import Pool
 from pcavars.cv.estimators.preparation import RECORDED_OPTIONS, common_time_unit
 from pcavars.cv.frames.opening import open_runs_for
+from pcavars.cv.frames.own_box import features_of
 from pcavars.cv.loading import MODEL_FILE, load, source_file, training_projection
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of
+from pcavars.cv.spaces.coordinates import Coordinates
+from pcavars.cv.spaces.internal import Internal
 from pcavars.io.execution.local import LocalEngine
+from pcavars.io.formats.structures.survey import survey
 from pcavars.io.snapshots import Snapshots
+from pcavars.io.topology.topology import Topology
 from pcavars.io.trajectory.continuity import in_one_time_unit
+from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Data, Floats
 from pcavars.support.errors import PcavarsError, collected_warnings, warn
@@ -93,8 +100,15 @@ def gather_evidence(source: Any, data: Data = None, options: ReadOptions | None 
     recorded = _recorded_evidence(source)
     if data is None:
         return _with_training_features(recorded)
-    given = _read_frames(recorded, data, options or ReadOptions())
+    runs = open_runs_for(projector_of(recorded.model), data, options or ReadOptions(), LocalEngine())
+    given = _read_frames(recorded, runs)
+    structure_runs = [number for number, run in enumerate(runs) if _has_no_time(run)]
+    if structure_runs:
+        names = [run.name if _has_no_time(run) else "the trajectories" for run in runs]
+        given = given._replace(run_names=names, structure_runs=structure_runs)
     if _same_frames(given, recorded):
+        if list(given.lengths) == list(recorded.lengths):
+            given = given._replace(run_names=recorded.run_names, structure_runs=recorded.structure_runs)
         return given._replace(weights=recorded.weights)
     if recorded.model.info.get("weighted"):
         warn("the model's weights belong to its own frames. These are others, and all count alike")
@@ -113,19 +127,48 @@ def _with_training_features(recorded: Evidence) -> Evidence:
     if not paths or lacks_weights or not all(Path(path).is_file() for path in paths):
         return recorded
     try:
-        settings = {name: info[name] for name in RECORDED_OPTIONS if name in info}
-        options = ReadOptions(slice(*info["slice"]), **settings)
         with collected_warnings():  # the build gave them
-            read_again = _read_frames(recorded, paths, options)
+            read_again = _read_frames(recorded, _training_runs(recorded.model))
     except PcavarsError as error:
         warn(f"cannot use the model's own trajectories: {error}")
         return recorded
     if recorded.values is None:
-        return read_again
+        return _with_run_names(read_again)
     if not _same_frames(read_again, recorded):
         warn("cannot use the model's own trajectories: they have changed since it was built")
         return recorded
     return recorded._replace(features=read_again.features, stride=read_again.stride, lengths=read_again.lengths)
+
+
+def _training_runs(model: Model) -> list[Run]:
+    """Open the files from which a model was built, as its `info` has recorded them."""
+    info = model.info
+    paths = info["trajectories"]
+    # Folders that do not say whether files were joined are from a release that never joined them.
+    settings: dict[str, Any] = {"separate": True} | {name: info[name] for name in RECORDED_OPTIONS if name in info}
+    options = ReadOptions(slice(*info["slice"]), **settings)
+    if "topologies" not in info or not isinstance(model.space, Coordinates | Internal):
+        return open_runs_for(projector_of(model), paths, options, LocalEngine())
+    pairs = zip(paths, info["topologies"], strict=True)
+    topologies = [os.path.normpath(Path(path).parent / topology) for path, topology in pairs]
+    pool = Pool(paths, topologies, Topology(topologies[0]), options, LocalEngine(), info.get("chain"))
+    if len(pool.match(model.space.selection.table["index"])):
+        raise PcavarsError("they have changed since it was built")
+    return pool.open(model.space)
+
+
+def _has_no_time(run: Run) -> bool:
+    """Tell whether a run is a single structure, or the models of an experiment."""
+    structure = survey(run.name)
+    return structure is not None and (structure.is_single or structure.is_experimental)
+
+
+def _with_run_names(evidence: Evidence) -> Evidence:
+    """Add what the model has recorded of its runs' structures and systems, if the evidence has those very runs."""
+    info = evidence.model.info
+    if "run_names" not in info or list(evidence.lengths) != info["run_lengths"]:
+        return evidence
+    return evidence._replace(run_names=info["run_names"], structure_runs=info["structure_runs"])
 
 
 def _recorded_evidence(source: Any) -> Evidence:
@@ -147,7 +190,7 @@ def _recorded_evidence(source: Any) -> Evidence:
     lengths = info.get("run_lengths", [])
     if sum(lengths) != len(evidence.values):
         lengths = [len(evidence.values)]
-    return evidence._replace(lengths=lengths, time_unit=info.get("time_unit", "ps"))
+    return _with_run_names(evidence._replace(lengths=lengths, time_unit=info.get("time_unit", "ps")))
 
 
 def _with_stored_projection(evidence: Evidence, model_file: Path) -> Evidence:
@@ -168,18 +211,17 @@ def _same_frames(first: Evidence, second: Evidence) -> bool:
     return bool(score_differences.max() <= _SAME_SCORES * np.abs(first.values).max())
 
 
-def _read_frames(evidence: Evidence, data: Data, options: ReadOptions) -> Evidence:
-    """Read the frames of `data`, and return their times, scores and features under the model and name of `evidence`."""
+def _read_frames(evidence: Evidence, runs: list[Run]) -> Evidence:
+    """Read the frames of the runs, and return their times, scores and features, for the model of `evidence`."""
     model = evidence.model
     projector = projector_of(model)
     engine = LocalEngine()
-    runs = open_runs_for(projector, data, options, engine)
     lengths = [len(run) for run in runs]
     stride = math.ceil(8 * model.space.size * sum(lengths) / _FEATURE_BYTES)
 
     def evaluate(frames: Snapshots) -> tuple[Floats, Floats, Floats]:
         """Return the times of some frames, their scores and residuals, and their features less the origin."""
-        offsets = projector.offsets(frames)
+        offsets = features_of(model.space, frames) - model.origin
         return frames.times, projector.values_at(offsets), offsets
 
     times = []

@@ -36,7 +36,11 @@ def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | Non
     on_method = [f"{line}." for line in method_lines(model)]
     if "separations" in model.info:  # its runs are meant to stay apart, and its halves say nothing about it
         return on_method
-    sentences = _on_convergence(evidence, cosines, halves)
+    in_time = evidence.without_structures()
+    sentences = []
+    if in_time.values is not None or not evidence.structure_runs:
+        sentences += _on_convergence(in_time, cosines, halves)
+    sentences += _on_pooling(evidence)
     explained = model.explained_variance.sum()
     if np.isfinite(explained):
         sentences.append(
@@ -47,6 +51,26 @@ def verdict(evidence: Evidence, cosines: Floats | None, halves: Comparison | Non
         sentences.append(
             "The frames come from a biased run. The cosine content describes that run, and everything else is "
             "reweighted."
+        )
+    return sentences
+
+
+def _on_pooling(evidence: Evidence) -> list[str]:
+    """Return a sentence on the structures among the frames, and one on several systems, where there are any."""
+    sentences = []
+    structures = number_of(sum(evidence.lengths[run] for run in evidence.structure_runs), "structure")
+    systems = evidence.simulated_systems
+    if evidence.structure_runs and systems:
+        sentences.append(f"The tests of convergence leave out the {structures}, for which there is no order in time.")
+    elif evidence.structure_runs:
+        sentences.append(
+            f"This is an ensemble of {structures} without time, so there is no convergence to test. The components "
+            "show how these structures differ, and not how likely each is."
+        )
+    if len(systems) > 1:
+        sentences.append(
+            f"The frames are of {len(systems)} systems, so the components mix the differences between those with the "
+            "motion of each, and each system counts by its number of frames."
         )
     return sentences
 
@@ -93,7 +117,7 @@ def _signs_of_poor_sampling(
     jumps = describe_jumps(scores[:, None], evidence.lengths)
     if jumps:
         yield f"{jumps[0].upper()}{jumps[1:]}. That leaves PCA as it is, but not cosine content and timescales."
-    if _lacks_transitions(scores, evidence.lengths):
+    if len(evidence.simulated_systems) < 2 and _lacks_transitions(scores, evidence.lengths):
         yield (
             f"{label} separates states between which no run made a transition. That suits a bias, but their "
             f"populations and the eigenvalue only reflect the lengths of the runs. {TRY_A_DISCRIMINANT}."

@@ -11,7 +11,7 @@ def require_feature_limit(max_features: object, space: Space) -> None:
     """Raise unless `max_features` is a whole number from 1, and the space has features that can be chosen singly."""
     if not isinstance(space, ScalarSpace):
         raise PcavarsError(
-            "--max-features chooses among distances, dihedrals, contacts or columns. For atoms, use --select"
+            "--max-features chooses among features such as distances, dihedrals or columns. For atoms, use --select"
         )
     if not isinstance(max_features, int | np.integer) or max_features < 1:
         raise PcavarsError(f"expected a whole number of features from 1, found {max_features!r}")

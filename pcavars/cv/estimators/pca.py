@@ -42,7 +42,7 @@ class PCA(Estimator):
     It also takes all keywords of `DataSettings`, which say what to analyse.
 
     Attributes:
-        n_components: How many components to keep, or "all". The default is 2.
+        n_components: How many components to keep, or "all". The default is 2, or 1 for one feature or two frames.
         variance: In place of a number, keep the fewest components that explain this share of the variance (0 to 1).
         solver: The eigensolver. By default the shape of the data decides.
     """
@@ -62,7 +62,7 @@ class PCA(Estimator):
             return min(n_frames - 1, n_features)
         if self.variance is not None:
             return None
-        return self.n_components or _DEFAULT_COUNT
+        return self.n_components or min(_DEFAULT_COUNT, n_features, n_frames - 1)
 
     def _solver_name(self, n_frames: int, n_features: int, engine: Engine) -> str:
         """Return the name of the eigensolver: the user's choice if it can run, or the one for data of this size."""

@@ -2,14 +2,18 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcavars.cv.estimators.common_atoms import residues_in_words
 from pcavars.cv.estimators.moments import centre
 from pcavars.cv.estimators.settings import DataSettings
 from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.features.coordinates import fit_frames, read_structure
+from pcavars.cv.features.core import with_core_fit
+from pcavars.cv.frames.own_box import features_of
 from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.reweighting.frames import frame_weights
@@ -25,7 +29,16 @@ from pcavars.support.errors import PcavarsError
 from pcavars.support.items import as_list
 
 # What `info` keeps of how the trajectories were read, so that they can be read again.
-RECORDED_OPTIONS = ("length_units", "match", "timestep", "format", "keep_repeats", "by_walker", "separate")
+RECORDED_OPTIONS = (
+    "length_units",
+    "match",
+    "timestep",
+    "format",
+    "keep_repeats",
+    "by_walker",
+    "separate",
+    "file_states",
+)
 _SINGLE_PRECISION = 3e-7  # relative noise of stored coordinates, with a margin
 _DOUBLE_PRECISION = 1e-14  # relative noise of a feature from which its mean was subtracted
 
@@ -101,12 +114,15 @@ def load_features(
         weighing = frame_weights(settings.weights, setup.runs, setup.judge(engine))
     runs = in_one_time_unit(setup.runs)
     space = setup.space
+    target = setup.target
     if isinstance(space, Coordinates):
-        data, target = _load_positions(space, settings.target, runs, plan, options, engine)
+        if target is None and settings.target is not None:
+            target = read_structure(settings.target, space, options)
+        data = _load_positions(space, runs, plan, engine)
     else:
-        data = engine.load(runs, space.features, space.size, plan.working_bytes, plan.longest_lag)
+        data = engine.load(runs, partial(features_of, space), space.size, plan.working_bytes, plan.longest_lag)
     try:
-        info = _data_info(settings, setup.runs, options, data)
+        info = _data_info(settings, setup.runs, options, data) | dict(setup.info)
         if weighing is not None:
             data.weights = weighing.weights
             if weighing.rule:
@@ -117,6 +133,9 @@ def load_features(
             noise = (_SINGLE_PRECISION * np.abs(first_row).max()) ** 2
         if isinstance(space, Coordinates):
             info["typical_step"] = typical_step(first_row.reshape(-1, 3))
+            if settings.fit_core:
+                space = with_core_fit(data, space)
+                info["core"] = residues_in_words(space.selection.table, space.fit_weights > 0)
             space = fit_frames(data, space, target)
         mean, variances = centre(data)
         features = CentredFeatures(data, space, mean, variances, setup.masses, noise, info)
@@ -138,23 +157,15 @@ def _require_memory(setup: TrainingSetup, plan: ResourcePlan, engine: Engine) ->
         )
 
 
-def _load_positions(
-    space: Coordinates, target: Any, runs: list[Run], plan: ResourcePlan, options: ReadOptions, engine: Engine
-) -> tuple[Dataset, Floats | None]:
-    """Read the whole, unfitted positions of the space's N atoms in the runs, and in the user's `target` structure.
-
-    Return one row of 3N numbers for each frame, and the target's positions (N, 3), or None if there is no target.
-    """
-    target_positions = None
-    if target is not None:
-        target_positions = read_structure(target, space, options)
+def _load_positions(space: Coordinates, runs: list[Run], plan: ResourcePlan, engine: Engine) -> Dataset:
+    """Read the whole, unfitted positions of the space's N atoms in the runs, as one row of 3N numbers a frame."""
     width = 3 * len(space.selection)
 
     def as_rows(frames: Snapshots) -> Floats:
         """Make the molecules of some frames whole, and return each frame's positions as one row."""
         return space.whole(frames).reshape(-1, width)
 
-    return engine.load(runs, as_rows, width, plan.working_bytes, plan.longest_lag), target_positions
+    return engine.load(runs, as_rows, width, plan.working_bytes, plan.longest_lag)
 
 
 def _data_info(settings: DataSettings, runs: list[Run], options: ReadOptions, data: Dataset) -> dict[str, Any]:
@@ -169,10 +180,12 @@ def _data_info(settings: DataSettings, runs: list[Run], options: ReadOptions, da
     if not are_files or not isinstance(options.frames, slice):
         return info
     info["trajectories"] = [os.path.abspath(entry) for entry in entries]
+    if settings.chain is not None:
+        info["chain"] = settings.chain
     info["slice"] = _slice_as_json(options.frames)
     for name in RECORDED_OPTIONS:
         value = getattr(options, name)
-        if value or name == "length_units":
+        if value or name in ("length_units", "separate"):
             info[name] = value
     return info
 

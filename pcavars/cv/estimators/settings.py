@@ -21,16 +21,20 @@ class DataSettings:
     Attributes:
         data: A Universe, an AtomGroup, a path, an array, or a list of these with one entry for each run. Arrays hold
             positions (T, atoms, 3) in nm, or features (T, m). The files of a Universe count as separate runs.
-        topology: A file or a Universe that names the atoms of paths and arrays.
+        topology: A file or a Universe that names the atoms of paths and arrays. For several systems, a list with one
+            for each entry of the data, or None for an entry that names its own. Selections are made in the first.
         select: The atoms to analyse: an MDAnalysis selection, a group of the `index` file, an AtomGroup or indices. The
             default is the protein's C-alpha atoms, or all atoms of an AtomGroup or of an array without topology.
         fit: True to superpose the frames on the selection, False for no fit, or another selection.
+        fit_core: Fit only on the rigid core, which is sought among the atoms of `fit`.
+        chain: The chain to take from each structure or topology that has several.
         target: A structure to fit to, in place of the iterated mean.
         mass_weighted: Whether to weight the modes and the fit by the masses.
         masses: One mass in u for each atom of the system, in place of the topology's.
         pbc: Whether to make molecules whole across a periodic box.
         box: The box of an array in nm, with shape (3,), (3, 3) or (T, 3, 3).
-        features: `Dihedrals`, `Distances`, `Contacts`, a list of these, or `Columns`, in place of coordinates.
+        features: `Dihedrals`, `Distances`, `Contacts`, `Centres`, `NativeContacts`, a list of these, or `Columns`,
+            in place of coordinates.
         weights: One number for each frame, or `BiasWeights` to reweight a biased run.
         index: A GROMACS index file.
         length_units: The unit of XYZ files, which is Angstrom unless given.
@@ -47,6 +51,8 @@ class DataSettings:
     topology: Any = None
     select: Any = None
     fit: Any = True
+    fit_core: bool = False
+    chain: str | None = None
     target: Any = None
     mass_weighted: bool = False
     masses: Any = field(default=None, repr=False)

@@ -1,20 +1,31 @@
 """From an estimator's settings to a space and open runs."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcavars.cv.estimators.common_atoms import (
+    LimitedTopology,
+    first_lines_of,
+    inference_lines,
+    left_out_lines,
+    why_lacking,
+    with_common_torsions,
+)
+from pcavars.cv.estimators.members import in_chain
+from pcavars.cv.estimators.pool import Pool, topology_of_each
 from pcavars.cv.estimators.settings import DataSettings
 from pcavars.cv.features.coordinates import unplaced_space
 from pcavars.cv.features.requests import Columns, argument_space, internal_space
 from pcavars.cv.features.wholeness import with_walk, with_whole_pairs
-from pcavars.cv.frames.opening import open_runs, open_table, warn_if_rescaled, with_tear_watch
+from pcavars.cv.frames.opening import open_runs, open_table, warn_if_rescaled
 from pcavars.cv.spaces.base import Space
 from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.io.atoms import NO_ATOMS
+from pcavars.cv.spaces.internal import Internal
+from pcavars.io.atoms import NO_ATOMS, describe
 from pcavars.io.execution.engine import Engine
 from pcavars.io.formats.tables.colvar import is_colvar
 from pcavars.io.snapshots import Snapshots
@@ -24,7 +35,7 @@ from pcavars.io.trajectory.readers import XyzReader
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import FrameSource, ReadOptions
 from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import PcavarsError, collected_warnings
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, warn
 from pcavars.support.items import as_list, is_mdanalysis, numeric_array
 
 _SHORTEST_BOND = 0.1  # nm
@@ -38,12 +49,16 @@ class TrainingSetup(NamedTuple):
         runs: The frames to read.
         masses: The masses (D,) that weight the features.
         most_solved: If not zero, the method sees at most this many features at once.
+        info: What the model will record of how structures and systems were pooled.
+        target: The user's structure to fit to (N, 3) in nm, if it had to be matched by sequence.
     """
 
     space: Space
     runs: list[Run]
     masses: Floats
     most_solved: int = 0
+    info: Mapping[str, Any] = {}
+    target: Floats | None = None
 
     @property
     def n_frames(self) -> int:
@@ -60,7 +75,14 @@ class TrainingSetup(NamedTuple):
 
     def judge(self, engine: Engine) -> ValueJudge:
         """Return what tells, from the features of some frames, whether the rows of a table belong to those frames."""
+        if "matching" in self.info:
+            return ValueJudge(partial(_features_without_helpers, self.space), engine)
         return ValueJudge(self.space.rough_features, engine)
+
+
+def _features_without_helpers(space: Space, frames: Snapshots) -> Floats:
+    """Compute the rough features (T, D) of frames of any system. The helper atoms differ from one to the next."""
+    return space.rough_features(frames._replace(positions=frames.positions[:, : len(space.selection)]))
 
 
 def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> TrainingSetup:
@@ -76,14 +98,25 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Trai
     if is_table:
         return _set_up_columns(settings, entries, options, engine)
 
-    topology, selected = choose_atoms(first, settings.topology, settings.select, settings.index)
+    topologies = topology_of_each(entries, settings.topology)
+    given_topology = settings.topology
+    if isinstance(given_topology, list | tuple):
+        given_topology = given_topology[0]
+    topology, selected = choose_atoms(first, given_topology, settings.select, settings.index)
     first_group = None
-    if is_mdanalysis(first) and settings.topology is None:
+    if is_mdanalysis(first) and given_topology is None:
         first_group = first.atoms
-    sources = [FrameSource(entry, first_group) for entry in entries]
+    pool = Pool(entries, topologies, topology, options, engine, settings.chain, first_group)
+    if settings.chain is not None:
+        table = topology.table(np.arange(len(topology)))
+        others = np.flatnonzero(~in_chain(table, settings.chain, topology.name))
+        topology, selected = _without(topology, selected, others, "--chain asks for another chain")
     if settings.features is not None:
-        return _set_up_internal(settings, sources, topology, selected, options, engine)
-    return _set_up_coordinates(settings, sources, topology, selected, options, engine)
+        return _set_up_internal(settings, pool, topology, selected)
+    setup = _set_up_coordinates(settings, pool, topology, selected)
+    if options.length_units is None and isinstance(setup.space, Coordinates):
+        _warn_of_xyz_in_nm(setup.runs[0], setup.space, engine)
+    return setup
 
 
 def _is_table(settings: DataSettings, first_entry: Any) -> bool:
@@ -101,9 +134,9 @@ def _refuse_coordinate_settings(settings: DataSettings, is_table: bool) -> None:
     """Raise if a setting is given that applies only to coordinates, for features that are columns or internal ones."""
     if settings.mass_weighted:
         setting = "mass weighting"
-    elif not isinstance(settings.fit, bool) or settings.target is not None:
+    elif not isinstance(settings.fit, bool) or settings.target is not None or settings.fit_core:
         setting = "a fit"
-    elif is_table and settings.select is not None:
+    elif is_table and (settings.select is not None or settings.chain is not None):
         setting = "a selection"
     else:
         return
@@ -123,52 +156,85 @@ def _set_up_columns(settings: DataSettings, entries: list[Any], options: ReadOpt
 
 
 def _set_up_internal(
-    settings: DataSettings,
-    sources: list[FrameSource],
-    topology: Topology,
-    selected: Callable[..., Ints],
-    options: ReadOptions,
-    engine: Engine,
+    settings: DataSettings, pool: Pool, topology: Topology, selected: Callable[..., Ints]
 ) -> TrainingSetup:
-    """Choose the requested distances, angles and contacts as the features, and open the runs in `sources`.
+    """Choose the requested distances, angles and contacts that all members of the pool have, and open their runs.
 
     `selected` gives the indices of the selected atoms in the `topology`.
     """
     requests: Any = settings.features
     if not isinstance(requests, list | tuple):
         requests = [requests]
-    first_frame = partial(first_frame_of, sources[0], topology, options, engine)
-    space = internal_space(requests, topology, selected, settings.pbc, first_frame)
+    space = internal_space(requests, topology, selected, settings.pbc, pool.first_frame)
+    asked = space.selection.table["index"]
+    missing = pool.match(asked)
+    requests, remarks = with_common_torsions(requests, space, pool, missing)
+    if len(missing) or remarks:
+        common, selected = _without(topology, selected, missing, why_lacking(pool, asked))
+        with collected_warnings():  # they were given the first time
+            space = internal_space(requests, common, selected, settings.pbc, pool.first_frame)
+    listed = np.intersect1d(space.selection.table["index"], missing)
+    if len(listed):
+        atoms = listing(map(describe, topology.table(listed)))
+        raise PcavarsError(f"the features need {atoms} of {topology.name}, but {why_lacking(pool, listed)}")
     if settings.pbc:
-        space = with_whole_pairs(space, topology, first_frame)
-    runs = open_runs(sources, space.selection, (), options, engine)
-    return TrainingSetup(space, with_tear_watch(runs, space), np.ones(space.size))
+        space = with_whole_pairs(space, topology, pool.first_frame)
+    return _pooled_setup(space, np.ones(space.size), pool, remarks)
 
 
 def _set_up_coordinates(
-    settings: DataSettings,
-    sources: list[FrameSource],
-    topology: Topology,
-    selected: Callable[..., Ints],
-    options: ReadOptions,
-    engine: Engine,
+    settings: DataSettings, pool: Pool, topology: Topology, selected: Callable[..., Ints]
 ) -> TrainingSetup:
-    """Choose the positions of the selected atoms as the features, and open the runs in `sources`.
+    """Choose the positions of the selected atoms that all members of the pool have, and open their runs.
 
     `selected` gives the indices of those atoms in the `topology`.
     """
-    if settings.fit is False and settings.target is not None:
-        raise PcavarsError("a fit target was given, but no fit. Drop one of the two")
+    if settings.fit is False and (settings.target is not None or settings.fit_core):
+        asked = "a fit on the core was asked for" if settings.fit_core else "a fit target was given"
+        raise PcavarsError(f"{asked}, but no fit. Drop one of the two")
     if settings.masses is not None and not settings.mass_weighted:
         raise PcavarsError("masses were given without mass_weighted=True")
     space, masses = coordinate_space(topology, selected(), settings.fit, settings.mass_weighted, settings.masses)
+    atoms = space.selection.table["index"]
+    missing = pool.match(atoms, settings.target)
+    if len(missing):
+        reason = why_lacking(pool, atoms)
+        if len(atoms) - len(missing) < 3 and space.is_fitted:
+            raise PcavarsError(f"a fit needs at least 3 atoms that all structures and systems have, but {reason}")
+        common, selected = _without(topology, selected, missing, reason)
+        with collected_warnings():  # they were given the first time
+            space, masses = coordinate_space(common, selected(), settings.fit, settings.mass_weighted, settings.masses)
     if settings.pbc:
-        first_frame = partial(first_frame_of, sources[0], topology, options, engine)
-        space = with_walk(space, topology, first_frame)
-    runs = open_runs(sources, space.selection, (), options, engine)
-    if options.length_units is None:
-        _warn_of_xyz_in_nm(runs[0], space, engine)
-    return TrainingSetup(space, with_tear_watch(runs, space), masses)
+        space = with_walk(space, topology, pool.first_frame)
+    setup = _pooled_setup(space, masses, pool, [])
+    if pool.target is None:
+        return setup
+    run = pool.open_member(pool.target, space)[0]
+    frame, _ = run.inspected(run.first(), 0)
+    return setup._replace(target=frame.positions[0])
+
+
+def _without(
+    topology: Topology, selected: Callable[..., Ints], excluded: Ints, reason: str
+) -> tuple[Topology, Callable[..., Ints]]:
+    """Return a topology and its function `selected` without the `excluded` atoms. Errors will give this `reason`."""
+    limited = LimitedTopology(topology, excluded, reason)
+    return limited, lambda *usual: limited.limited(selected(*usual))
+
+
+def _pooled_setup(space: Coordinates | Internal, masses: Floats, pool: Pool, remarks: list[str]) -> TrainingSetup:
+    """Open the pool's runs for a space, and note how they were pooled. `remarks` tell of left-out features."""
+    runs = pool.open(space)
+    info = pool.describe_runs(runs)
+    if pool.has_foreign_members:
+        info["matching"] = inference_lines(pool)
+        info["left_out"] = [*left_out_lines(pool), *remarks]
+    topologies = pool.stored_topologies()
+    if info and topologies:
+        info["topologies"] = topologies
+    if info.get("left_out"):
+        warn("\n".join(first_lines_of(info["left_out"])))
+    return TrainingSetup(space, runs, masses, info=info)
 
 
 def _warn_of_xyz_in_nm(run: Run, space: Coordinates, engine: Engine) -> None:

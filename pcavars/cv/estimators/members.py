@@ -89,7 +89,8 @@ def list_members(entries: Sequence[Any], topologies: Sequence[Any], first: Topol
     for number, (entry, topology) in enumerate(zip(entries, topologies, strict=True)):
         structure = survey(entry)
         if structure is not None and structure.is_simulated and not structure.is_single:
-            if not same_file(topology, topologies[0]) or len(structure.atoms()) in trajectory_sizes(first):
+            is_of_first = same_file(topology, topologies[0])
+            if not is_of_first or len(structure.atoms()) in trajectory_sizes(first):
                 structure = None
         continues = members and members[-1].structure is None and same_file(members[-1].topology, topology)
         if structure is None and continues:

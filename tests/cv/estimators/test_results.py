@@ -55,7 +55,7 @@ def test_results_show_only_their_first_frames(pca):
 
 def test_the_data_frame_holds_the_times_scores_and_residuals(pca):
     table = pca.to_pandas()
-    assert list(table) == ["run", "frame", "time", "pc1", "pc2", "residual"]
+    assert list(table) == ["run", "frame", "time", "pc1", "pc2", "residual", "file"]
     assert np.array_equal(table["time"], pca.results.times)
     assert np.array_equal(table[["pc1", "pc2"]], pca.projections)
     assert np.array_equal(table["residual"], pca.results.residuals)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pcavars.cli.build_features import feature_lines
 from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, method_lines, table_lines
 from pcavars.cv.diagnostics.verdict import TRY_A_DISCRIMINANT, has_unjoined_states
 from pcavars.cv.estimators.base import Results
@@ -37,7 +38,7 @@ def print_summary(model: Model, folder: Path, trajectory: str = "TRAJECTORY", sc
         print(f"\nWeights: {model.info['weighing']}")
     for line in method_lines(model):
         print(f"\n{line}.")
-    _print_paragraph([])
+    _print_paragraph(feature_lines(model))
     if "core" in model.info:
         print(f"\nFitted on the rigid core: {model.info['core']}.")
     is_one_system = not model.info.get("structure_runs") and len(model.info.get("systems", ())) < 2

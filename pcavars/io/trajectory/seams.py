@@ -91,7 +91,7 @@ class Seam(NamedTuple):
     """How a later file goes on from an earlier one.
 
     Attributes:
-        jump: the step across the seam, in units of the largest that those inside the files suggest; 0 for a repeated frame.
+        jump: the step across the seam, in units of the largest to expect inside the files; 0 for a repeated frame.
         n_kept: how many frames of the earlier file come before the first of the later.
     """
 

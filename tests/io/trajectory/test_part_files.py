@@ -2,6 +2,7 @@
 
 import resource
 import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import MDAnalysis
@@ -262,7 +263,7 @@ def test_random_cuts_in_any_order_give_the_frames_of_one_file(frames, rng):
     (whole,) = runs_of(["whole.xtc"])
     for _ in range(10):
         edges = [0, *np.sort(rng.choice(np.arange(1, 241), 8, replace=False)).tolist(), 241]
-        spans = [(start, stop + int(rng.integers(2))) for start, stop in zip(edges[:-2], edges[1:-1], strict=True)]
+        spans = [(start, stop + int(rng.integers(2))) for start, stop in pairwise(edges[:-1])]
         (run,) = runs_of(rng.permutation(cut(frames, [*spans, (edges[-2], 241)])).tolist())
         assert np.array_equal(run.first(len(run)).positions, whole.first(241).positions)
 
@@ -300,6 +301,47 @@ def test_each_run_in_parts_may_have_one_table(frames, rng):
     tables = [write_colvar("a.dat", frames, 0, 241), write_colvar("b.dat", other, 0, 241)]
     parts = cut(frames, REPEATING, "a{}.xtc") + cut(other, THIRDS, "b{}.xtc")
     assert weights_of(parts, tables) == pytest.approx(weights_of(["whole.xtc", "other.xtc"], tables))
+
+
+def test_a_bias_that_grows_through_the_tables_of_parts_is_one_bias(frames):
+    times = np.arange(241.0)
+    length = np.linalg.norm(frames[:, -1] - frames[:, 0], axis=1)
+    hills = 0.2 * np.exp(-0.5 * ((length[:, None] - length) / 0.02) ** 2)
+    bias = np.tril(hills[:, 1:], -2).sum(axis=1)
+    write_table("HILLS", "time d sigma_d height biasf", times[1:], length[1:], *np.tile([[0.02], [0.2], [-1]], 240))
+    write_table("whole.dat", "time d m.bias", times, length, bias)
+    tables = [write_table(f"{a}.dat", "time d m.bias", times[a:b], length[a:b], bias[a:b]) for a, b in THIRDS]
+    with warnings.catch_warnings(action="ignore"):
+        whole, parts = (
+            pca(data, weights=pcavars.BiasWeights(files, 300, hills="HILLS")).run(30).results
+            for data, files in (("whole.xtc", "whole.dat"), (cut(frames, THIRDS), tables))
+        )
+    assert parts.weights == pytest.approx(whole.weights)
+    assert parts.model.info["weighing"] == whole.model.info["weighing"]
+
+
+def test_windows_that_follow_each_other_keep_their_own_restraints(frames):
+    length = np.linalg.norm(frames[:, -1] - frames[:, 0], axis=1)
+    tables = []
+    for start, stop in (0, 120), (120, 241):
+        own = length[start:stop]
+        centre = round(own.mean(), 3)
+        Path(f"w{start}").mkdir()
+        lines = [
+            "d: DISTANCE ATOMS=1,8",
+            f"r: RESTRAINT ARG=d AT={centre} KAPPA=5000",
+            "PRINT ARG=d,r.bias FILE=COLVAR",
+        ]
+        saved(f"w{start}/plumed.dat", "\n".join(lines) + "\n")
+        energy = 2500 * (own - centre) ** 2
+        tables.append(write_table(f"w{start}/COLVAR", "time d r.bias", np.arange(start, stop), own, energy))
+    files = cut(frames, [(0, 120), (120, 241)])
+    with warnings.catch_warnings(action="ignore"):
+        joined, apart = (
+            pca(files, weights=pcavars.BiasWeights(tables, 300), separate=separate).run().results.weights
+            for separate in (False, True)
+        )
+    assert joined == pytest.approx(apart)
 
 
 def test_tables_in_parts_are_one_run_of_data(frames):

@@ -31,7 +31,9 @@ def configure(parser: Parser) -> None:
         "-n", "--n-components", type=values.positive, metavar="K", help="keep the first K components (default: all)"
     )
     parser.add_argument(
-        "--topology", metavar="FILE", help="the topology of the simulated system, for atom numbers and masses"
+        "--topology",
+        metavar="FILE",
+        help="the topology of the simulated system, for atom numbers and masses; a model is moved to that system",
     )
     shared.add_action(parser, what="a folder's plumed.dat")
     shared.add_version(
@@ -69,7 +71,9 @@ def _add_import_flags(parser: Parser) -> None:
     group.add_argument("--average", metavar="FILE", help="the average structure, as a PDB, .npy or text file")
     group.add_argument("--eigenvalues", metavar="FILE", help="the eigenvalues, as a .npy or text file")
     group.add_argument(
-        "--length-units", choices=("nm", "A"), default="nm", help="the length unit of plain arrays (default: nm)"
+        "--length-units",
+        choices=("nm", "A"),
+        help="the length unit of plain arrays (default: found from the topology, the bond lengths or a PDB average)",
     )
 
 
@@ -162,7 +166,7 @@ def _imported_model(reference: "Reference | None", options: Options) -> "Model":
 
 
 def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
-    """Load the source as a model, and keep the components of -n.
+    """Load the source as a model, keep the components of -n, and move it to the system of --topology.
 
     Returns:
         That model; and the projection of its training frames on it, if its folder has them.
@@ -170,6 +174,7 @@ def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
     import numpy as np
 
     from pcavars.cv.estimators.base import Results
+    from pcavars.cv.features.transfer import model_for_system
     from pcavars.cv.loading import load, source_file, training_projection
     from pcavars.cv.model.variable import projector_of
 
@@ -180,6 +185,8 @@ def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
         raise PcavarsError(f"{options.source} is a model already, so {', '.join(flags)} cannot apply")
     whole = load(options.source)
     model = whole.truncated(options.n_components or whole.n_components)
+    if options.topology is not None:
+        model = model_for_system(model, options.topology)
     table = training_projection(source_file(options.source))
     if table is None or table.times is None:
         return model, None

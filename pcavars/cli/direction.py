@@ -14,7 +14,7 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "end",
         metavar="END",
-        help="the structure to which the CV points; if its atoms differ, they are matched by chain, residue and name",
+        help="the structure to which the CV points; only the atoms that both have are used, matched by sequence",
     )
     shared.add_output(parser, "DIR", "the model folder to write")
     parser.add_argument(

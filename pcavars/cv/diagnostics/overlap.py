@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from pcavars.cv.diagnostics.counterparts import Counterparts, counterparts
 from pcavars.cv.model.methods import METHODS
-from pcavars.cv.model.model import Model, coordinates_of, require_model
+from pcavars.cv.model.model import Model, require_model
 from pcavars.cv.spaces.coordinates import RIGID_MOTIONS, Coordinates
-from pcavars.geometry.superpose import best_rotations, centred
-from pcavars.support.aliases import Floats
+from pcavars.geometry.superpose import best_rotations, centred, rigid_motions
+from pcavars.support.aliases import Floats, Ints
 from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
-from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.errors import PcavarsError, listing, warn
 
 _MOST_VECTORS_SHOWN = 12
 _SAME_MASSES = 1e-3  # relative difference
 _NEGLIGIBLE_VARIANCE = 1e-6  # of the total
+_NEGLIGIBLE_LENGTH = 1e-7  # of a unit vector
+_LEAST_KEPT = 0.5  # of a leading vector's squared length
+_LEADING_VECTORS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +34,10 @@ class Comparison(Displayed):
         rmsip: The root mean square inner product, over as many vectors as both have.
         covariance_overlap: From 0 to 1; NaN unless both models are variances along orthogonal vectors in one metric.
         truncated: Whether the covariance overlap used only a part of a spectrum.
+        n_shared: How many atoms, or features, both models have. Only those are compared.
+        only_in_first: The atoms or features that were left out because the second model lacks them, in words.
+        only_in_second: Those that were left out because the first model lacks them.
+        matching: Which chain stands for which, and the mutations; empty if the residues and their numbers are the same.
     """
 
     inner_products: Floats
@@ -37,10 +45,15 @@ class Comparison(Displayed):
     rmsip: float
     covariance_overlap: float
     truncated: bool
+    n_shared: int = 0
+    only_in_first: tuple[str, ...] = ()
+    only_in_second: tuple[str, ...] = ()
+    matching: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes as plain values, which is what ``pcavars compare --json`` prints."""
-        return {**vars(self), "inner_products": self.inner_products.tolist()}
+        left_out = {"only_in_first": list(self.only_in_first), "only_in_second": list(self.only_in_second)}
+        return {**vars(self), "inner_products": self.inner_products.tolist(), **left_out}
 
     def to_pandas(self) -> Any:
         """Return the inner products as a pandas DataFrame.
@@ -65,7 +78,22 @@ class Comparison(Displayed):
             if self.truncated:
                 line += "  (of truncated spectra; build with -n all for the whole)"
             lines.append(line)
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._matching_notes()])
+
+    def _matching_notes(self) -> list[str]:
+        """Return sentences that say how the models were matched, and what was left out because of which."""
+        notes = []
+        if self.matching:
+            notes.append(f"The residues are matched by sequence. In the second model, {self.matching}.")
+        if self.only_in_first or self.only_in_second:
+            notes.append(
+                f"The models differ in their residues, atoms or features. Only the {self.n_shared:,} that both have "
+                "are compared."
+            )
+        for left_out, lacking in ((self.only_in_first, "second"), (self.only_in_second, "first")):
+            if left_out:
+                notes.append(f"Left out, since the {lacking} model lacks them: {listing(left_out)}.")
+        return notes
 
     def _headline(self) -> str:
         """Give the RMSIP and the overlaps in one line."""
@@ -89,12 +117,15 @@ class Comparison(Displayed):
         notes = ["These are the inner products of the first model's vectors (rows) with the second's (columns)."]
         if max(self.inner_products.shape) > _MOST_VECTORS_SHOWN:
             notes.append(f"Only the first {_MOST_VECTORS_SHOWN} of each are shown. to_pandas() gives all.")
-        return notes
+        return notes + self._matching_notes()
 
 
 @names_arguments()
 def compare(first: Model, second: Model, *, n_components: int | None = None) -> Comparison:
-    """Compare the motions of two models of the same atoms or features.
+    """Compare the motions of two models, on the atoms or features that both have.
+
+    Residues are matched by sequence. If any atoms are left out, the vectors are cut down to the others, freed of the
+    rigid motion that this gives them, and normalised again.
 
     Args:
         first: The model whose subspace is to be covered.
@@ -108,38 +139,113 @@ def compare(first: Model, second: Model, *, n_components: int | None = None) -> 
         # Truncating refuses a number that the model lacks.
         first.truncated(n_components)
         second.truncated(n_components)
-    root_masses = np.sqrt(first.masses)
-    second_vectors = _unit_rows(_displacements_aligned_to(first, second) * root_masses)
-    first_vectors = _unit_rows(first.displacements * root_masses)
-    products = first_vectors @ second_vectors.T
+    shared = counterparts(first.space, second.space)
+    first_columns = _columns(first, shared.first)
+    second_columns = _columns(second, shared.second)
+    masses = first.masses[first_columns]
+    first_rows = first.displacements[:, first_columns] * np.sqrt(masses)
+    second_rows = _turned_onto(first, second, shared, second.displacements[:, second_columns]) * np.sqrt(masses)
+    if shared.only_in_first or shared.only_in_second:
+        rigid = _fitted_motions(first, second, first_columns)
+        first_rows = first_rows - first_rows @ rigid @ rigid.T
+        second_rows = second_rows - second_rows @ rigid @ rigid.T
+        _warn_of_lost_motion(first, first_rows[:n_components] / np.sqrt(masses), first_columns, "first")
+        _warn_of_lost_motion(second, second_rows[:n_components] / np.sqrt(masses), second_columns, "second")
 
-    # The vectors need not be orthogonal, so the subspaces are compared by orthonormal bases.
-    first_basis = np.linalg.qr(first_vectors[:n_components].T)[0]
-    second_basis = np.linalg.qr(second_vectors[:n_components].T)[0]
-    squares = (first_basis.T @ second_basis) ** 2
-    shared = min(squares.shape)
+    covariance_overlap = np.nan
+    have_covariances = METHODS[first.method].has_covariance and METHODS[second.method].has_covariance
+    have_variances = np.isfinite(first.eigenvalues).all() and np.isfinite(second.eigenvalues).all()
+    if have_covariances and have_variances and np.allclose(masses, second.masses[second_columns], rtol=_SAME_MASSES):
+        first_units = first_rows / _lengths(first)[:, None]
+        second_units = second_rows / _lengths(second)[:, None]
+        covariance_overlap = _covariance_overlap(first_units, first.eigenvalues, second_units, second.eigenvalues)
+    first_vectors = _unit_rows(first_rows[:n_components])
+    second_vectors = _unit_rows(second_rows[:n_components])
+    n_both = min(len(first_vectors), len(second_vectors))
+    squares = _squared_overlaps(first_vectors, second_vectors)
+    leading_squares = _squared_overlaps(first_vectors[:n_both], second_vectors[:n_both])
     return Comparison(
-        inner_products=products[:n_components, :n_components],
+        inner_products=first_vectors @ second_vectors.T,
         subspace_overlap=float(squares.sum() / len(squares)),
-        rmsip=float(np.sqrt(squares[:shared, :shared].sum() / shared)),
-        covariance_overlap=_covariance_overlap(first, second, products),
+        rmsip=float(np.sqrt(leading_squares.sum() / min(leading_squares.shape))),
+        covariance_overlap=covariance_overlap,
         truncated=not (_has_all_vectors(first) and _has_all_vectors(second)),
+        n_shared=len(shared.first),
+        only_in_first=shared.only_in_first,
+        only_in_second=shared.only_in_second,
+        matching=shared.inferred,
     )
 
 
-def _covariance_overlap(first: Model, second: Model, products: Floats) -> float:
-    """Return the overlap of two models' covariances, from 0 to 1, given the inner `products` of their unit vectors.
+def _columns(model: Model, sites: Ints) -> Ints:
+    """Return the numbers of the features of these sites of a model: three for an atom, and otherwise one."""
+    return np.arange(model.space.size).reshape(-1, model.space.features_per_site)[sites].ravel()
 
-    It is NaN unless both models describe a covariance, and with the same masses.
+
+def _fitted_motions(first: Model, second: Model, columns: Ints) -> Floats:
+    """Return an orthonormal basis (d, r) of the rigid motions that a fit would remove from the first's `columns` (d,).
+
+    Fits on different atoms leave different rigid motions in the atoms that both have, so those are not compared.
     """
-    if not METHODS[first.method].has_covariance or not METHODS[second.method].has_covariance:
-        return np.nan
-    if not np.allclose(first.masses, second.masses, rtol=_SAME_MASSES):
-        return np.nan
-    first_variances = np.maximum(first.eigenvalues, 0)
-    second_variances = np.maximum(second.eigenvalues, 0)
-    total = first_variances.sum() + second_variances.sum()
-    shared = np.sqrt(first_variances) @ products**2 @ np.sqrt(second_variances)
+    if not isinstance(first.space, Coordinates) or not isinstance(second.space, Coordinates):
+        return np.zeros((len(columns), 0))
+    masses = first.masses[columns][::3]
+    fits = (first.space.fit, second.space.fit)
+    if "optimal" in fits:
+        _require_atoms(len(masses), 3)
+        return rigid_motions(first.origin[columns].reshape(-1, 3), masses)
+    if "simple" in fits:
+        _require_atoms(len(masses), 2)
+        return np.kron(np.sqrt(masses / masses.sum())[:, None], np.eye(3))
+    return np.zeros((len(columns), 0))
+
+
+def _require_atoms(n_shared: int, least: int) -> None:
+    """Raise unless the models share the `least` number of atoms that their fit needs."""
+    if n_shared < least:
+        raise PcavarsError(
+            f"the models share only {n_shared} of their atoms, and a fit needs {least}. Build both on the same residues"
+        )
+
+
+def _warn_of_lost_motion(model: Model, kept: Floats, columns: Ints, which: str) -> None:
+    """Warn if most of a leading vector is lost in its cut displacements `kept` (k, d), and raise if all vectors are.
+
+    `columns` (d,) are the features that are kept, and `which` is the model's place, "first" or "second".
+    """
+    shares = (kept**2 @ model.masses[columns]) / _lengths(model)[: len(kept)] ** 2
+    if shares.min() < _NEGLIGIBLE_LENGTH**2:
+        raise PcavarsError(
+            f"{model.labels[shares.argmin()]} of the {which} model moves nothing that both models have. Build both on "
+            "the same atoms or features, or compare fewer components"
+        )
+    leading = zip(model.labels, shares[:_LEADING_VECTORS], strict=False)
+    faint = [f"{share:.0%} of {label}" for label, share in leading if share < _LEAST_KEPT]
+    if faint:
+        warn(f"what both models have holds only {listing(faint)} of the {which} model; the rest is not compared")
+
+
+def _squared_overlaps(first: Floats, second: Floats) -> Floats:
+    """Return the squared inner products between orthonormal bases of the spans of two sets of unit rows."""
+    return (_principal_axes(first)[1] @ _principal_axes(second)[1].T) ** 2
+
+
+def _principal_axes(rows: Floats) -> tuple[Floats, Floats]:
+    """Return the singular values (r,) of rows (k, D), and an orthonormal basis (r, D) of their span.
+
+    Cut vectors need not be orthogonal, nor even independent.
+    """
+    _, lengths, axes = np.linalg.svd(rows, full_matrices=False)
+    is_real = lengths > _NEGLIGIBLE_LENGTH * lengths[0]
+    return lengths[is_real], axes[is_real]
+
+
+def _covariance_overlap(first: Floats, first_variances: Floats, second: Floats, second_variances: Floats) -> float:
+    """Return the overlap, from 0 to 1, of two covariances, each given as rows (k, D) and the variances along them."""
+    first_widths, first_axes = _principal_axes(np.sqrt(np.maximum(first_variances, 0))[:, None] * first)
+    second_widths, second_axes = _principal_axes(np.sqrt(np.maximum(second_variances, 0))[:, None] * second)
+    total = (first_widths**2).sum() + (second_widths**2).sum()
+    shared = first_widths @ (first_axes @ second_axes.T) ** 2 @ second_widths
     squared_distance = np.maximum(total - 2 * shared, 0)
     return float(1 - np.sqrt(squared_distance / total))
 
@@ -156,47 +262,28 @@ def _unit_rows(rows: Floats) -> Floats:
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)
 
 
-def _displacements_aligned_to(first: Model, second: Model) -> Floats:
-    """Return the second model's displacements (m, D) in the orientation of the first.
+def _lengths(model: Model) -> Floats:
+    """Return the mass-weighted lengths (k,) of a model's whole displacements."""
+    return np.sqrt(model.displacements**2 @ model.masses)
 
-    Raise if the models differ in the kind or the number of their features, and warn if only in their names.
+
+def _turned_onto(first: Model, second: Model, shared: Counterparts, displacements: Floats) -> Floats:
+    """Turn the second model's `displacements` (m, d) of the `shared` atoms as its structure must be to fit the first's.
+
+    They stay as they are if they are not of coordinates, or if both models have the same fit and it does not rotate.
     """
     first_space = first.space
     second_space = second.space
-    if first_space.name != second_space.name or first_space.size != second_space.size:
-        raise PcavarsError(
-            f"the models differ in their features: {first_space.size} ({first_space.name}) against "
-            f"{second_space.size} ({second_space.name}). Build both with the same selection"
-        )
-    if isinstance(first_space, Coordinates):
-        return _rotated_displacements(first, second)
-    everything = np.ones(first_space.size, bool)
-    if first_space.names_of(everything) != second_space.names_of(everything):
-        warn("the models' features have different names; they are compared in their order")
-    return second.displacements
-
-
-def _rotated_displacements(first: Model, second: Model) -> Floats:
-    """Return the second model's atomic displacements (m, D), turned as its structure must be to fit the first's.
-
-    They stay as they are if both models have the same kind of fit, and it does not rotate. Warn if the atoms' names
-    differ.
-    """
-    first_space = coordinates_of(first, "a rotation")
-    second_space = coordinates_of(second, "a rotation")
-    first_names = first_space.selection.table["name"][first_space.analysed]
-    second_names = second_space.selection.table["name"][second_space.analysed]
-    if (first_names != second_names).any():
-        warn("the models' atoms have different names; they are compared in their order")
+    if not isinstance(first_space, Coordinates) or not isinstance(second_space, Coordinates):
+        return displacements
     if first_space.fit == second_space.fit and first_space.fit != "optimal":
-        return second.displacements
-    fit_same_atoms = np.array_equal(first_space.fit_weights > 0, second_space.fit_weights > 0)
-    if fit_same_atoms:
+        return displacements
+    are_in_order = not shared.only_in_first and np.array_equal(shared.second, np.arange(second_space.size // 3))
+    if are_in_order and np.array_equal(first_space.fit_weights > 0, second_space.fit_weights > 0):
         rotation = best_rotations(second_space.target, first_space.centred_target, first_space.shares)
-    else:  # superpose the means of the analysed atoms
-        n_atoms = first_space.size // 3
-        equal_shares = np.full(n_atoms, 1 / n_atoms)
-        first_mean = centred(first.origin.reshape(-1, 3), equal_shares)
-        rotation = best_rotations(second.origin.reshape(-1, 3), first_mean, equal_shares)
-    by_atom = second.displacements.reshape(second.n_components, -1, 3)
+    else:  # superpose the means of the shared atoms
+        equal_shares = np.full(len(shared.first), 1 / len(shared.first))
+        first_mean = centred(first.origin.reshape(-1, 3)[shared.first], equal_shares)
+        rotation = best_rotations(second.origin.reshape(-1, 3)[shared.second], first_mean, equal_shares)
+    by_atom = displacements.reshape(second.n_components, -1, 3)
     return (by_atom @ rotation).reshape(second.n_components, -1)

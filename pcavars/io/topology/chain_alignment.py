@@ -57,7 +57,9 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     if numbered.n_identical == len(ours):
         return numbered
     if _letters(ours) == _letters(theirs) and (ours.missing == theirs.missing or _one_lacks_gaps(ours, theirs)):
-        return ChainAlignment([(place, place) for place in range(len(ours))], len(ours))
+        in_order = ChainAlignment([(place, place) for place in range(len(ours))], len(ours))
+        is_scattered = any(ours.missing + theirs.missing)
+        return in_order._replace(is_weak=is_scattered and _chance_of(in_order, ours) > _STRONG_EVIDENCE)
 
     aligned, by_chance = _by_sequence(ours, theirs)
     numbers_hold = numbered.n_identical == len(numbered.pairs) and _chance_of(numbered, ours) < _STRONG_EVIDENCE
@@ -107,6 +109,12 @@ def _chance_of(alignment: ChainAlignment, chain: Polymer) -> float:
 def _by_sequence(ours: Polymer, theirs: Polymer) -> tuple[ChainAlignment, float]:
     """Align two chains by their sequences. Also return how many matches as good chance would give."""
     score, leftmost, rightmost = _best_pairs(ours, theirs, _MOST_HOLES)
+    our_numbered, their_numbered = ours.as_numbered(), theirs.as_numbered()
+    if our_numbered.missing + their_numbered.missing != ours.missing + theirs.missing:
+        as_numbered = _best_pairs(our_numbered, their_numbered, _MOST_HOLES)
+        if as_numbered[0] > score + _GAP_OPENING / 2:  # a periodic box breaks a chain too
+            score, leftmost, rightmost = as_numbered
+            ours, theirs = our_numbered, their_numbered
     if max(ours.missing + theirs.missing) > 1:  # a jump in the numbers need not be a gap of that length
         closed_up = _best_pairs(ours, theirs, 1)
         if closed_up[0] > score + _GAP_OPENING:
@@ -114,7 +122,9 @@ def _by_sequence(ours: Polymer, theirs: Polymer) -> tuple[ChainAlignment, float]
 
     same_numbers = set(_same_numbers(ours, theirs))
     pairs, other = sorted([leftmost, rightmost], key=lambda tied: (-len(same_numbers.intersection(tied)), tied))
-    unsettled = tuple(place for place, _ in sorted(set(pairs) - set(other) - same_numbers))
+    unsettled: tuple[int, ...] = ()
+    if not same_numbers.issuperset(pairs):  # numbers that agree only up to a gap say nothing of its edge
+        unsettled = tuple(place for place, _ in sorted(set(pairs) - set(other)))
     alignment = _counted(_with_ends(pairs, ours, theirs), ours, theirs)._replace(unsettled=unsettled)
 
     by_chance = _KAPPA * (len(ours) + sum(ours.missing)) * len(theirs) * math.exp(-_LAMBDA * score)

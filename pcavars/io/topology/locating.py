@@ -6,17 +6,28 @@ from typing import Any
 import numpy as np
 
 from pcavars.io.atoms import UNNAMED, Selection
-from pcavars.io.topology.matching import agreeing_elements, agreeing_names, by_name, by_position
+from pcavars.io.topology.matching import (
+    agreeing_elements,
+    agreeing_names,
+    by_name,
+    by_number,
+    by_position,
+    has_other_residues,
+)
 from pcavars.io.topology.topology import Topology
-from pcavars.support.aliases import Ints, Table
+from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, warn
+from pcavars.support.units import ANGSTROM
 
 
-def in_system(selection: Selection, system: Table | Topology, name: str, match: str) -> Ints:
+def in_system(
+    selection: Selection, system: Table | Topology, name: str, match: str, structure: Floats | None = None
+) -> Ints:
     """Return the indices of the selection's atoms, and then of its helpers, in a system called `name`.
 
     `match` is "position", "name" or "auto". With "auto" the atoms are taken by position if the names there agree;
-    else by chain, residue and name; and failing that by position again, if only their spelling differs.
+    else by chain, residue and name; by position again, if only their spelling differs; and else by the sequence.
+    `structure` (N, 3) in nm shows the gaps in the selection's chains, if it is known.
     """
     has_names = not isinstance(system, Topology) or system.has_names
     if match == "position" or (match == "auto" and not has_names):
@@ -27,34 +38,55 @@ def in_system(selection: Selection, system: Table | Topology, name: str, match: 
         with suppress(PcavarsError):
             positional = by_position(selection, len(system), name)
     if positional is None:
-        return _by_name_in_system(selection, system, name)
+        return _by_name_in_system(selection, system, name, structure)
 
     atoms_there = _atom_table(system, positional[: len(selection)])
     agrees = agreeing_names(selection.table, atoms_there)
     if agrees.all():
         return positional
-    try:
-        return _by_name_in_system(selection, system, name)
-    except PcavarsError:
-        if not agreeing_elements(selection.table, atoms_there):
-            raise
+    if not _is_respelled(selection.table, atoms_there):
+        return _by_name_in_system(selection, system, name, structure)
+    with suppress(PcavarsError):
+        indices = _main_atoms(system)
+        matched = indices[by_number(selection.table, _atom_table(system, indices), name)]
+        return with_helpers(selection, matched, len(system))
     if agrees.mean() < 0.5:
         warn(f"{name} has other names for most of the atoms, and they are taken by their positions")
     return positional
 
 
-def _by_name_in_system(selection: Selection, system: Table | Topology, name: str) -> Ints:
-    """Return the indices of the selection's atoms and helpers in a system called `name`, by chain, residue and name.
+def _is_respelled(ours: Table, theirs: Table) -> bool:
+    """Tell whether two atom tables could be the same atoms of the same residues, in two force fields' spellings."""
+    return agreeing_elements(ours, theirs) and not has_other_residues(ours, theirs)
 
-    A selection without any names can only be taken by position.
+
+def _by_name_in_system(selection: Selection, system: Table | Topology, name: str, structure: Floats | None) -> Ints:
+    """Return the indices of the selection's atoms and helpers in a system called `name`, by their names or sequence.
+
+    A selection without any names can only be taken by position. `structure` is as for `in_system`.
     """
     if (selection.table["name"] == UNNAMED).all():
         return by_position(selection, len(system), name)
-    indices: Ints = np.arange(len(system))
-    if isinstance(system, Topology):
-        indices = system.one_location_each(indices)
-    matched = indices[by_name(selection.table, _atom_table(system, indices), name)]
+    indices = _main_atoms(system)
+    positions = positions_in(system, indices) if isinstance(system, Topology) else None
+    matched = indices[by_name(selection.table, _atom_table(system, indices), name, structure, positions)]
     return with_helpers(selection, matched, len(system))
+
+
+def positions_in(topology: Topology, indices: Ints) -> Floats | None:
+    """Return the positions (n, 3) in nm of these atoms in a topology's current frame, or None if it has no frame."""
+    timestep = getattr(getattr(topology.universe, "trajectory", None), "ts", None)
+    if timestep is None or not timestep.has_positions or not timestep.positions.any():
+        return None
+    return ANGSTROM * timestep.positions[indices].astype(float)
+
+
+def _main_atoms(system: Table | Topology) -> Ints:
+    """Return the indices of a system's atoms, without the minor alternate locations of a topology."""
+    indices = np.arange(len(system))
+    if isinstance(system, Topology):
+        return system.one_location_each(indices)
+    return indices
 
 
 def _atom_table(system: Table | Topology, indices: Ints) -> Table:
@@ -68,13 +100,13 @@ def in_group(selection: Selection, group: Any, first_group: Any, match: str) -> 
     """Find the selection's atoms in an AtomGroup. Return their indices in its Universe, and then those of the helpers.
 
     `first_group` is the AtomGroup in which the selection was made, or None. `match` is "position", "name" or "auto",
-    which takes the atoms by position if their names agree, and else by name.
+    which takes the atoms by position if their names agree, and else by name or sequence.
     """
     topology = Topology(group)
     guesses = _guesses_by_position(selection, group, first_group, len(topology))
     if match != "name":
         for indices in guesses:
-            if match == "position" or agreeing_names(selection.table, topology.table(indices), residues=False).all():
+            if match == "position" or _are_same_atoms(selection.table, topology.table(indices)):
                 if np.array_equal(indices, selection.table["index"]) and len(topology) == selection.system_size:
                     return selection.indices
                 return with_helpers(selection, indices, len(topology))
@@ -84,7 +116,16 @@ def in_group(selection: Selection, group: Any, first_group: Any, match: str) -> 
         if not guesses or not agreeing_elements(selection.table, topology.table(guesses[0])):
             raise
         indices = guesses[0]
+        if has_other_residues(selection.table, topology.table(indices)):
+            if group is group.universe.atoms:  # nobody has chosen these atoms
+                raise
+            warn("the AtomGroup has other residues than the CV, and its atoms are taken in their order")
     return with_helpers(selection, indices, len(topology))
+
+
+def _are_same_atoms(ours: Table, theirs: Table) -> bool:
+    """Tell whether two atom tables have the same atom names, row by row, and no different amino acids or bases."""
+    return bool(agreeing_names(ours, theirs, residues=False).all()) and not has_other_residues(ours, theirs)
 
 
 def with_helpers(selection: Selection, indices: Ints, n_atoms: int) -> Ints:

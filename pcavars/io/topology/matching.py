@@ -6,29 +6,28 @@ from typing import TypeAlias
 import numpy as np
 
 from pcavars.io.atoms import UNNAMED, Selection, describe
-from pcavars.support.aliases import Ints, Mask, Table
-from pcavars.support.errors import PcavarsError, listing, warn
+from pcavars.io.topology.residues import NO_RESIDUE, standard_atom_name, standard_letter, standard_residue_name
+from pcavars.io.topology.sequences import match_atoms
+from pcavars.support.aliases import Floats, Ints, Mask, Table
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, warn
 
 _Names: TypeAlias = np.ndarray[tuple[int], np.dtype[np.str_]]
 _AtomKey: TypeAlias = tuple[int, str, str]  # residue number, insertion code and name
 _Candidates: TypeAlias = list[list[int]]  # for each wanted atom, the rows of a structure that could be it
 
-# Names that force fields give to protonation states and the like.
-_RESIDUE_ALIASES = {
-    alias: name
-    for name, aliases in {
-        "HIS": "HSD HSE HSP HID HIE HIP HISA HISB HISD HISE HISH HIS1",
-        "CYS": "CYX CYM CYS2 CYSH",
-        "ASP": "ASH ASPH ASPP",
-        "GLU": "GLH GLUH GLUP",
-        "LYS": "LYN LYSH LSN",
-        "MET": "MSE",
-    }.items()
-    for alias in aliases.split()
-}
-_ATOM_ALIASES = {"HN": "H", "OT1": "O", "OC1": "O", "O1": "O", "OT2": "OXT", "OC2": "OXT", "O2": "OXT"}
-_NO_RESIDUE = ("", "UNK", "RES")
 _SAME_IN_ALL_FORCE_FIELDS = ("N", "CA", "CB", "CG")
+
+
+class MissingAtomsError(PcavarsError):
+    """A structure lacks some of the wanted atoms.
+
+    Attributes:
+        atoms: Their rows of the wanted table.
+        structure: What messages call the structure.
+    """
+
+    atoms: Table
+    structure: str
 
 
 def by_position(selection: Selection, n_atoms: int, name: str, trusted: bool = False) -> Ints:
@@ -72,9 +71,20 @@ def agreeing_names(ours: Table, theirs: Table, residues: bool = True) -> Mask:
     """
     agrees = _standard_atom_names(ours).astype("U4") == _standard_atom_names(theirs).astype("U4")
     if residues:
-        has_no_residue = np.isin(ours["resname"], _NO_RESIDUE) | np.isin(theirs["resname"], _NO_RESIDUE)
-        agrees &= has_no_residue | (_standard_residue_names(ours) == _standard_residue_names(theirs))
+        agrees &= _agreeing_residues(ours, theirs)
     return agrees | _either_unnamed(ours, theirs)
+
+
+def _agreeing_residues(ours: Table, theirs: Table) -> Mask:
+    """Return for each pair of rows of two atom tables whether their residues have the same name, or either has none."""
+    has_no_residue = np.isin(ours["resname"], NO_RESIDUE) | np.isin(theirs["resname"], NO_RESIDUE)
+    return has_no_residue | (_standard_residue_names(ours) == _standard_residue_names(theirs))
+
+
+def has_other_residues(ours: Table, theirs: Table) -> bool:
+    """Return whether some pair of rows of two atom tables lies in two different amino acids or nucleotides."""
+    pairs = set(zip(_standard_residue_names(ours).tolist(), _standard_residue_names(theirs).tolist(), strict=True))
+    return any(first != second and standard_letter(first) and standard_letter(second) for first, second in pairs)
 
 
 def agreeing_elements(ours: Table, theirs: Table) -> bool:
@@ -93,27 +103,74 @@ def _either_unnamed(ours: Table, theirs: Table) -> Mask:
     return (ours["name"] == UNNAMED) | (theirs["name"] == UNNAMED)
 
 
-def by_name(wanted: Table, table: Table, name: str) -> Ints:
+def by_name(
+    wanted: Table, table: Table, name: str, wanted_positions: Floats | None = None, positions: Floats | None = None
+) -> Ints:
+    """Return the row of each `wanted` atom in a structure's `table`: by its number and names, or else by the sequence.
+
+    A warning says what the sequence was needed for. Raise, calling the structure `name`, if an atom is missing or
+    ambiguous. The positions are as for `match_atoms`. Of alternate locations the first listed counts, so take out the
+    less occupied ones before.
+    """
+    try:
+        return by_number(wanted, table, name)
+    except PcavarsError:
+        if np.isin(wanted["resname"], NO_RESIDUE).all() or np.isin(table["resname"], NO_RESIDUE).all():
+            raise
+    match = match_atoms(wanted, table, name, wanted_positions=wanted_positions, positions=positions)
+    if (match.rows < 0).any():
+        inferred = "" if match.is_plain else f" (by the sequence, {match})"
+        raise _missing_error(wanted, match.rows < 0, name, inferred)
+    if not match.is_plain:
+        warn(f"{name} is matched to the CV's residues by its sequence: {match}")
+    return match.rows
+
+
+def by_number(wanted: Table, table: Table, name: str) -> Ints:
     """Return the row of each `wanted` atom in a structure's `table`, by chain, residue number, insertion code and name.
 
-    Raise, calling the structure `name`, if an atom is missing or ambiguous. Of alternate locations the first listed
-    counts, so take out the less occupied ones before.
+    Raise, without a warning, if an atom is missing or ambiguous, or lies in a residue of another name. A ligand may
+    have another name, with a warning.
     """
+    with collected_warnings() as remarks:
+        rows = _rows_by_number(wanted, table, name)
+    differs = ~_agreeing_residues(wanted, table[rows])
+    if differs.any():
+        pairs = zip(wanted[differs], table[rows[differs]], strict=True)
+        changes = dict.fromkeys(f"{ours['resname']} {ours['resid']} is {theirs['resname']}" for ours, theirs in pairs)
+        names = _standard_residue_names(np.concatenate([wanted[differs], table[rows[differs]]]))
+        if any(map(standard_letter, set(names.tolist()))):
+            raise PcavarsError(f"{name} has other residues at the CV's numbers: {listing(changes)}")
+        remarks.append(f"{name}: some residues have other names than the CV's: {listing(changes)}")
+    for remark in remarks:
+        warn(remark)
+    return rows
+
+
+def _missing_error(wanted: Table, is_missing: Mask, name: str, inferred: str = "") -> MissingAtomsError:
+    """Make the error for the structure `name`, which lacks these `wanted` atoms. `inferred` says how it was matched."""
+    missing = wanted[is_missing]
+    error = MissingAtomsError(
+        f"{name} lacks {len(missing)} of the {len(wanted)} atoms: {listing(map(describe, missing))}{inferred}. Build "
+        "the model with this structure among its files, so that it uses only the atoms that all have; or add the "
+        "missing atoms; or pass --match position if only the names differ"
+    )
+    error.atoms = missing
+    error.structure = name
+    return error
+
+
+def _rows_by_number(wanted: Table, table: Table, name: str) -> Ints:
+    """Return the row of `table` with each `wanted` atom's chain, number and name. Raise unless there is just one."""
     candidates = _with_same_number_and_name(wanted, table)
     candidates = [_first_location(rows, table) for rows in candidates]
     candidates = _in_own_chains(wanted, table, candidates, name)
     candidates = _in_own_residues(wanted, table, candidates)
     candidates = _paired_in_order(candidates)
 
-    missing = [describe(atom) for atom, rows in zip(wanted, candidates, strict=True) if not rows]
-    if missing:
-        in_sequence = _by_sequence(wanted, table)  # a .tpr numbers its chains on
-        if in_sequence is not None:
-            return in_sequence
-        raise PcavarsError(
-            f"{name} lacks {len(missing)} of the {len(wanted)} atoms: {listing(missing)}. Model the missing atoms, "
-            "build the CV without them, or pass --match position if only the names differ"
-        )
+    is_missing = np.array([not rows for rows in candidates])
+    if is_missing.any():
+        raise _missing_error(wanted, is_missing, name)
     matched = np.array([rows[0] for rows in candidates])
     is_taken_twice = np.bincount(matched)[matched] > 1
     has_several = np.array([len(rows) > 1 for rows in candidates])
@@ -123,7 +180,6 @@ def by_name(wanted: Table, table: Table, name: str) -> Ints:
             f"{name}: chain, residue and name do not single out {listing(map(describe, ambiguous))}. Give each chain "
             "its own identifier"
         )
-    _check_residue_names(wanted, table[matched], name)
     return matched
 
 
@@ -227,52 +283,18 @@ def _paired_in_order(candidates: _Candidates) -> _Candidates:
     return paired
 
 
-def _by_sequence(wanted: Table, table: Table) -> Ints | None:
-    """Return the rows of `table` with the residue and atom names of `wanted`, whatever their residue numbers.
-
-    Return None unless those rows are just the wanted atoms, in their order.
-    """
-    if np.isin(wanted["resname"], _NO_RESIDUE).any():
-        return None
-    ours = _residue_and_atom_names(wanted)
-    theirs = _residue_and_atom_names(table)
-    rows = np.flatnonzero(np.isin(theirs, ours))
-    if not np.array_equal(theirs[rows], ours):
-        return None
-    return rows
-
-
-def _check_residue_names(wanted: Table, matched: Table, name: str) -> None:
-    """Warn if atoms `matched` in the structure `name` have other residue names than the `wanted`; raise if most do."""
-    differs = _standard_residue_names(matched) != _standard_residue_names(wanted)
-    if not differs.any():
-        return
-    pairs = zip(wanted[differs], matched[differs], strict=True)
-    changes = listing(
-        dict.fromkeys(f"{ours['resname']} {ours['resid']} is {theirs['resname']}" for ours, theirs in pairs)
-    )
-    if differs.mean() > 0.5 and (wanted["resname"] != "UNK").all():
-        raise PcavarsError(f"{name} is numbered differently, or is another molecule: {changes}. Renumber its residues")
-    warn(f"{name}: some residues differ from the CV's: {changes}")
-
-
 def _atom_keys(table: Table) -> list[_AtomKey]:
     """Return the residue number, insertion code and standard name of each atom in a table."""
     names = _standard_atom_names(table).tolist()
     return list(zip(table["resid"].tolist(), table["icode"].tolist(), names, strict=True))
 
 
-def _residue_and_atom_names(table: Table) -> _Names:
-    """Return the standard residue name and atom name of each atom in a table, joined as in "ALA CA"."""
-    return np.strings.add(np.strings.add(_standard_residue_names(table), " "), _standard_atom_names(table))
-
-
 def _standard_atom_names(table: Table) -> _Names:
     """Return the atom names of a table, with force fields' own spellings (HN, OT1, CD of ILE) replaced by the PDB's."""
-    names = np.array([_ATOM_ALIASES.get(name, name) for name in table["name"].tolist()], dtype="U8")
-    return np.where((table["resname"] == "ILE") & (names == "CD"), "CD1", names)
+    letters = map(standard_letter, _standard_residue_names(table).tolist())
+    return np.array(list(map(standard_atom_name, table["name"].tolist(), letters)), dtype="U8")
 
 
 def _standard_residue_names(table: Table) -> _Names:
     """Return the residue names of a table in three letters, with protonation states (HSD, CYX) as the plain residue."""
-    return np.array([_RESIDUE_ALIASES.get(name, name[:3]) for name in table["resname"].tolist()], dtype="U8")
+    return np.array(list(map(standard_residue_name, table["resname"].tolist())), dtype="U8")

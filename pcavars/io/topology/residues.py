@@ -1,8 +1,9 @@
 """The residues and chains of an atom table, under names that do not depend on a force field."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +103,10 @@ class Polymer:
         """The name of the chain; empty if it has none."""
         return self.residues[0].chain
 
+    def as_numbered(self) -> "Polymer":
+        """Return the chain with only the gaps that its numbers show."""
+        return replace(self, missing=[0, *(_n_missing(*neighbours, None) for neighbours in pairwise(self.residues))])
+
     def stretch(self, start: int, stop: int) -> "Polymer":
         """Return the residues from place `start` up to `stop` as a stretch of the same chain."""
         return Polymer(self.residues[start:stop], [0, *self.missing[start + 1 : stop]], self.order, self.whole_length)
@@ -121,13 +126,13 @@ def standard_residue_name(name: str) -> str:
 @cache
 def standard_atom_name(name: str, letter: str) -> str:
     """Return the PDB's name for an atom (H for HN, O for OT1) of a residue that has this `letter` in a sequence."""
-    if len(name) > 1 and name[0].isdigit():
+    if name[:1].isdigit() and name[1:2] == "H":
         name = name[1:] + name[0]
     if letter.islower():
         return _NUCLEOTIDE_ATOMS.get(name, name.replace("*", "'"))
     if letter:
         return _SIDE_CHAIN_ATOMS.get((letter, name)) or _AMINO_ACID_ATOMS.get(name, name)
-    return name
+    return "H" if name == "HN" else name
 
 
 def standard_letter(name: str) -> str:
@@ -190,9 +195,20 @@ def polymers_of(residues: list[Residue], positions: Floats | None) -> list[Polym
 
     polymers = []
     for order, chain in enumerate(chains):
-        missing = [_n_missing(chain[place - 1], chain[place], positions) for place in range(1, len(chain))]
+        missing = [_n_missing(before, after, positions) for before, after in pairwise(chain)]
         polymers.append(Polymer(chain, [0, *missing], order, len(chain)))
     return polymers
+
+
+def free_monomers(chains: list[Polymer]) -> list[Residue]:
+    """List the ligands that pass for part of a chain: lone residues that are modified (SAH), or have a free end."""
+    monomers = []
+    for chain in chains:
+        is_apart = [True, *map(bool, chain.missing[1:]), True]
+        for place, residue in enumerate(chain.residues):
+            if is_apart[place] and is_apart[place + 1] and ("OXT" in residue.rows or not standard_letter(residue.name)):
+                monomers.append(residue)
+    return monomers
 
 
 def _letter(resname: str, atoms: dict[str, int]) -> str:

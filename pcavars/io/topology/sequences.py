@@ -7,7 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.io.topology.chain_alignment import ChainAlignment, align_chains
-from pcavars.io.topology.residues import Polymer, Residue, polymers_of, residues_of, standard_residue_name
+from pcavars.io.topology.residues import (
+    Polymer,
+    Residue,
+    free_monomers,
+    polymers_of,
+    residues_of,
+    standard_residue_name,
+)
 from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, listing, number_of, warn
 
@@ -54,6 +61,12 @@ class AtomMatch:
     rows: Ints
     chains: tuple[ChainMatch, ...]
     mutations: tuple[str, ...]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is nothing to tell, since the residues and their numbers and named chains are the same."""
+        is_renamed = any(chain.ours != chain.theirs and "#" not in chain.ours + chain.theirs for chain in self.chains)
+        return not (self.mutations or is_renamed or any(chain.is_renumbered for chain in self.chains))
 
     def __str__(self) -> str:
         """Say what was inferred, as a clause for a message."""
@@ -105,9 +118,12 @@ def match_atoms(
     for ours, theirs, alignment in chosen:
         _warn_of_doubts(ours, theirs, alignment, name)
         pairs += [(ours.residues[i], theirs.residues[j]) for i, j in alignment.pairs]
-    mutations = tuple(f"{ours} is {theirs}" for ours, theirs in pairs if ours.name != theirs.name)
+    mutations = tuple(dict.fromkeys(f"{ours} is {theirs}" for ours, theirs in pairs if ours.name != theirs.name))
     partners = {(candidate.ours.name, candidate.theirs.name) for candidate in chosen}
-    pairs += _paired_ligands(our_residues, their_residues, partners, name)
+    our_ligands = _ligands(our_residues, our_chains, [residue for residue, _ in pairs])
+    their_ligands = _ligands(their_residues, their_chains, [residue for _, residue in pairs])
+    for resname, copies in our_ligands.items():
+        pairs += _paired_ligands(copies, their_ligands.get(resname, []), partners, name)
     if not pairs:
         raise PcavarsError(f"{name} has none of the residues {listing(our_residues)}. Is it another molecule?")
 
@@ -200,36 +216,40 @@ def _outside(chain: Polymer, places: list[int]) -> list[Polymer]:
     return [stretch for stretch in stretches if len(stretch)]
 
 
+def _ligands(residues: list[Residue], chains: list[Polymer], paired: list[Residue]) -> dict[str, list[Residue]]:
+    """Group by name the residues that belong to no chain (ligands, ions, caps and water) and are not yet `paired`."""
+    taken = set(map(id, paired))
+    groups = defaultdict(list)
+    for residue in [residue for residue in residues if not residue.letter] + free_monomers(chains):
+        if id(residue) not in taken:
+            groups[residue.name].append(residue)
+    return groups
+
+
 def _paired_ligands(
     ours: list[Residue], theirs: list[Residue], partners: set[tuple[str, str]], name: str
 ) -> list[tuple[Residue, Residue]]:
-    """Pair the residues that belong to no chain (ligands, ions, caps and water) by their names.
+    """Pair the copies of one ligand: chain by chain if each has as many as its partner, and else all at once.
 
-    Copies are told apart by their chains and numbers, or else by their order if both sides have equally many.
     `partners` are the names of the chains that stand for each other, and `name` is that of their structure.
     """
-    our_copies = _ligands_by_name(ours)
-    their_copies = _ligands_by_name(theirs)
-    pairs: list[tuple[Residue, Residue]] = []
-    for resname, copies in our_copies.items():
-        offered = their_copies.get(resname, [])
-        by_chain = {chain: [copy for copy in offered if (chain, copy.chain) in partners] for chain, _ in partners}
-        counts = Counter(copy.chain for copy in copies)
-        if all(len(by_chain.get(chain, ())) == count for chain, count in counts.items()):
-            in_partners = [copy for chain in counts for copy in by_chain[chain]]
-            if len({id(copy) for copy in in_partners}) == len(copies):
-                copies = [copy for chain in counts for copy in copies if copy.chain == chain]
-                offered = in_partners
-        pairs += _paired_copies(copies, offered, partners, name)
+    partner_of = dict(sorted(partners))
+    our_copies = _by_chain(ours)
+    their_copies = _by_chain(theirs)
+    offered = [their_copies.pop(partner_of[chain], []) if chain in partner_of else [] for chain in our_copies]
+    if list(map(len, offered)) != list(map(len, our_copies.values())):
+        return _paired_copies(ours, theirs, partners, name)
+    pairs = []
+    for copies, counterparts in zip(our_copies.values(), offered, strict=True):
+        pairs += _paired_copies(copies, counterparts, partners, name)
     return pairs
 
 
-def _ligands_by_name(residues: list[Residue]) -> dict[str, list[Residue]]:
-    """Group the residues that belong to no chain by their names."""
+def _by_chain(residues: list[Residue]) -> dict[str, list[Residue]]:
+    """Group residues by the names of their chains."""
     groups = defaultdict(list)
     for residue in residues:
-        if not residue.letter:
-            groups[residue.name].append(residue)
+        groups[residue.chain].append(residue)
     return groups
 
 

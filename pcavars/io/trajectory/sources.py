@@ -21,7 +21,7 @@ from pcavars.io.topology.locating import in_group, in_system
 from pcavars.io.topology.matching import by_name, by_position, is_selection_alone
 from pcavars.io.topology.topology import Topology
 from pcavars.io.trajectory.readers import ArrayReader, BinaryReader, GroReader, Reader, XyzReader
-from pcavars.support.aliases import Ints, Table
+from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, collected_warnings, require_positive, warn
 from pcavars.support.items import is_mdanalysis, numeric_array, plain_file
 from pcavars.support.units import LENGTH_UNITS
@@ -258,19 +258,19 @@ def _read_matched_models(path: Path, form: str, selection: Selection, options: R
             warn(
                 f"{path} does not have the CV's atoms at their serials, so they are matched by chain, residue and name"
             )
-        rows = _rows_by_name(selection.table, tables, path)
+        rows = _rows_by_name(selection.table, models, path)
     frames = [positions[chosen] for (_, positions), chosen in zip(models, rows, strict=True)]
     return ArrayReader(np.array(frames), name=str(path))
 
 
-def _rows_by_name(wanted: Table, tables: list[Table], path: Path) -> list[Ints]:
-    """Return the rows of the `wanted` atoms in the atom table of each model of the file `path`, matched by name."""
-    if len(tables) == 1:
-        return [by_name(wanted, tables[0], str(path))]
+def _rows_by_name(wanted: Table, models: list[tuple[Table, Floats]], path: Path) -> list[Ints]:
+    """Return the rows of the `wanted` atoms in each model (atoms, positions) of the file `path`, matched by name."""
+    first_table = models[0][0]
     rows: list[Ints] = []
-    for number, table in enumerate(tables, start=1):
-        if rows and np.array_equal(table, tables[0]):
+    for number, (table, positions) in enumerate(models, start=1):
+        if rows and np.array_equal(table, first_table):
             rows.append(rows[0])
         else:
-            rows.append(by_name(wanted, table, f"{path}, model {number},"))
+            name = str(path) if len(models) == 1 else f"{path}, model {number},"
+            rows.append(by_name(wanted, table, name, positions=positions))
     return rows

@@ -4,11 +4,13 @@ import re
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from pcavars.support.aliases import Floats, Table
+
+_ResidueKey: TypeAlias = tuple[str, str, int, str, str]  # chain, segment, number, insertion code and name
 
 NO_RESIDUE = ("", "UNK", "RES")  # what files without residues have in their place
 UNKNOWN_LETTER = "X"
@@ -154,7 +156,7 @@ def residues_of(table: Table, with_water: bool = True) -> list[Residue]:
     columns = [table[column][order].tolist() for column in ("chain", "segid", "resid", "icode", "resname")]
     atoms = zip(order.tolist(), table["name"][order].tolist(), table["altloc"][order].tolist(), strict=True)
 
-    groups: list[tuple[tuple[str, str, int, str, str], dict[str, int]]] = []
+    groups: list[tuple[_ResidueKey, dict[str, int]]] = []
     for key, (row, name, altloc) in zip(zip(*columns, strict=True), atoms, strict=True):
         last_key, rows = groups[-1] if groups else ((), {})
         is_alternate = bool(altloc.strip()) and key[:-1] == last_key[:-1]
@@ -165,7 +167,7 @@ def residues_of(table: Table, with_water: bool = True) -> list[Residue]:
         groups[-1][1][name] = row
 
     residues = []
-    for (chain, segid, number, icode, resname), rows in groups:
+    for (chain, segid, number, icode, resname), rows in _rejoined(groups):
         letter = _letter(resname, rows)
         standard_rows = {standard_atom_name(name, letter): row for name, row in rows.items()}
         if len(standard_rows) < len(rows):  # both spellings occur, so they are two atoms
@@ -175,6 +177,22 @@ def residues_of(table: Table, with_water: bool = True) -> list[Residue]:
             Residue(standard_residue_name(resname), letter, (number, icode.strip()), chain_name, standard_rows)
         )
     return residues
+
+
+def _rejoined(groups: list[tuple[_ResidueKey, dict[str, int]]]) -> list[tuple[_ResidueKey, dict[str, int]]]:
+    """Join groups of atoms that are parts of one residue, as where hydrogens were added at a file's end.
+
+    Each group has its atoms' rows by name. One that repeats a name is a copy of the residue, and stays apart.
+    """
+    joined = []
+    latest: dict[_ResidueKey, dict[str, int]] = {}
+    for key, rows in groups:
+        if key in latest and latest[key].keys().isdisjoint(rows):
+            latest[key].update(rows)
+        else:
+            latest[key] = rows
+            joined.append((key, rows))
+    return joined
 
 
 def polymers_of(residues: list[Residue], positions: Floats | None) -> list[Polymer]:

@@ -99,7 +99,7 @@ def test_a_missing_atom_is_named(built):
 
 
 def test_other_residues_at_the_same_numbers_are_refused(built):
-    assert "numbered differently" in refused("project", built, saved("other.pdb", crystal(0).replace("ALA", "GLY")))
+    assert "another molecule" in refused("project", built, saved("other.pdb", crystal(0).replace("ALA", "GLY")))
 
 
 def test_a_direction_between_crystal_structures_has_the_systems_serials(built):

@@ -191,9 +191,9 @@ def test_compare_says_that_the_spectra_are_truncated(folder):
     assert "truncated" in cli("compare", folder, folder).out
 
 
-def test_compare_refuses_models_of_other_atoms(folder):
+def test_compare_names_the_atoms_that_one_model_lacks(folder):
     cli("build", ALA2, RUNS[0], "--select", "all", "-o", "all")
-    assert "same selection" in refused("compare", folder, "all")
+    assert "the first model lacks them: H1 of ACE 1" in cli("compare", folder, "all").out
 
 
 def test_diagnose_prints_the_entropy_of_mass_weighted_modes():

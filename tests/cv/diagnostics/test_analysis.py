@@ -16,7 +16,6 @@ from helpers import (
     atom_lines,
     cli,
     projected,
-    refused,
     saved,
     write_colvar,
     write_xtc,

@@ -73,6 +73,7 @@ def _add_import_flags(parser: Parser) -> None:
     group.add_argument(
         "--length-units",
         choices=("nm", "A"),
+        default="nm",
         help="the length unit of plain arrays (default: found from the topology, the bond lengths or a PDB average)",
     )
 

@@ -185,7 +185,7 @@ class Pool:
         is_crystal = member.structure is not None and member.structure.is_experimental
         if member.is_foreign or is_crystal:
             watch = OwnBoxWatch(watch, has_box=not is_crystal)
-        return [replace(run, watch=watch, entry=member.first_entry + run.entry) for run in runs]
+        return [replace(_renumbered(run, member.first_entry), watch=watch) for run in runs]
 
     def describe_runs(self, runs: Sequence[Run]) -> dict[str, Any]:
         """Return what a model's `info` records of an ensemble or of several systems; nothing for other data."""
@@ -273,5 +273,10 @@ class Pool:
         first_frame = partial(self._foreign_frame, member, system)
         if isinstance(moved, Coordinates):
             return with_walk(moved, system, first_frame)
-        unwalked = moved.with_whole_pairs(np.zeros(len(moved.spanning_pairs), bool))
-        return with_whole_pairs(unwalked, system, first_frame)
+        return with_whole_pairs(moved, system, first_frame)
+
+
+def _renumbered(run: Run, first_entry: int) -> Run:
+    """Return a member's run, and its parts, with their entries counted through all data, from `first_entry` on."""
+    parts = tuple(_renumbered(part, first_entry) for part in run.parts)
+    return replace(run, entry=first_entry + run.entry, parts=parts)

@@ -239,7 +239,7 @@ def _pooled_setup(space: Coordinates | Internal, masses: Floats, pool: Pool, rem
 
 def _warn_of_xyz_in_nm(run: Run, space: Coordinates, engine: Engine) -> None:
     """Warn if the run is an XYZ file whose atoms, read in Angstrom, lie far closer together than bonded atoms can."""
-    if not isinstance(run.reader, XyzReader) or len(space.selection) < 2:
+    if not isinstance(run.files[0].reader, XyzReader) or len(space.selection) < 2:
         return
     first_frame = engine.each(Run.first, [run])[0]
     positions = space.whole(first_frame)[0]

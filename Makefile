@@ -45,6 +45,7 @@ benchmarks: .venv/core programs
 	$(BIN)/python benchmarks/actions.py
 	$(BIN)/python benchmarks/free_energy.py
 	$(BIN)/python benchmarks/fes_growth.py
+	$(BIN)/python benchmarks/protein_growth.py
 	$(BIN)/python benchmarks/sampling.py
 	$(BIN)/python benchmarks/running.py
 	$(BIN)/python benchmarks/exploring.py

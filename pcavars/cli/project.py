@@ -2,10 +2,11 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pcavars.cli import options as shared
 from pcavars.cli.options import Options, Parser
+from pcavars.support.errors import warn
 from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, standard_output, write_files
 
 if TYPE_CHECKING:
@@ -49,44 +50,57 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "--numerical", action="store_true", help="compute the derivatives by central differences, and not analytically"
     )
+    parser.add_argument(
+        "--features",
+        action="store_true",
+        help="add a column for each distance, angle, contact or column of which the model is made",
+    )
     shared.add_action_line(parser)
     shared.add_frames(parser)
+    shared.add_reweighting(parser)
     shared.add_execution(parser)
 
 
 def run(options: Options) -> None:
     """Project the frames, and write their values and any derivatives."""
     output = _claim_outputs(options)
+    weights = shared.bias_weights(options)
 
-    import numpy as np
-
-    from pcavars.cv.frames.opening import open_runs_for, time_unit_of, warn_of_frame_times
+    from pcavars.cv.frames.opening import open_runs_for, warn_of_frame_times
     from pcavars.cv.model.variable import projector_of
+    from pcavars.cv.projecting import printed_space, project_runs
     from pcavars.io.execution.choice import choose_engine
     from pcavars.io.formats.tables.colvar import format_colvar, table_content
 
-    projector = projector_of(shared.read_source(options.source, options, options.plumed_version))
+    variable = shared.read_source(options.source, options, options.plumed_version)
+    projector = projector_of(variable)
     if options.nopbc:
         projector = projector.without_box()
-    columns = ("time", *projector.columns)
+    features = printed_space(projector) if options.features else None
+    is_bare = output is not None and output.suffix.lower() in (".csv", ".npy")  # these have no header for remarks
     with shared.dask_client(options) as client:
         engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
         runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
-        is_bare = output is not None and output.suffix.lower() in (".csv", ".npy")  # these cannot say so themselves
         warn_of_frame_times(runs, "the time column counts frames", always=is_bare)
-        time_unit = time_unit_of(runs)
-        chunks = engine.stream(runs, lambda frames: np.column_stack([frames.times, projector.values(frames)]))
-        rows = np.concatenate(list(chunks))
+        table = project_runs(projector, runs, engine, features, weights)
+        header: dict[str, Any] = {"time_unit": table.time_unit, "settings": table.settings, "comments": table.comments}
 
         files: dict[Path, Content] = {}
         if output is not None:
-            files[output] = table_content(output, columns, [rows], time_unit)
+            files[output] = table_content(output, table.names, [table.values], **header)
         if options.derivatives is not None:
             files[options.derivatives] = _derivatives_table(projector, runs, engine, options)
         write_files(files, options.force)
     if output is None:
         with standard_output():
-            sys.stdout.writelines(format_colvar(columns, [rows], time_unit=time_unit))
+            sys.stdout.writelines(format_colvar(table.names, [table.values], **header))
+    if is_bare and table.settings:
+        warn(
+            f"{output} has no place for the periods of angles, nor for the temperature and the origin of weights. For "
+            "'pcavars fes', write a COLVAR table instead, such as scores.dat"
+        )
+    for remark in table.remarks:
+        shared.say(remark)
 
 
 def _claim_outputs(options: Options) -> Path | None:
@@ -101,6 +115,7 @@ def _claim_outputs(options: Options) -> Path | None:
     output = None if str(options.output) == "-" else options.output
     outputs = [path for path in (output, options.derivatives) if path]
     inputs = [source_file(options.source), *options.trajectories, *(options.colvar or ()), options.topology]
+    inputs += [*(options.reweight or ()), *options.inputs, *options.hills]
     refuse_replacing_input(outputs, inputs)
     refuse_overwrite(outputs, options.force)
     return output

@@ -18,6 +18,7 @@ from pcavars.energy.reweighting.series import (
     exponentials,
     refuse_copies,
     rows_from,
+    scaled_weights,
     split_into_series,
     using_columns,
 )
@@ -254,7 +255,7 @@ class GivenData:
             weights = exponentials([energies[start:] / thermal_energy])
             rule = f"exp(V / kT) at {temperature}, with V as given{unit.note}"
         else:
-            weights = _scaled_weights([table.values[start:, -1] for table in tables], self._normalised_groups(runs))
+            weights = scaled_weights([table.values[start:, -1] for table in tables], self._normalised_groups(runs))
             rule = f"as given, at {temperature}"
         weighing = self._weighing(runs, sources, rule, start)
         series = split_into_series(weighing, rows, weights)
@@ -356,21 +357,6 @@ def _bias_column(table: Colvar, rows: Ints, unit: Unit) -> Floats:
     if stated:
         settle_unit(table.file, {"--units": unit, "its energy_unit column": Unit(stated)}, [])
     return finite_column(table, rows, table.names[-1])
-
-
-def _scaled_weights(weights: Sequence[Floats], groups: Sequence[Sequence[int]]) -> list[Floats]:
-    """Scale each run's weights so that they average one in each group of runs, which then counts by its length."""
-    scaled = list(weights)
-    for group in groups:
-        largest = max(weights[number].max() for number in group)
-        if not largest:
-            raise PcavarsError("expected weights that are not all zero, in the rows in use and in each repeat")
-        for number in group:
-            scaled[number] = weights[number] / largest  # first, so that no sum overflows
-        mean = sum(scaled[number].sum() for number in group) / sum(len(scaled[number]) for number in group)
-        for number in group:
-            scaled[number] /= mean
-    return scaled
 
 
 def _grouped(keys: Sequence[int]) -> list[list[int]]:

@@ -14,6 +14,7 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
 FEWEST_ROWS = 4  # of a run
+SETTLING = 0.2  # the share of a run that is dropped while its bias grows fast
 _SAME_END = 1e-4  # of two domains
 
 
@@ -32,6 +33,16 @@ def describe_start(start: int | None) -> str:
     if not start:
         return ""
     return f"Dropped the first {start:,} rows of each run, as asked."
+
+
+def describe_early_rows(n_dropped: int, n_stored: int) -> str:
+    """Say that so many of the stored rows were dropped while a bias grew fast; nothing if none were."""
+    if not n_dropped:
+        return ""
+    return (
+        f"Dropped the first {SETTLING:.0%} of each run with a growing bias, {n_dropped:,} of {n_stored:,} rows; "
+        "--start changes that."
+    )
 
 
 def refuse_copies(tables: Sequence[Colvar]) -> None:
@@ -61,6 +72,21 @@ def exponentials(logs: Sequence[Floats]) -> list[Floats]:
     """Turn each run's log weights into weights, of which the largest of all is one."""
     top = max(run_logs.max() for run_logs in logs)
     return [np.exp(run_logs - top) for run_logs in logs]
+
+
+def scaled_weights(weights: Sequence[Floats], groups: Sequence[Sequence[int]]) -> list[Floats]:
+    """Scale each run's weights so that they average one in each group of runs, which then counts by its length."""
+    scaled = list(weights)
+    for group in groups:
+        largest = max(weights[number].max() for number in group)
+        if not largest:
+            raise PcavarsError("expected weights that are not all zero, in the rows in use and in each repeat")
+        for number in group:
+            scaled[number] = weights[number] / largest  # first, so that no sum overflows
+        mean = sum(scaled[number].sum() for number in group) / sum(len(scaled[number]) for number in group)
+        for number in group:
+            scaled[number] /= mean
+    return scaled
 
 
 def split_into_series(weighing: Weighing, rows: Sequence[Ints], weights: Sequence[Floats]) -> tuple[Series, ...]:

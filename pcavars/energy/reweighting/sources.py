@@ -103,6 +103,7 @@ class Weighing:
         has_growing_bias: Whether a bias changed as the first run went on.
         is_bare: Whether no run has an input, a log or any sign of a bias.
         gives_errors: False if something that the errors rest on is not known.
+        thermal_energy: The kT for which weights from biases hold, in the unit of results; NaN for given weights.
     """
 
     runs: Sequence[SourceRun]
@@ -119,6 +120,7 @@ class Weighing:
     has_growing_bias: bool = False
     is_bare: bool = False
     gives_errors: bool = True
+    thermal_energy: float = np.nan
 
     def objections(self) -> list[str]:
         """Return a sentence without a full stop for each known fault, gap between windows, and misfit of a window."""

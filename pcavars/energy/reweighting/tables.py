@@ -14,7 +14,9 @@ from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.accounts import listed_biases
 from pcavars.energy.reweighting.series import (
     FEWEST_ROWS,
+    SETTLING,
     common_domains,
+    describe_early_rows,
     describe_start,
     exponentials,
     refuse_copies,
@@ -23,6 +25,7 @@ from pcavars.energy.reweighting.series import (
     using_columns,
 )
 from pcavars.energy.reweighting.sources import FilePart
+from pcavars.energy.reweighting.stated import stated_frames, states_its_weighing
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.energy.runs.reading import read_run
@@ -32,7 +35,6 @@ from pcavars.io.timeline import setbacks, spacing
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
 
-_SETTLING = 0.2  # the share of a run that is dropped while its bias grows fast
 _LONGEST_PAUSE = 1.5  # steps of the clock, between two parts of one run
 
 
@@ -56,12 +58,15 @@ def weigh_tables(
         start: The first row of each run to use. With None, a run whose bias grows loses its first fifth.
     """
     refuse_copies(tables)
+    if any(map(states_its_weighing, tables)) and not request.columns:
+        return using_columns(stated_frames(tables, request, start), columns)
     grouped = _group_by_run(tables, columns or _commonest_variable(tables), request)
     runs, parts = zip(*_read_runs(grouped, columns, request, start or 0), strict=True)
     _require_usable(runs, columns)
     if start is None:
         settled = [_without_early_rows(run) for run in runs]
-        dropped = _describe_early_rows(runs, settled)
+        n_stored = sum(len(run.frames) for run in runs)
+        dropped = describe_early_rows(n_stored - sum(len(run.frames) for run in settled), n_stored)
     else:
         settled = list(runs)
         dropped = describe_start(start)
@@ -214,7 +219,7 @@ def _without_early_rows(run: BiasedRun) -> BiasedRun:
         return run
     rows = run.frames.rows
     parts = np.split(rows, np.searchsorted(rows, _fresh_starts(run)))
-    kept = [part[int(_SETTLING * len(part)) :] for part in parts]
+    kept = [part[int(SETTLING * len(part)) :] for part in parts]
     if len(kept) == 1:
         return run.on_rows(kept[0])
     return run.on_rows(np.concatenate(kept))
@@ -228,15 +233,3 @@ def _fresh_starts(run: BiasedRun) -> Ints:
         return np.zeros(0, np.int64)
     starts = setbacks(times) + 1
     return starts[energies[0][starts] == energies[0][0]]
-
-
-def _describe_early_rows(runs: Sequence[BiasedRun], settled: Sequence[BiasedRun]) -> str:
-    """Say how many rows the `settled` runs have fewer than the whole `runs`; nothing if they have all."""
-    stored = sum(len(run.frames) for run in runs)
-    count = stored - sum(len(run.frames) for run in settled)
-    if not count:
-        return ""
-    return (
-        f"Dropped the first {_SETTLING:.0%} of each run with a growing bias, {count:,} of {stored:,} rows; "
-        "--start changes that."
-    )

@@ -204,6 +204,7 @@ def _summarise(
         stops=tuple(title for run in runs for title in possible_stops(run.description, run.table)),
         given_potentials=tuple(action.handle for action in actions if action.name in ("BIASVALUE", "EXTERNAL")),
         has_growing_bias=runs[0].grows,
+        thermal_energy=runs[0].thermal_energy,
         is_bare=not any(run.biases or run.description for run in runs),
     )
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pcavars.energy.biases.types import stated_biases
+from pcavars.energy.records.columns import bias_components
 from pcavars.energy.records.description import RunDescription
 from pcavars.energy.records.record import RunRecord
 from pcavars.energy.records.request import ReweightingRequest
@@ -49,7 +50,7 @@ def read_run(
         wanted: Columns that the caller needs. If the table lacks them, they are sought in the run's other tables.
         others: Further tables of the same run, which are joined with this one.
     """
-    if "weights" in table.settings and not request.columns:
+    if ("weights" in table.settings or _has_normalised_weights(table)) and not request.columns:
         return _read_stated_weights(table, rows, request)
     if table.file in request.windows:
         window = request.windows[table.file]
@@ -153,9 +154,17 @@ def _join_and_read(
     return read_record(record, prior)
 
 
+def _has_normalised_weights(table: Colvar) -> bool:
+    """Tell whether a table without biases has a column `weight` that sums to one, as a CSV file of weights does."""
+    weights = table.optional("weight")
+    if weights is None or bias_components(table.names):
+        return False
+    return bool((weights >= 0).all() and np.isclose(weights.sum(), 1, rtol=1e-6))
+
+
 def _read_stated_weights(table: Colvar, rows: Ints, request: ReweightingRequest) -> BiasedRun:
     """Read a table that has been reweighted already, as '#! SET weights NAME' says. kT ln(weight) acts as its bias."""
-    name = table.settings["weights"]
+    name = table.settings.get("weights", "weight")
     stated = float(table.settings.get("temperature", 0))
     temperature = request.temperature or stated
     if not temperature:

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import numpy as np
 
 from pcavars.cv.convert.placement import Placement
-from pcavars.cv.convert.reading import ImportedModes, modes_from_arrays, modes_from_file
+from pcavars.cv.convert.plain_arrays import modes_from_arrays
+from pcavars.cv.convert.reading import ImportedModes, modes_from_file
 from pcavars.cv.convert.references import model_of_reference
 from pcavars.cv.model.model import Model
 from pcavars.cv.reference.meaning import count_gromacs_structures
@@ -37,35 +38,38 @@ def import_modes(
     n_components: int | None = None,
     normalize: bool = False,
     pbc: bool = True,
-    length_units: Literal["nm", "A"] = "nm",
+    length_units: Literal["nm", "A"] | None = None,
 ) -> Model:
     """Make a model from the modes that another tool found.
 
     Args:
         source: GROMACS's eigenvec.trr, cpptraj's evecs.dat, an NMD file, PCARMSD vectors, a `Reference` or its file, or
-            plain vectors with shape (k, N, 3) or (k, 3N).
+            plain vectors with shape (k, N, 3), (k, 3N) or (3N, k). Their rigid motions show how to read a square matrix.
         topology: The simulated system, where the file does not name its atoms.
         select: The file's atoms in that system.
         fit: The atoms to superpose, or False for no fit, where they are not the file's own.
         target: The structure to fit to, where it is not the file's own.
         index: A GROMACS index file.
         average: For PCARMSD vectors, their average PDB file. For plain vectors, the mean as an array or its file.
-        eigenvalues: Those of plain vectors.
+        eigenvalues: The variances along plain vectors.
         mass_weighted: Whether plain vectors are mass-weighted.
         n_components: How many vectors to keep; by default all.
         normalize: Scale each vector to length 1, so that scores are in nm. By default the source's scale is kept.
         pbc: Whether to make molecules whole across a periodic box.
-        length_units: The unit of the mean of plain vectors.
+        length_units: The unit of the mean and the eigenvalues of plain vectors. By default the distances between
+            the atoms of the mean show it.
     """
     if n_components is not None and n_components < 1:
         raise PcavarsError(f"expected one or more components, found {n_components}")
+    if length_units not in (None, *LENGTH_UNITS):
+        raise PcavarsError(f"expected length units 'nm' or 'A', found {length_units!r}")
     if isinstance(source, str | os.PathLike) and average is None and is_reference_file(existing(source)):
         source = Reference.read(source, pbc=pbc)
     placement = Placement(topology, select, fit, target, index, pbc)
     if isinstance(source, Reference):
         model = _import_reference(source, placement)
     else:
-        modes = _read_modes(source, average, eigenvalues, mass_weighted, n_components, length_units)
+        modes = _read_modes(source, average, eigenvalues, mass_weighted, n_components, length_units, placement)
         model = placement.model(_first_modes(modes, n_components))
     if n_components is not None:
         model = model.truncated(n_components)
@@ -87,14 +91,14 @@ def _import_reference(reference: Reference, placement: Placement) -> Model:
 
 
 def _read_modes(
-    source: Any, average: Any, eigenvalues: Any, mass_weighted: bool, n_components: int | None, length_units: str
+    source: Any, average: Any, eigenvalues: Any, mass_weighted: bool, n_components: int | None, length_units: str | None, placement: Placement
 ) -> ImportedModes:
     """Read the modes in another tool's file, or else in plain arrays. The arguments are as for `import_modes`."""
     modes = None
     if isinstance(source, str | os.PathLike):
         modes = modes_from_file(Path(source), average, n_components)
     if modes is None:
-        return modes_from_arrays(source, average, eigenvalues, mass_weighted, LENGTH_UNITS[length_units])
+        return modes_from_arrays(source, average, eigenvalues, mass_weighted, length_units, placement)
     if eigenvalues is not None or mass_weighted:
         raise PcavarsError(f"eigenvalues and mass weighting can be given for plain arrays only; {source} says its own")
     return modes

@@ -129,27 +129,30 @@ class Placement:
 
         It comes from the user's selection, else from the file's indices, else from the atoms' order or their names.
         """
-        n_atoms = len(modes.mean)
         system = self.system
+        if self.select is None and modes.atoms is not None:
+            if modes.has_indices:
+                return modes.atoms["index"] if system is None else system.select(modes.atoms["index"])
+            if system is not None and len(system) != len(modes.mean) and (modes.atoms["name"] != UNNAMED).all():
+                rows = system.one_location_each(np.arange(len(system)))
+                return rows[by_name(modes.atoms, system.table(rows), system.name)]
+        return self.unnamed_atoms(len(modes.mean), modes.name)
+
+    def unnamed_atoms(self, n_atoms: int, file_name: str) -> Ints:
+        """Return the index in the system of each atom of a file that names none: the user's selection, or else all."""
         if self.select is not None:
-            return self._indices_of(self.select, n_atoms, modes.name)
-        if modes.atoms is not None and modes.has_indices:
-            if system is None:
-                return modes.atoms["index"]
-            return system.select(modes.atoms["index"])
-        if system is None:
+            return self._indices_of(self.select, n_atoms, file_name)
+        if self.system is None:
             raise PcavarsError(
-                f"{modes.name} does not say which atoms of the system its {n_atoms} atoms are. "
+                f"{file_name} does not say which atoms of the system its {n_atoms} atoms are. "
                 "Give --topology and --select, or a GROMACS index file with --index and its group as --select"
             )
-        if len(system) == n_atoms:
-            return np.arange(n_atoms)
-        if modes.atoms is not None and (modes.atoms["name"] != UNNAMED).all():
-            rows = system.one_location_each(np.arange(len(system)))
-            return rows[by_name(modes.atoms, system.table(rows), system.name)]
-        raise PcavarsError(
-            f"{modes.name} has {n_atoms} atoms and {system.name} has {len(system)}. Say which with --select"
-        )
+        if len(self.system) != n_atoms:
+            raise PcavarsError(
+                f"{file_name} has {n_atoms} atoms and {self.system.name} has {len(self.system)}. "
+                "Say which with --select"
+            )
+        return np.arange(n_atoms)
 
     def _fit_atoms(self, modes: ImportedModes, analysed: Ints) -> Ints | None:
         """Return the indices of the atoms to superpose, or None for no fit. By default they are the `analysed` ones.
@@ -220,8 +223,12 @@ class Placement:
         fit_uses_masses = modes.fit == "mass" and self.fit is not False
         if not modes.mass_weighted and not fit_uses_masses:
             return np.ones(len(indices))
+        return self.required_masses(indices, modes.name)
+
+    def required_masses(self, indices: Ints, file_name: str) -> Floats:
+        """Return the masses in u of these atoms, for a mass-weighted file. Raise without a topology."""
         if self.system is None:
-            raise PcavarsError(f"{modes.name} is mass-weighted, and holds no masses. Give them with --topology")
+            raise PcavarsError(f"{file_name} is mass-weighted, and holds no masses. Give them with --topology")
         return self.system.masses(indices)
 
     def _certain_masses(self, indices: Ints) -> Floats:

@@ -1,14 +1,11 @@
-"""Reading the modes of GROMACS, cpptraj, ProDy, PCARMSD and plain arrays into one form, in nm."""
+"""Reading the modes of GROMACS, cpptraj, ProDy and PCARMSD into one form, in nm."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcavars.cv.model.model_file import read_arrays
 from pcavars.cv.reference.meaning import count_gromacs_structures
-from pcavars.io.formats.modes.arrays import read_matrix
 from pcavars.io.formats.modes.cpptraj import TITLE, read_evecs
 from pcavars.io.formats.modes.gromacs import read_eigenvectors
 from pcavars.io.formats.modes.nmd import read_nmd
@@ -16,7 +13,7 @@ from pcavars.io.formats.structures.reading import PDB_SUFFIXES
 from pcavars.io.formats.structures.reference_pdb import read_frames
 from pcavars.io.formats.text import first_lines, format_suffix
 from pcavars.support.aliases import Floats, PathLike, Table
-from pcavars.support.errors import PcavarsError, number_of, third_party, warn
+from pcavars.support.errors import PcavarsError, number_of, warn
 from pcavars.support.units import ANGSTROM
 
 # cpptraj's frequency in cm^-1 is this times sqrt(kT in kcal/mol / eigenvalue in u A^2).
@@ -176,82 +173,6 @@ def _from_pcarmsd(path: Path, average: PathLike) -> ImportedModes:
     return ImportedModes(
         str(path), "imported", mean.positions, vectors, eigenvalues, atoms=mean.atoms, has_indices=True
     )
-
-
-def modes_from_arrays(source: Any, average: Any, eigenvalues: Any, mass_weighted: bool, unit: float) -> ImportedModes:
-    """Return the modes in plain arrays, each of which may be given as its file.
-
-    Args:
-        source: The vectors (k, N, 3) or (k, 3N); or an .npz file with "vectors", and perhaps "mean" and "eigenvalues".
-        average: The mean, as 3N numbers or a PDB file. None takes it from the .npz file.
-        eigenvalues: The variances along the vectors, or None.
-        mass_weighted: Whether the vectors and the fit are mass-weighted.
-        unit: The unit of length of the mean and the eigenvalues, in nm. With a PDB file as the mean, it is 1.
-    """
-    name = "the array"
-    if isinstance(source, str | os.PathLike):
-        name = str(source)
-    if name.lower().endswith(".npz"):
-        source, average, eigenvalues = _unpack_npz(source, average, eigenvalues)
-    if average is None:
-        raise PcavarsError(
-            f"{name} is none of eigenvec.trr, evecs.dat, NMD or PDB. If it holds plain vectors, "
-            "give their mean with --average"
-        )
-    if isinstance(average, str | os.PathLike) and format_suffix(average) in PDB_SUFFIXES:
-        average = read_frames(average)[0][0].positions
-        unit = 1.0
-    vectors, mean = _by_atom(_finite_array(source), unit * _finite_array(average).ravel())
-    if eigenvalues is None:
-        method = "imported"
-        values = np.full(len(vectors), np.nan)
-    else:
-        method = "pca"
-        values = unit**2 * _finite_array(eigenvalues).ravel()
-    if len(values) < len(vectors):
-        raise PcavarsError(f"expected {len(vectors)} eigenvalues, found {len(values)}")
-    fit = "mass" if mass_weighted else "plain"
-    return ImportedModes(name, method, mean, vectors, values[: len(vectors)], mass_weighted, fit)
-
-
-def _unpack_npz(path: PathLike, average: Any, eigenvalues: Any) -> tuple[Any, Any, Any]:
-    """Return the vectors, the mean and the eigenvalues in an .npz file; None for either of the last two that it lacks.
-
-    An `average` or `eigenvalues` that the user gave takes the place of the file's.
-    """
-    with third_party(f"cannot read {path}"):
-        arrays = read_arrays(path)
-    if "vectors" not in arrays:
-        raise PcavarsError(f"{path}: expected the arrays 'vectors' and 'mean', found {', '.join(arrays) or 'none'}")
-    if average is None:
-        average = arrays.get("mean")
-    if eigenvalues is None:
-        eigenvalues = arrays.get("eigenvalues")
-    return arrays["vectors"], average, eigenvalues
-
-
-def _by_atom(vectors: Floats, mean: Floats) -> tuple[Floats, Floats]:
-    """Return one or more vectors as (k, N, 3), and their flat mean as (N, 3). Raise if their shapes do not agree."""
-    if vectors.size == mean.size:  # a single vector
-        vectors = vectors[None]
-    is_mean_of_atoms = mean.size > 0 and mean.size % 3 == 0
-    if not is_mean_of_atoms or vectors.ndim < 2 or vectors[:1].size != mean.size:
-        raise PcavarsError(
-            f"expected vectors of shape (k, N, 3) or (k, 3N) and a mean of 3N values; found {vectors.shape} and "
-            f"{mean.size}. Vectors in columns need transposing"
-        )
-    return vectors.reshape(len(vectors), -1, 3), mean.reshape(-1, 3)
-
-
-def _finite_array(source: Any) -> Floats:
-    """Return an array, or the one in the file at this path, as floats. Raise unless all its numbers are finite."""
-    with third_party("expected an array of numbers"):
-        if isinstance(source, str | os.PathLike):
-            source = read_matrix(source)
-        array = np.asarray(source, dtype=float)
-    if not np.isfinite(array).all():
-        raise PcavarsError("expected finite numbers, found NaN or infinity")
-    return array
 
 
 def _normalised(vectors: Floats) -> Floats:

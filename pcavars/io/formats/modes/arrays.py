@@ -21,7 +21,22 @@ def read_matrix(path: PathLike) -> Any:
 
             return load_npz(path)
         # Mapped first, so that a damaged header cannot ask for more memory than the file has.
-        return np.array(np.load(path, mmap_mode="r", allow_pickle=False), dtype=float)
+        return real_numbers(np.load(path, mmap_mode="r", allow_pickle=False), path)
+
+
+def real_numbers(values: Any, name: object) -> Floats:
+    """Return a copy of an array as floats. Raise if it is complex in earnest; messages call it `name`.
+
+    `numpy.linalg.eig`, and with it MDAnalysis, gives complex numbers for eigenvalues that are zero but for rounding.
+    Their vectors mean nothing, so an array passes if its first row or its first column is real.
+    """
+    array = np.asarray(values)
+    if np.iscomplexobj(array):
+        imaginary = np.atleast_1d(array.imag)
+        if not imaginary[:1].any() or not imaginary[..., :1].any():
+            return np.array(array.real, dtype=float)
+        raise PcavarsError(f"{name}: expected real numbers, found complex ones. Save their real parts, if you mean those")
+    return np.array(array, dtype=float)
 
 
 def _read_text_matrix(path: PathLike) -> Floats:

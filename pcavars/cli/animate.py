@@ -1,5 +1,7 @@
-"""`pcavars animate`: write the motion of one component as frames."""
+"""`pcavars animate`: write the motion of one component as frames, or as arrows."""
 
+import math
+import shlex
 from typing import TYPE_CHECKING
 
 from pcavars.cli import options as shared
@@ -15,7 +17,12 @@ if TYPE_CHECKING:
 def configure(parser: Parser) -> None:
     """Add the arguments and flags of `animate` to its parser."""
     parser.add_argument("source", metavar="DIR", help="a model folder")
-    shared.add_output(parser, "FILE", "the file to write: a multi-model .pdb, or another trajectory format")
+    shared.add_output(
+        parser,
+        "FILE",
+        "the file to write: a movie as .pdb or in another trajectory format; or arrows, as .pml for PyMOL or .bild "
+        "for ChimeraX",
+    )
     parser.add_argument(
         "--component",
         type=values.positive,
@@ -33,25 +40,44 @@ def configure(parser: Parser) -> None:
         metavar=("FROM", "TO"),
         help=(
             "the first and last value of the component (default: its extremes in the training data, or else 3 "
-            "standard deviations to each side)"
+            "standard deviations to each side; arrows start at the mean, and span half of that)"
         ),
     )
 
 
 def run(options: Options) -> None:
-    """Write frames that move along one component."""
+    """Write frames that move along one component, or arrows that point along it."""
     require_counts(frames=options.frames)
-    from pcavars.cv.diagnostics import motion
+    from pcavars.cv.diagnostics.viewers import ARROW_SUFFIXES, arrow_files, movie_content
     from pcavars.cv.loading import load
-    from pcavars.support.output import write_files
+    from pcavars.support.output import refuse_replacing_input, write_files
 
+    if options.range and not all(map(math.isfinite, options.range)):
+        options.usage_error("--range needs two finite numbers")
+    output = options.output
+    suffix = output.suffix.lower()
     model = load(options.source)
     label = model.truncated(options.component).labels[-1]
     low, high = options.range or _extremes(model, options.source, label)
-    frames = enumerate(motion.positions_along(model, options.component, low, high, options.frames))
-    content = motion.trajectory_content(options.output, motion.analysed_atoms(model), frames)
-    write_files({options.output: content}, options.force)
-    print(f"Wrote {options.frames} frames of {label}, from {low:.4g} to {high:.4g}, to {options.output}.")
+    if suffix in ARROW_SUFFIXES:
+        if not options.range:
+            low, high = 0.0, (high - low) / 2
+        if low == high:
+            raise PcavarsError(f"arrows from {low:.4g} to {high:.4g} have no length. Give two values with --range")
+        files = arrow_files(model, options.component, low, high, output)
+        written = "arrows"
+    else:
+        files = {output: movie_content(model, options.component, low, high, options.frames, output)}
+        written = f"{options.frames} frames"
+    refuse_replacing_input(list(files), model.info.get("trajectories", []))
+    write_files(files, options.force)
+
+    print(f"Wrote {written} of {label}, from {low:.4g} to {high:.4g}, to {' and '.join(map(str, files))}.")
+    if suffix in (".pdb", *ARROW_SUFFIXES):
+        print("Each atom's B-factor is the distance in Angstrom that it moves over this range.")
+    if suffix in ARROW_SUFFIXES:
+        viewer = "pymol" if suffix == ".pml" else "chimerax"
+        print(f"Open with: {shlex.join([viewer, *map(str, files)])}")
 
 
 def _extremes(model: "Model", folder: str, label: str) -> tuple[float, float]:

@@ -10,7 +10,7 @@ from pcavars.support.output import refuse_replacing_input
 
 def configure(parser: Parser) -> None:
     """Add the arguments and flags of `report` to its parser."""
-    diagnose.configure(parser)
+    diagnose.add_shared_arguments(parser)
     shared.add_output(parser, "FILE", "the page to write (default: DIR/report.html)", required=False)
     shared.add_progress(parser)
 

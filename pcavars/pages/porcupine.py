@@ -6,14 +6,13 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from pcavars.cv.diagnostics.skeleton import MOST_RESIDUES_IN_FULL, bonds_of
 from pcavars.cv.model.model import Model, coordinates_of, require_model
 from pcavars.pages.canvas import WIDTH, Panels, figure_of, given_panels, new_figure
 from pcavars.pages.labels import column_of, score_label
-from pcavars.pages.skeleton import bonds_of
 from pcavars.support.aliases import Floats
 
 _LONGEST_ARROW = 0.2  # as a share of the molecule's length
-_MOST_RESIDUES_IN_FULL = 10  # of a longer chain, only the C-alpha atoms are drawn
 
 
 def porcupine(model: Model, component: int = 1, frame: Floats | None = None, *, ax: Panels | None = None) -> Figure:
@@ -42,7 +41,7 @@ def porcupine(model: Model, component: int = 1, frame: Floats | None = None, *, 
 
     atoms = space.selection.table[space.analysed]
     is_alpha = atoms["name"] == "CA"
-    if is_alpha.sum() > _MOST_RESIDUES_IN_FULL:
+    if is_alpha.sum() > MOST_RESIDUES_IN_FULL:
         atoms = atoms[is_alpha]
         structure = structure[is_alpha]
         motion = motion[is_alpha]

@@ -44,7 +44,7 @@ def import_modes(
 
     Args:
         source: GROMACS's eigenvec.trr, cpptraj's evecs.dat, an NMD file, PCARMSD vectors, a `Reference` or its file, or
-            plain vectors with shape (k, N, 3), (k, 3N) or (3N, k). Their rigid motions show how to read a square matrix.
+            plain vectors with shape (k, N, 3), (k, 3N) or (3N, k). Rigid motions show how to read a square matrix.
         topology: The simulated system, where the file does not name its atoms.
         select: The file's atoms in that system.
         fit: The atoms to superpose, or False for no fit, where they are not the file's own.
@@ -91,7 +91,13 @@ def _import_reference(reference: Reference, placement: Placement) -> Model:
 
 
 def _read_modes(
-    source: Any, average: Any, eigenvalues: Any, mass_weighted: bool, n_components: int | None, length_units: str | None, placement: Placement
+    source: Any,
+    average: Any,
+    eigenvalues: Any,
+    mass_weighted: bool,
+    n_components: int | None,
+    length_units: str | None,
+    placement: Placement,
 ) -> ImportedModes:
     """Read the modes in another tool's file, or else in plain arrays. The arguments are as for `import_modes`."""
     modes = None

@@ -71,7 +71,7 @@ def unit_of_mean(mean: Floats, given: str | None, system: Topology | None, indic
 
 
 def _unit_without_yardstick(mean: Floats, name: str) -> str:
-    """Return "nm" if the atoms of a mean (N, 3) are too close for Angstrom. Else raise, since both units are possible."""
+    """Return "nm" if the atoms of a mean (N, 3) are too close for Angstrom. Else raise, since either unit fits."""
     from scipy.spatial import KDTree
 
     distances, _ = KDTree(mean).query(mean, k=2)

@@ -4,6 +4,8 @@ The principal components of fitted frames neither shift nor turn the molecule. R
 a square matrix holds about as much rigid motion as a random one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pcavars.geometry.superpose import rigid_motions
@@ -21,23 +23,36 @@ _FEWEST_RISING = 3  # eigenvalues that show a solver's order, rather than the us
 _IF_NORMAL_MODES = "If these are normal modes, save only those that you want, softest first, without their eigenvalues"
 
 
+class MeanStructure(NamedTuple):
+    """The structure whose rigid motions the vectors are tested against.
+
+    Attributes:
+        positions: The mean (N, 3), in any unit.
+        vector_masses: The masses (N,) by which the vectors are weighted, or ones.
+        atom_masses: The masses (N,) with which the frames may have been fitted; ones where they are unknown.
+    """
+
+    positions: Floats
+    vector_masses: Floats
+    atom_masses: Floats
+
+
 def ordered_vectors(
-    matrix: Floats, eigenvalues: Floats | None, mean: Floats, masses: Floats, name: str
+    matrix: Floats, eigenvalues: Floats | None, mean: MeanStructure, name: str
 ) -> tuple[Floats, Floats | None]:
     """Return the vectors (k, N, 3) of a plain array with their eigenvalues (k,), and warn of any rearrangement.
 
     Args:
         matrix: The vectors as (k, N, 3), (k, 3N) or (3N, k), or a single one.
         eigenvalues: The variances along them, or None. There may be more than vectors.
-        mean: The positions (N, 3), in any unit.
-        masses: Those (N,) by which the vectors are weighted.
+        mean: Their mean structure.
         name: What messages call the array.
     """
-    rows = _as_rows(matrix, mean.size, name)
+    rows = _as_rows(matrix, mean.positions.size, name)
     if eigenvalues is not None:
         eigenvalues = _one_for_each(eigenvalues, len(rows), name)
-    if len(rows) == mean.size:
-        rows, eigenvalues = _read_square(rows, eigenvalues, mean, masses, name, is_by_atom=matrix.ndim > 2)
+    if len(rows) == mean.positions.size:
+        rows, eigenvalues = _read_square(rows, eigenvalues, mean, name, is_by_atom=matrix.ndim > 2)
     elif eigenvalues is not None and _are_rising(eigenvalues):
         warn(f"the eigenvalues of {name} rise, so its last vector is taken as the first. {_IF_NORMAL_MODES}")
         rows = rows[::-1]
@@ -80,7 +95,7 @@ def _are_rising(eigenvalues: Floats) -> bool:
 
 
 def _read_square(
-    matrix: Floats, eigenvalues: Floats | None, mean: Floats, masses: Floats, name: str, is_by_atom: bool
+    matrix: Floats, eigenvalues: Floats | None, mean: MeanStructure, name: str, is_by_atom: bool
 ) -> tuple[Floats, Floats | None]:
     """Return all 3N vectors of a square matrix as rows, the largest motion first, with their eigenvalues.
 
@@ -90,8 +105,8 @@ def _read_square(
     if eigenvalues is not None:
         order = np.argsort(-eigenvalues, kind="stable")
     readings = {"rows": matrix, "columns": matrix.T}
-    forward = [way for way, rows in readings.items() if _are_internal(rows[order[:_LEADING]], mean, masses)]
-    backward = [way for way, rows in readings.items() if _are_internal(rows[order[::-1][:_LEADING]], mean, masses)]
+    forward = [way for way, rows in readings.items() if _are_internal(rows[order[:_LEADING]], mean)]
+    backward = [way for way, rows in readings.items() if _are_internal(rows[order[::-1][:_LEADING]], mean)]
 
     if eigenvalues is not None and backward and not forward:
         raise PcavarsError(
@@ -116,7 +131,9 @@ def _read_square(
         order = order[::-1]
 
     if way == "columns":
-        warn(f"the columns of {name} are taken as the vectors, since they are free of rigid motion and its rows are not")
+        warn(
+            f"the columns of {name} are taken as the vectors, since they are free of rigid motion and its rows are not"
+        )
     if eigenvalues is None and order[0]:
         warn(f"the first {way} of {name} hold the rigid motions, so the last is taken as the first. {_IF_NORMAL_MODES}")
     if eigenvalues is not None and np.abs(eigenvalues[order] - eigenvalues).max() > _ROUNDING * eigenvalues.max():
@@ -124,18 +141,21 @@ def _read_square(
     return readings[way][order], None if eigenvalues is None else eigenvalues[order]
 
 
-def _are_internal(vectors: Floats, mean: Floats, masses: Floats) -> bool:
+def _are_internal(vectors: Floats, mean: MeanStructure) -> bool:
     """Tell whether the vectors (m, 3N) at one end of a matrix hold far less rigid motion than random ones would.
 
-    A fit with the same weights leaves no translation at all. It leaves some rotation about the `mean` (N, 3) if the
-    frames were fitted to another structure, and a fit with other weights leaves some of both.
+    A fit leaves its own centre exactly at rest. It leaves some rotation about the mean, if the frames were fitted to
+    another structure.
     """
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     if not lengths[0]:
         return False
-    directions = vectors / np.maximum(lengths, 1e-300)
-    # Each is scaled so that a random direction has 1.
-    rigid = mean.size * ((directions @ rigid_motions(mean, masses)) ** 2).mean(axis=1)
-    shift = np.sqrt(masses / masses.sum()) @ directions[0].reshape(-1, 3)
-    translation = mean.size * (shift**2).mean()
-    return bool(translation < _NO_TRANSLATION or rigid[0] < _NO_RIGID_MOTION or rigid.max() < _LITTLE_RIGID_MOTION)
+    # With this length, a random vector has a mean square of 1 along any unit vector.
+    scaled = np.sqrt(mean.positions.size) * vectors / np.maximum(lengths, 1e-300)
+    for fit_masses in (mean.vector_masses, mean.atom_masses):
+        weights = fit_masses / np.sqrt(mean.vector_masses)
+        shift = weights @ scaled[0].reshape(-1, 3) / np.linalg.norm(weights)
+        if (shift**2).mean() < _NO_TRANSLATION:
+            return True
+    rigid = ((scaled @ rigid_motions(mean.positions, mean.vector_masses)) ** 2).mean(axis=1)
+    return bool(rigid[0] < _NO_RIGID_MOTION or rigid.max() < _LITTLE_RIGID_MOTION)

@@ -231,7 +231,7 @@ class Placement:
             raise PcavarsError(f"{file_name} is mass-weighted, and holds no masses. Give them with --topology")
         return self.system.masses(indices)
 
-    def _certain_masses(self, indices: Ints) -> Floats:
+    def certain_masses(self, indices: Ints) -> Floats:
         """Return the masses of these atoms if the topology gives them without an error or a warning, and else ones."""
         if self.system is not None:
             with suppress(PcavarsError), collected_warnings() as doubts:
@@ -266,14 +266,14 @@ class Placement:
         plain_drift = _drift(vectors, np.ones(len(indices)))
         if plain_drift < _DRIFT / _CLEAR_FACTOR:
             return None
-        masses = self._certain_masses(indices)
+        masses = self.certain_masses(indices)
         if _drift(vectors, masses) < plain_drift / _CLEAR_FACTOR:
             return masses
         return None
 
     def _warn_of_covars_fit(self, file_name: str, fitted: Ints) -> None:
         """Warn that 'gmx covar' and 'gmx anaeig' fit in different ways, if the `fitted` atoms have unequal masses."""
-        masses = self._certain_masses(fitted)
+        masses = self.certain_masses(fitted)
         if masses.max() > _UNEQUAL_MASSES * masses.min():
             warn(
                 f"'gmx covar' fitted with masses to make {file_name}, but 'gmx anaeig' fits without them. These are "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.cv.convert.length_unit import unit_of_mean
-from pcavars.cv.convert.orientation import ordered_vectors
+from pcavars.cv.convert.orientation import MeanStructure, ordered_vectors
 from pcavars.cv.convert.placement import Placement
 from pcavars.cv.convert.reading import ImportedModes
 from pcavars.cv.model.model_file import read_arrays
@@ -52,7 +52,8 @@ def modes_from_arrays(
 
     indices = placement.unnamed_atoms(len(mean), name)
     masses = placement.required_masses(indices, name) if mass_weighted else np.ones(len(mean))
-    vectors, values = ordered_vectors(matrix, values, mean, masses, name)
+    structure = MeanStructure(mean, masses, placement.certain_masses(indices))
+    vectors, values = ordered_vectors(matrix, values, structure, name)
 
     if is_pdb:
         unit = LENGTH_UNITS[length_units or "nm"]

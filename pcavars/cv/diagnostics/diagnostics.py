@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from pcavars.cv.diagnostics import thermodynamics
+from pcavars.cv.diagnostics.atom_tables import atom_columns
 from pcavars.cv.diagnostics.convergence import CosineCurve, compare_halves, cosine_content, cosine_curve
 from pcavars.cv.diagnostics.evidence import Evidence, gather_evidence
 from pcavars.cv.diagnostics.overlap import Comparison
 from pcavars.cv.diagnostics.tables import component_table, eigenvalue_columns, table_lines
 from pcavars.cv.diagnostics.verdict import verdict
 from pcavars.cv.model.methods import METHODS
-from pcavars.cv.model.model import Model
+from pcavars.cv.model.model import Model, coordinates_of
 from pcavars.cv.spaces.coordinates import Coordinates
-from pcavars.support.aliases import Data, Floats
+from pcavars.support.aliases import Data, Floats, Table
 from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
-from pcavars.support.errors import number_of, require_positive
+from pcavars.support.errors import PcavarsError, number_of, require_positive, warn
 
 _MOST_CORRELATED_ATOMS = 4000  # the map has the square of this many entries
 _CURVE_COMPONENTS = 3
@@ -95,6 +96,28 @@ class Diagnostics(Displayed):
         }
         return pd.DataFrame(columns, index=pd.Index(self.labels, name="component"), dtype=float)
 
+    def rmsf_table(self) -> Any:
+        """Return a pandas DataFrame with one row for each analysed atom, and its fluctuation in the column `rmsf_nm`.
+
+        The columns before that are `chain`, `resid`, `icode`, `resname`, `atom` and `serial`, which counts
+        from 1 as PLUMED does.
+        """
+        import pandas as pd
+
+        atoms, rmsf = rmsf_by_atom(self)
+        return pd.DataFrame(atom_columns(atoms) | {"rmsf_nm": rmsf})
+
+    def correlation_table(self) -> Any:
+        """Return the cross-correlations as a square pandas DataFrame.
+
+        Both axes have the levels `chain`, `resid`, `icode`, `resname`, `atom` and `serial`.
+        """
+        import pandas as pd
+
+        atoms, correlations = correlations_by_atom(self)
+        index = pd.MultiIndex.from_frame(pd.DataFrame(atom_columns(atoms)))
+        return pd.DataFrame(correlations, index=index, columns=index, copy=True)
+
     def __str__(self) -> str:
         table = table_lines(diagnostics_table(self), _MOST_ROWS_PRINTED)
         lines = [*self.verdict, "", *table, "", *summary_lines(self)]
@@ -119,6 +142,31 @@ class Diagnostics(Displayed):
     def _notes(self) -> Sequence[str]:
         """Return the verdict, and then the lines on fluctuations, halves and entropies."""
         return [*self.verdict, *summary_lines(self)]
+
+
+def rmsf_by_atom(result: Diagnostics) -> tuple[Table, Floats]:
+    """Return the analysed atoms and their RMSF (n,) in nm. Raise if the model or the data cannot give it."""
+    space = coordinates_of(result._model, "a table of RMSF")  # noqa: SLF001
+    if result.rmsf is None:
+        raise PcavarsError("the model stores no fluctuations, so its RMSF needs frames. Give a trajectory after it")
+    return space.selection.table[space.analysed], result.rmsf
+
+
+def correlations_by_atom(result: Diagnostics) -> tuple[Table, Floats]:
+    """Return the analysed atoms and their cross-correlations (n, n). Warn if those are not of a trajectory."""
+    space = coordinates_of(result._model, "a table of cross-correlations")  # noqa: SLF001
+    atoms = space.selection.table[space.analysed]
+    if result.cross_correlation is None:
+        raise PcavarsError(
+            f"cross-correlations are computed for up to {_MOST_CORRELATED_ATOMS:,} atoms, and the model has "
+            f"{len(atoms):,}. Build one of fewer atoms, such as the C-alpha atoms"
+        )
+    if result.correlation_source != "trajectory":
+        warn(
+            f"these cross-correlations are of the model's {result.correlation_source} alone, and so mostly too strong. "
+            "For those of all motion, give a trajectory after the model"
+        )
+    return atoms, result.cross_correlation
 
 
 def diagnostics_table(result: Diagnostics) -> list[list[str]]:
@@ -198,7 +246,7 @@ def diagnose_evidence(evidence: Evidence, temperature: float | None) -> Diagnost
         temperature=temperature,
         complete_spectrum=bool(model.info.get("complete_spectrum", False)),
         **_fluctuation_fields(evidence),
-        **_convergence_fields(evidence),
+        **_convergence_fields(evidence.without_structures()),
         **_thermodynamic_fields(model, temperature),
     )
     return replace(result, verdict=tuple(verdict(evidence, result.cosine_content, result.halves)))

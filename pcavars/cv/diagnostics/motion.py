@@ -7,12 +7,12 @@ import numpy as np
 
 from pcavars.cv.model.model import Model, coordinates_of
 from pcavars.cv.model.variable import projector_of
-from pcavars.io.formats.structures.pdb_atoms import format_atoms
+from pcavars.io.formats.structures.pdb_atoms import format_atoms, format_bonds, with_decimal_serials
 from pcavars.io.formats.trajectories.damage import require_frames
 from pcavars.io.formats.trajectories.detect import trajectory_format
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.sources import open_file
-from pcavars.support.aliases import Floats, Table
+from pcavars.support.aliases import Floats, Ints, Table
 from pcavars.support.errors import PcavarsError, third_party
 from pcavars.support.output import Content
 from pcavars.support.units import ANGSTROM
@@ -60,14 +60,30 @@ def analysed_atoms(model: Model) -> Table:
     return space.selection.table[space.analysed]
 
 
-def pdb_models(atoms: Table, frames: Iterable[Floats]) -> Iterator[str]:
-    """Yield the text of a PDB file in pieces, with a MODEL of these atoms for each frame of positions (N, 3) in nm."""
+def pdb_models(
+    atoms: Table,
+    frames: Iterable[Floats],
+    bonds: Ints | None = None,
+    betas: Floats | None = None,
+    remarks: Sequence[str] = (),
+) -> Iterator[str]:
+    """Yield the lines of a PDB file, with a MODEL of these atoms for each frame of positions (N, 3) in nm.
+
+    `bonds` (B, 2) are rows of the atoms, `betas` (N,) their B-factors, and `remarks` lines for the top of the file.
+    """
+    if bonds is not None:
+        atoms = with_decimal_serials(atoms)
+    if betas is None:
+        betas = np.zeros(len(atoms))
     occupancies = np.ones(len(atoms))
-    betas = np.zeros(len(atoms))
+    for remark in remarks:
+        yield f"REMARK    {remark}\n"
     for number, positions in enumerate(frames, 1):
         yield f"MODEL {number:8d}\n"
         yield from format_atoms(atoms, np.round(positions / ANGSTROM, 3), occupancies, betas)
         yield "ENDMDL\n"
+    if bonds is not None:
+        yield from format_bonds(atoms, bonds)
     yield "END\n"
 
 

@@ -35,7 +35,9 @@ def real_numbers(values: Any, name: object) -> Floats:
         imaginary = np.atleast_1d(array.imag)
         if not imaginary[:1].any() or not imaginary[..., :1].any():
             return np.array(array.real, dtype=float)
-        raise PcavarsError(f"{name}: expected real numbers, found complex ones. Save their real parts, if you mean those")
+        raise PcavarsError(
+            f"{name}: expected real numbers, found complex ones. Save their real parts, if you mean those"
+        )
     return np.array(array, dtype=float)
 
 

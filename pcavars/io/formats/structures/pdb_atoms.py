@@ -1,8 +1,9 @@
-"""ATOM and HETATM records. Numbers are the file's own: Angstrom, and weights as written."""
+"""ATOM, HETATM and CONECT records. Numbers are the file's own: Angstrom, and weights as written."""
 
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ _COLLAPSED = re.compile(
 _LONGEST_COLLAPSED = 400  # characters of a line that is still matched against that pattern
 _RECORD_WIDTH = 80
 _SERIAL_WIDTH = 5
+_MOST_SERIALS = 99999  # in decimal
+_PARTNERS_IN_RECORD = 4
 _RESID_WIDTH = 4
 _LOWEST_RESID = -999
 _EXACT = 1e-13  # the relative error up to which a written number counts as the same
@@ -143,6 +146,29 @@ def format_atoms(table: Table, positions: Floats, occupancy: Floats, beta: Float
             yield next(records)
         except ValueError as error:
             raise PcavarsError(f"cannot write {describe(table[row])} in a PDB file: {error}") from None
+
+
+def with_decimal_serials(table: Table) -> Table:
+    """Return these atoms, numbered afresh from 1 if a serial would need hybrid-36, which CONECT's readers lack."""
+    if table["index"].max() < _MOST_SERIALS:
+        return table
+    renumbered = table.copy()
+    renumbered["index"] = np.arange(len(table))
+    return renumbered
+
+
+def format_bonds(table: Table, bonds: Ints) -> Iterator[str]:
+    """Yield the CONECT records of bonds (B, 2) between rows of the table, in both directions.
+
+    Bonds of atoms whose serials are not decimal are left out.
+    """
+    serials = table["index"][bonds] + 1
+    serials = serials[(serials <= _MOST_SERIALS).all(axis=1)]
+    directed = np.unique(np.concatenate([serials, serials[:, ::-1]]), axis=0).tolist()
+    for serial, pairs in groupby(directed, key=lambda pair: pair[0]):
+        partners = [f"{partner:5d}" for _, partner in pairs]
+        for start in range(0, len(partners), _PARTNERS_IN_RECORD):
+            yield f"CONECT{serial:5d}{''.join(partners[start : start + _PARTNERS_IN_RECORD])}\n"
 
 
 def rounded_weights(weights: Floats) -> Floats:

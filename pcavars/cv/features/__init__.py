@@ -1,1 +1,1 @@
-"""Choosing what a model is made of: atoms, torsions, distances and contacts."""
+"""Choosing what a model is made of: atoms, or features such as torsions, distances and contacts."""

@@ -45,7 +45,7 @@ BOX = np.array([[5.4, 0, 0], [1.5, 5.2, 0], [-1.2, 1.6, 5.0]])
 # Two helices of 3.6 nm side by side, and a ligand that is nearer to their image than to them.
 DIMER = np.vstack([helix(25), np.add(helix(25), [0.9, 0, 0]), [[0, 3.2, 1.8], [0, 3.3, 1.9]]])
 ENDS = ("chainID A and resid 1:3", "chainID A and resid 23:25")
-ACROSS = ("resid 1:3", "resid 23:25")  # each group is in both chains
+ACROSS = ("resid 1:3", "chainID A and resid 23:25")  # the first group is in both chains
 LIGAND = ("protein", "resname LIG")
 ALL_KINDS = ["--centres", *ACROSS, "--centres", *LIGAND, "--native-contacts", "tight.pdb", "--distances", "1,25"]
 OXYGEN, CARBON = 15.999, 12.011
@@ -115,7 +115,7 @@ def test_two_ends_of_a_molecule_may_be_over_half_a_box_apart(dimer):
 
 
 def test_a_group_in_two_chains_is_whole(dimer):
-    expected = between(dimer[:, [0, 1, 2, 25, 26, 27]], dimer[:, [22, 23, 24, 47, 48, 49]])
+    expected = between(dimer[:, [0, 1, 2, 25, 26, 27]], dimer[:, 22:25])
     assert learnt(Centres(*ACROSS))[:, 0] == pytest.approx(expected, abs=1e-4)
 
 
@@ -174,7 +174,7 @@ def test_a_structure_may_be_cut_by_its_box(shift):
 
 
 def test_a_crystal_s_neighbours_make_no_contacts(dimer):
-    dimer_pdb("crystal.pdb", DIMER, cell=cell_record(np.diag([1.7, 0.9, 3.9])))
+    dimer_pdb("crystal.pdb", DIMER, cell=cell_record(np.diag([1.7, 0.5, 3.9])))
     assert learnt(NativeContacts("crystal.pdb"))[:, 0] == pytest.approx(dimer_q(dimer), abs=1e-4)
 
 

@@ -12,7 +12,7 @@ from pcavars.io.formats.language.script import Script, Term, number
 from pcavars.support.aliases import Floats, Ints, Table
 
 _BETA = 50.0  # per nm: how sharply a contact breaks
-_CONTACTS_AN_ACTION = 500  # the time that PLUMED takes to read a line grows with the square of its length
+_CONTACTS_AN_ACTION = 5000  # PLUMED shifts all later words of a line for each one that it reads
 
 
 @dataclass(frozen=True, eq=False)

@@ -68,6 +68,7 @@ def dimer(rng):
     """30 whole frames of the dimer; run.xtc has them wrapped in a triclinic box."""
     whole = tumbled(wobbling(DIMER, 30, rng, size=0.02) + rng.normal(0, 0.1, (30, 52, 3)), rng)
     dimer_pdb("top.pdb", DIMER)
+    whole[0] = DIMER  # build checks the bonds in the first frame
     dimer_pdb("tight.pdb", 0.7 * DIMER)  # its contacts are about to break, so Q exerts a force
     write_xtc("run.xtc", wrapped(whole, BOX), BOX)
     return whole
@@ -259,8 +260,8 @@ def test_plumed_has_the_same_values_forces_and_virial(dimer, monkeypatch, kernel
         monkeypatch.setenv("PLUMED_KERNEL", str(kernel))
     prefix = "my_" if "--prefix" in flags else ""
     labels = [prefix + name for name in model.columns]
-    frames = wrapped(dimer[2::-1], BOX)  # the last, whose forces count, has a residual that six digits can hold
-    run = assert_keeps_promise(model, "out/run.dat", frames, np.tile(BOX, (3, 1, 1)), labels=labels, charges=False)
+    frames = wrapped(dimer[:2], BOX)
+    run = assert_keeps_promise(model, "out/run.dat", frames, np.tile(BOX, (2, 1, 1)), labels=labels, charges=False)
     assert relative_error(run.box_derivatives[:-1, -1], strain_slopes(model, frames[-1])) < 1e-4
 
 

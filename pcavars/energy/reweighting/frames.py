@@ -11,6 +11,7 @@ from pcavars.energy.records.request import ReweightingRequest
 from pcavars.energy.reweighting.sources import Weighing
 from pcavars.energy.reweighting.weighing import weigh
 from pcavars.energy.runs.reading import read_run
+from pcavars.energy.runs.run import BiasedRun
 from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.trajectory.agreement import ValueJudge
 from pcavars.io.trajectory.pairing import Pairing
@@ -198,7 +199,7 @@ def _weights_from_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudg
     for run, end in zip(runs, ends.tolist(), strict=True):
         if run.parts and not request.repeats:
             span = slice(end - len(run), end)
-            owners[span], rows[span] = _under_one_growing_bias(tables, owners[span], rows[span], request, inputs)
+            owners[span], rows[span] = _under_one_bias(tables, owners[span], rows[span], request, inputs)
     frames_of_table = _frames_by_table(owners, rows)
     biased = [read_run(tables[n], np.unique(rows[own]), request, inputs[n]) for n, own in frames_of_table.items()]
     if not any(run.biases for run in biased):
@@ -234,13 +235,13 @@ def _frames_by_table(owners: Ints, rows: Ints) -> dict[int, Ints]:
     return dict(zip(numbers.tolist(), np.split(frames, starts[1:]), strict=True))
 
 
-def _under_one_growing_bias(
+def _under_one_bias(
     tables: list[Colvar], owners: Ints, rows: Ints, request: ReweightingRequest, inputs: Sequence[Path | None]
 ) -> tuple[Ints, Ints]:
-    """Join the tables of one run's parts if one bias grew through them, and return each frame's table and row anew.
+    """Join the tables of one run's parts if they are under one bias, and return each frame's table and row anew.
 
     `owners` and `rows` (T,) give those of the run's frames so far. The joined table replaces the first in `tables`.
-    Static biases need no joining, and the parts may then be windows with a restraint each.
+    Parts with a static bias of their own are windows, and keep their tables.
     """
     numbers = np.unique(owners).tolist()
     whole = continued_table(tables, numbers) if len(numbers) > 1 else None
@@ -248,10 +249,16 @@ def _under_one_growing_bias(
         return owners, rows
     first = int(whole.owners[0])
     all_rows = np.arange(len(whole.rows))
+
+    def read(number: int) -> BiasedRun:
+        """Read the biases of the table with this number, on all its rows."""
+        return read_run(tables[number], np.arange(len(tables[number].values)), request, inputs[number])
+
     try:
         with collected_warnings():  # the tables are read again, and warn then
-            first_part = read_run(tables[first], np.arange(len(tables[first].values)), request, inputs[first])
-            if not first_part.grows:
+            first_part = read(first)
+            later_parts = (read(number) for number in numbers if number != first)
+            if not first_part.grows and not all(_share_bias(first_part, part, request) for part in later_parts):
                 return owners, rows
             continued = read_run(whole.table, all_rows, request, inputs[first])
     except PcavarsError:  # each part may have hills of its own
@@ -264,3 +271,8 @@ def _under_one_growing_bias(
     starts[whole.owners] = all_rows - whole.rows
     tables[first] = whole.table
     return np.full(len(rows), first), np.where(rows >= 0, starts[owners] + rows, -1)
+
+
+def _share_bias(first: BiasedRun, second: BiasedRun, request: ReweightingRequest) -> bool:
+    """Tell whether two runs are under the same static bias, so that their frames can be pooled."""
+    return not second.grows and weigh([first, second], request).weighing.combination == "pooled"

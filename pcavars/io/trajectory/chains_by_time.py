@@ -235,7 +235,7 @@ def _warn_of_breaks(chains: list[list[_Timed]], named_entries: set[int], may_dro
         if last.start < first.start and (may_drop or not repeats_time):
             reasons.append(_why_apart(last, first))
     if reasons:
-        warn(f"{listing(reasons, 3)}. So these are taken as separate runs; if they are, --separate says so")
+        warn(f"{listing(reasons, 3)}. So these are taken as separate runs. If that is right, --separate silences this")
 
 
 def _why_apart(earlier: _Timed, later: _Timed) -> str:

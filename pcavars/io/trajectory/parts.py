@@ -100,7 +100,7 @@ def _warn_of_reset_clocks(chains: list[list[Run]]) -> None:
     if reset:
         warn(
             f"{listing(reset, 3)}, but the clock starts again, so these are taken as separate runs. If they are one, "
-            "give the files times that follow on, as 'gmx trjconv -t0' does; if not, --separate says so"
+            "give the files times that follow on, as 'gmx trjconv -t0' does; if not, --separate silences this"
         )
 
 

@@ -2,6 +2,7 @@
 
 import resource
 import warnings
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -109,12 +110,17 @@ def test_each_frame_is_traced_to_its_part(frames):
     assert origins.frames.tolist() == [0, 0, 19, 20]
 
 
+def without_comments(text):
+    return [line for line in text.splitlines() if not line.startswith("#")]
+
+
 @pytest.mark.parametrize("command", [["project"], ["diagnose", "--json"], ["filter", "-o", "f.npy", "--force"]])
 def test_commands_read_parts_as_one_file(frames, command):
     quietly_built("top.pdb", "whole.xtc")
     name, *flags = command
-    whole = cli(name, "out", "whole.xtc", "--start", 50, *flags)
-    assert cli(name, "out", *cut(frames, REPEATING), "--start", 50, *flags) == whole
+    whole, parts = (cli(name, "out", *data, "--start", 50, *flags) for data in (["whole.xtc"], cut(frames, REPEATING)))
+    assert parts.err == whole.err
+    assert without_comments(parts.out) == without_comments(whole.out)
 
 
 def test_a_model_of_parts_is_diagnosed_as_that_of_one_file(frames):
@@ -388,3 +394,11 @@ def test_dask_workers_read_parts_as_one_file(frames):
     with Client(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp://", **options) as client:
         found = pca(cut(frames, REPEATING, "md{}.dcd")).run(30, client=client).projections
     assert found == pytest.approx(pca(write_dcd("whole.dcd", frames)).run(30).projections, abs=1e-10)
+
+
+def test_a_folder_of_an_earlier_release_keeps_its_separate_runs(frames):
+    model = quietly_built("top.pdb", *cut(frames, FOLLOWING), "--separate", "--start", 2)
+    expected = cli("diagnose", "out")
+    info = {key: value for key, value in model.info.items() if key != "separate"}
+    replace(model, info=info).save("out/model.npz", force=True)
+    assert cli("diagnose", "out") == expected

@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     from pcavars.cv.picking.state_structures import StateStructures
     from pcavars.energy.surfaces.api import SurfaceRequest
 
-_STRUCTURE_FLAGS = ("trajectory", "topology", "format", "trajectory_format", "length_units", "first_row")
+_STRUCTURE_FLAGS = (
+    "trajectory",
+    "topology",
+    "format",
+    "trajectory_format",
+    "length_units",
+    "first_row",
+    "stop",
+    "separate",
+    "keep_repeats",
+)
 
 
 def configure(parser: Parser) -> None:
@@ -126,6 +136,12 @@ def _add_structures(parser: Parser) -> None:
         metavar="N",
         help="the row of COLVAR, from 0, that belongs to the first frame (default: found from the data)",
     )
+    text = "take structures only from the frames before this one, from 0; the free energy keeps all its rows"
+    group.add_argument("--stop", type=values.whole, metavar="FRAME", help=text)
+    text = "keep trajectories apart that would be joined as the parts of one run"
+    group.add_argument("--separate", action="store_true", default=None, help=text)
+    text = "keep frames whose times a restart repeats"
+    group.add_argument("--keep-repeats", action="store_true", default=None, help=text)
 
 
 def run(options: Options) -> None:
@@ -186,7 +202,13 @@ def _open_trajectories(options: Options) -> "StateStructures | None":
     from pcavars.cv.picking.state_structures import StateStructures
     from pcavars.io.trajectory.sources import ReadOptions
 
-    reading = ReadOptions(length_units=options.length_units, format=options.trajectory_format)
+    reading = ReadOptions(
+        slice(options.stop),
+        length_units=options.length_units,
+        format=options.trajectory_format,
+        keep_repeats=bool(options.keep_repeats),
+        separate=bool(options.separate),
+    )
     return StateStructures(options.structures, options.trajectory, options.topology, options.format or "pdb", reading)
 
 

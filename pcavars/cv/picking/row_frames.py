@@ -109,7 +109,8 @@ def _paired_with_tables(
             fewer = [run.subset(mask) for run, mask in zip(runs, masks, strict=True)]
             with suppress(PcavarsError):
                 return fewer, *_pairs(fewer, tables, first_row, judge)
-        raise PcavarsError(str(error).replace("'pcavars build'", "'pcavars fes'")) from None
+        # In `fes`, --start counts rows, and only --stop chooses frames.
+        raise PcavarsError(str(error).replace("--start, --stop or --step", "--stop")) from None
 
 
 def _paired_with_hills(runs: list[Run], hills: Colvar, judge: ValueJudge) -> tuple[list[Run], Ints, Ints]:

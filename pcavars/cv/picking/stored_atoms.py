@@ -39,7 +39,7 @@ class StoredAtoms:
         if hasattr(atoms, "altLocs"):
             table["altloc"] = atoms.altLocs
         if hasattr(atoms, "record_types"):
-            table["hetero"] = atoms.record_types == "HETATM"
+            table["hetero"] = (atoms.record_types == "HETATM") & ~self.topology.is_polymer[self.indices]
         return table
 
     @cached_property

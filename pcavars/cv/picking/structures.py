@@ -9,6 +9,7 @@ import numpy as np
 
 from pcavars.cv.picking.molecules import assembled
 from pcavars.cv.picking.stored_atoms import StoredAtoms
+from pcavars.geometry.periodic import image_lengths
 from pcavars.io.formats.structures.one_structure import amber_lines, gro_lines, pdb_lines
 from pcavars.io.formats.structures.reading import read_structure
 from pcavars.io.formats.text import existing
@@ -69,7 +70,7 @@ class SystemWriter:
             box = snapshot.boxes[0].astype(float)
             positions = assembled(positions, box, atoms.connectivity)
             _require_upright(box, reader.name)
-        _warn_of_stretched_bonds(positions, atoms, f"frame {frame} of {reader.name}")
+        _warn_of_stretched_bonds(positions, box, atoms, f"frame {frame} of {reader.name}")
         if self.file_format == "gro":
             yield from gro_lines(atoms.table, positions, box)
         elif self.file_format == "rst7":
@@ -135,10 +136,13 @@ def _require_upright(box: Floats, name: str) -> None:
         )
 
 
-def _warn_of_stretched_bonds(positions: Floats, atoms: StoredAtoms, frame: str) -> None:
-    """Warn if the topology's bonds do not fit the positions (N, 3) in nm of the `frame`, which is given in words."""
+def _warn_of_stretched_bonds(positions: Floats, box: Floats, atoms: StoredAtoms, frame: str) -> None:
+    """Warn if the topology's bonds do not fit the positions (N, 3) and the box (3, 3) of the `frame`, given in words.
+
+    The bonds of a crystal or an endless strand may cross the box.
+    """
     bonds = atoms.connectivity.bonds
-    count = np.count_nonzero(np.linalg.norm(positions[bonds[:, 0]] - positions[bonds[:, 1]], axis=1) > _LONGEST_BOND)
+    count = np.count_nonzero(image_lengths(positions[bonds[:, 0]] - positions[bonds[:, 1]], box) > _LONGEST_BOND)
     if count > _FEW_BONDS * len(bonds):
         warn(
             f"{count:,} of the {len(bonds):,} bonds of {atoms.topology.name} are longer than {_LONGEST_BOND} nm in "

@@ -132,6 +132,18 @@ def _add_restraints(group: Any) -> None:
         metavar=("FROM", "TO"),
         help="for umbrella and steer: the first and last centre of the restraint",
     )
+    group.add_argument(
+        "--from",
+        dest="start",
+        metavar="STRUCTURE",
+        help="for steer: start the pull at the value of this structure (default: at that of the first training frame)",
+    )
+    group.add_argument(
+        "--to",
+        type=values.bound,
+        metavar="VALUE",
+        help="for steer: end the pull at this value (default: the far end of the training range)",
+    )
     group.add_argument("--kappa", type=float, help="for umbrella and steer: the force constant of the restraint")
     group.add_argument(
         "--windows",
@@ -176,10 +188,15 @@ def run(options: Options) -> None:
         output = file.with_name(f"{bias.main}.dat")  # a set of files cannot go to standard output
 
     written = write_job(LoadedCV(variable, file), request, output, file.parent)
+    pull = "" if options.restart else written.inputs.pull
     if output is None:
         sys.stdout.write(written.inputs.texts[0])
+        if pull:
+            shared.say(pull)
         return
     remarks = _remarks_on_files(written, bias)
+    if pull:
+        remarks.append(pull.removesuffix("."))
     if projector_of(variable).argument_names and options.include is None:
         remarks.append("It does not define its arguments yet: --include adds the input that does")
     if bias.main and bias.main != "steer":

@@ -18,6 +18,12 @@ _HILLS_PER_RCT_UPDATE = 10
 _WALL_HEIGHT = 40
 
 
+def biased_labels(settings: BiasSettings, variables: BiasableVariables) -> list[str]:
+    """Return the labels that `--on` names: by default all scores for parallel-bias metadynamics, and else two."""
+    default_count = len(variables.labels) if settings.main == "pbmetad" else 2
+    return variables.choose(settings.on, default_count)
+
+
 def add_metad(script: Script, settings: BiasSettings, variables: BiasableVariables, walker: int) -> list[str]:
     """Add well-tempered metadynamics to `script`, on a grid with walls if one is affordable.
 
@@ -26,7 +32,7 @@ def add_metad(script: Script, settings: BiasSettings, variables: BiasableVariabl
     Returns:
         The labels of the values worth printing.
     """
-    labels = variables.choose(settings.on, default_count=2)
+    labels = biased_labels(settings, variables)
     script.comment("Well-tempered metadynamics. By default SIGMA is half the spread inside a basin.")
     variables.describe(script, labels)
     sigmas = variables.widths(labels, settings.sigma, share=0.5)
@@ -66,7 +72,7 @@ def add_pbmetad(script: Script, settings: BiasSettings, variables: BiasableVaria
     Returns:
         The labels of the values worth printing.
     """
-    labels = variables.choose(settings.on, default_count=len(variables.labels))
+    labels = biased_labels(settings, variables)
     script.comment(
         "Parallel-bias metadynamics, with one set of hills for each variable. By default SIGMA is half the spread "
         "inside a basin."
@@ -84,7 +90,7 @@ def add_pbmetad(script: Script, settings: BiasSettings, variables: BiasableVaria
 
 def add_opes(script: Script, settings: BiasSettings, variables: BiasableVariables) -> list[str]:
     """Add OPES_METAD or its exploring variant to `script`, and return the labels of the values worth printing."""
-    labels = variables.choose(settings.on, default_count=2)
+    labels = biased_labels(settings, variables)
     script.needs.append("the module opes")
     script.comment("OPES. BARRIER is the highest barrier to cross. By default SIGMA is the spread inside a basin.")
     variables.describe(script, labels)

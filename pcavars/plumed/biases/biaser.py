@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pcavars.io.formats.language.script import Script
-from pcavars.plumed.biases.adaptive import add_metad, add_opes, add_pbmetad
+from pcavars.plumed.biases.adaptive import add_metad, add_opes, add_pbmetad, biased_labels
 from pcavars.plumed.biases.restraints import add_residual_wall, add_window, window_count
-from pcavars.plumed.biases.settings import BiasSettings
+from pcavars.plumed.biases.settings import ADAPTIVE, BiasSettings
 from pcavars.plumed.biases.steering import add_steering
 from pcavars.plumed.biases.variables import BiasableVariables
 
@@ -32,6 +32,17 @@ class Biaser:
         if walkers is None or walkers == "mpi":
             return 0
         return int(walkers)
+
+    def warn_of_doubtful_widths(self) -> None:
+        """Warn if a default rests on the width of a basin that the training frames do not show."""
+        settings = self.settings
+        variables = self.variables
+        if settings.main in ADAPTIVE and settings.sigma is None:
+            variables.warn_of_doubtful_widths(biased_labels(settings, variables), "--sigma")
+        elif settings.main == "umbrella" and settings.windows is None:
+            variables.warn_of_doubtful_widths([variables.choose_one(settings.on)], "--windows")
+        elif settings.main == "steer" and settings.kappa is None:
+            variables.warn_of_doubtful_widths([variables.choose_one(settings.on)], "--kappa")
 
     def add(self, script: Script, member: int, earlier_colvar: Path | None) -> list[str]:
         """Add all biases to `script`, and return the labels of the values worth printing.

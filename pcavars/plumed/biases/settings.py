@@ -29,6 +29,8 @@ _USED_BY = {
     "windows": ("umbrella",),
     "steps": ("steer",),
     "first_step": ("steer",),
+    "start": ("steer",),
+    "to": ("steer",),
     "wall_at": ("wall",),
     "wall_kappa": ("wall",),
 }
@@ -60,6 +62,8 @@ class BiasSettings:
         wall_at: The residual at which the wall begins.
         wall_kappa: The force constant of that wall.
         first_step: The engine's step at which the steering begins.
+        start: The name of the structure of `--from`, at whose value the steering begins.
+        to: The last centre of steering.
     """
 
     kinds: Sequence[str] = ()
@@ -80,6 +84,8 @@ class BiasSettings:
     wall_at: float | None = None
     wall_kappa: float | None = None
     first_step: int | None = None
+    start: str | None = None
+    to: float | None = None
 
     def __post_init__(self) -> None:
         self._check_kinds()
@@ -90,6 +96,11 @@ class BiasSettings:
     def main(self) -> str:
         """The kind of the bias that is not the wall; empty if there is none."""
         return next((kind for kind in self.kinds if kind != "wall"), "")
+
+    @property
+    def label(self) -> str:
+        """The label of the main bias in an input, or else that of the wall; without a prefix."""
+        return (self.main or "wall").removesuffix("-explore")
 
     @property
     def thermal_energy(self) -> float:
@@ -137,6 +148,10 @@ class BiasSettings:
             has_two_different_ends = len(set(self.range)) == len(self.range) == 2
             if not has_two_different_ends or not np.isfinite(self.range).all():
                 raise PcavarsError(f"expected a range between two different numbers, found {listing(self.range)}")
+            if self.start is not None or self.to is not None:
+                raise PcavarsError("--range gives both ends of the pull. Use either that, or --from and --to")
+        if self.to is not None and not np.isfinite(self.to):
+            raise PcavarsError(f"--to expects a finite number, found {self.to}")
 
     def _check_walkers(self) -> None:
         """Raise if the settings for walkers are incomplete, or do not suit the bias."""
@@ -153,6 +168,8 @@ class BiasSettings:
 
 def _flag_of(name: str) -> str:
     """Return the command-line flag of a setting, such as --wall-at for wall_at."""
+    if name == "start":  # "from" is a keyword of Python
+        return "--from"
     return f"--{name.replace('_', '-')}"
 
 

@@ -71,10 +71,8 @@ def add_steering(
     """
     label = variables.choose_one(settings.on)
     pull = _plan_pull(script, settings, variables, label)
-    script.comment(
-        "Steering, by default from the first training frame to the far end of the range, with a KAPPA whose "
-        "thermal width is half the spread inside a basin."
-    )
+    script.comment(describe_pull(settings, variables))
+    script.comment("By default KAPPA gives a thermal width of half the spread inside a basin.")
     variables.describe(script, [label])
     centre = script.prefix + _CENTRE
     steps_done = 0
@@ -87,14 +85,41 @@ def add_steering(
     return [f"{restraint}.bias", f"{restraint}.work", centre]
 
 
+def describe_pull(settings: BiasSettings, variables: BiasableVariables) -> str:
+    """Return the sentences that say where the pull starts and ends, and why there."""
+    label = variables.choose_one(settings.on)
+    start, end = _ends_of_pull(settings, variables, label)
+    way = f"The pull takes {label} from {start:.6g}"
+    if settings.start is not None:
+        return f"{way}, its value in {settings.start}, to {end:.6g}."
+    if settings.range is not None:
+        return f"{way} to {end:.6g}."
+    return (
+        f"{way}, its value in the first training frame, to {end:.6g}. If the run starts from another structure, "
+        "give that as --from."
+    )
+
+
+def _ends_of_pull(settings: BiasSettings, variables: BiasableVariables, label: str) -> tuple[float, float]:
+    """Return the first and the last centre for the variable `label`. By default the last is the range's far end."""
+    if settings.range is not None:
+        start, end = settings.range
+        return start, end
+    if settings.start is None:
+        start = variables.spread(label, "--range").start
+    else:
+        start = variables.start[label]
+    if settings.to is None:
+        spread = variables.spread(label, "--to")
+        return start, max(spread.low, spread.high, key=lambda edge: abs(edge - start))
+    if _six_digits(settings.to) == _six_digits(start):
+        raise PcavarsError(f"the pull starts with {label} at {start:.6g}. Expected --to to be another value")
+    return start, settings.to
+
+
 def _plan_pull(script: Script, settings: BiasSettings, variables: BiasableVariables, label: str) -> _Pull:
     """Return the schedule for steering the variable `label`, from the user's settings and the training data."""
-    if settings.range is None:
-        spread = variables.spread(label, "--range")
-        start = spread.start
-        end = max(spread.low, spread.high, key=lambda edge: abs(edge - spread.start))
-    else:
-        start, end = settings.range
+    start, end = _ends_of_pull(settings, variables, label)
     kappa = settings.kappa
     if kappa is None:
         thermal_width = variables.spread(label, "--kappa").basin / 2

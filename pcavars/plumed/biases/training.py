@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.cv.model.model import Model
-from pcavars.cv.model.variable import LinearCV, scalar_names
-from pcavars.geometry.basins import split_basins
+from pcavars.cv.model.variable import LinearCV, projector_of, scalar_names
+from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.support.aliases import Floats
+from pcavars.io.timeline import stretches
+from pcavars.plumed.biases.widths import MOST_WIDTHS_IN_RANGE, Sampling, WidthSource, basin_width, plain_width
+from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
-_LEAST_BASIN_SHARE = 0.05  # of the frames
-_LEAST_FRAMES = 20  # fewer are too few to show a basin
-_MOST_WIDTHS_IN_RANGE = 1000  # no basin counts as narrower than the range divided by this
+_WIDEST_BASIN = 0.15  # nm of RMSD along one score: three times that of the closed adenylate kinase in beads
+_GROWING_BIASES = ("metad.bias", "opes.bias")  # how the names of their columns end, in the output of our inputs
 
 
 class TrainingRange(NamedTuple):
@@ -24,25 +25,31 @@ class TrainingRange(NamedTuple):
         high: Its largest value.
         basin: Its standard deviation inside the narrowest basin.
         start: Its value in the first frame.
+        source: Where `basin` comes from.
+        plain_basin: What earlier releases took for `basin`, heeding neither the order of the frames nor their weights.
     """
 
     low: float
     high: float
     basin: float
     start: float
+    source: WidthSource
+    plain_basin: float
+
+    def summary(self, label: str) -> str:
+        """Return the sentence by which an input states this range. A continuation looks for these very words."""
+        return f"{label}: range {self.low:.4g} to {self.high:.4g}, spread inside a basin {self.basin:.4g}."
 
 
-def training_range_of(values: Floats) -> TrainingRange:
-    """Return the range and the basin width of a variable, from its `values` (frames,) in the training data."""
-    low = float(values.min())
-    high = float(values.max())
-    start = float(values[0])
-    if len(values) < _LEAST_FRAMES:
-        return TrainingRange(low, high, (high - low) / 10, start)
-    least_frames_in_basin = max(_LEAST_BASIN_SHARE * len(values), _LEAST_FRAMES / 2)
-    basins = split_basins(values, least_frames_in_basin)
-    narrowest = min(float(basin.std()) for basin in basins)
-    return TrainingRange(low, high, max(narrowest, (high - low) / _MOST_WIDTHS_IN_RANGE), start)
+def training_range_of(values: Floats, sampling: Sampling | None = None) -> TrainingRange:
+    """Return the range and the basin width of a variable, from its `values` (frames,) in the training data.
+
+    Without their `sampling`, the values are taken to fluctuate inside basins.
+    """
+    plain = plain_width(values)
+    width = plain if sampling is None else basin_width(values, sampling)
+    low, high, start = float(values.min()), float(values.max()), float(values[0])
+    return TrainingRange(low, high, width.value, start, width.source, plain.value)
 
 
 def assumed_training_ranges(model: Model) -> dict[str, TrainingRange]:
@@ -56,33 +63,75 @@ def assumed_training_ranges(model: Model) -> dict[str, TrainingRange]:
         return {model.labels[0]: training_range_of(both_structures)}
     deviations = np.sqrt(np.maximum(model.score_variances, 0)).tolist()
     return {
-        label: TrainingRange(low=-3 * deviation, high=3 * deviation, basin=deviation, start=0.0)
+        label: TrainingRange(-3 * deviation, 3 * deviation, deviation, 0.0, WidthSource.VARIANCE, deviation)
         for label, deviation in zip(model.labels, deviations, strict=True)
         if deviation > 0
     }
 
 
-def spreads_in(table: Colvar, variable: LinearCV) -> dict[str, TrainingRange]:
+def spreads_in(table: Colvar, variable: LinearCV, is_own: bool) -> dict[str, TrainingRange]:
     """Return the range of each score of `variable` and of its residual, by label. Constant ones are left out.
 
     Args:
         table: The output of `pcavars project`, or the COLVAR of one of our inputs.
         variable: The CV whose values the table holds.
+        is_own: Whether its rows are the frames that `variable` was built from.
     """
     labels = (*scalar_names(variable), "residual")
     column_names = labels if labels[0] in table.names else variable.columns
     columns = table.values[:, table.slots(column_names)].T
     if not np.isfinite(columns[:-1]).all():
         raise PcavarsError(f"{table.file}: expected finite scores, found NaN or infinity")
-    spreads = {
-        label: training_range_of(values) for label, values in zip(labels, columns, strict=True) if np.ptp(values) > 0
-    }
+    sampling = _sampling_of(table, variable if is_own and isinstance(variable, Model) else None)
+    spreads = {}
+    for label, values, widest in zip(labels[:-1], columns[:-1], _widest_basins(variable), strict=True):
+        if np.ptp(values) > 0:
+            spreads[label] = training_range_of(values, sampling._replace(widest_basin=widest))
+    if np.ptp(columns[-1]) > 0:  # the residual's wall is as soft as all its values allow
+        spreads["residual"] = training_range_of(columns[-1])
     if not isinstance(variable, Model):
         return spreads
     # A discriminant knows its states, also where its frames come from a biased run that blurs them.
     for label, state_width in zip(labels[:-1], variable.info.get("widths", ()), strict=False):
         if label in spreads:
             spread = spreads[label]
-            least_width = (spread.high - spread.low) / _MOST_WIDTHS_IN_RANGE
-            spreads[label] = spread._replace(basin=max(state_width, least_width))
+            width = max(state_width, (spread.high - spread.low) / MOST_WIDTHS_IN_RANGE)
+            spreads[label] = spread._replace(basin=width, source=WidthSource.STATES, plain_basin=width)
     return spreads
+
+
+def _widest_basins(variable: LinearCV) -> Floats:
+    """Return the change (k,) in each score that moves its atoms as far as a basin allows; infinite without positions."""
+    projector = projector_of(variable)
+    if not isinstance(projector.atomic, Coordinates) or projector.argument_names:
+        return np.full(len(projector.labels), np.inf)
+    n_atoms = projector.coefficients.shape[1] / 3
+    return _WIDEST_BASIN * np.sqrt(n_atoms) * np.linalg.norm(projector.coefficients, axis=1)
+
+
+def _sampling_of(table: Colvar, model: Model | None) -> Sampling:
+    """Return the runs and the weights of a table's rows. `model` is the one whose own training frames they are."""
+    weights = table.optional("weight")
+    if weights is not None:
+        if not np.isfinite(weights).all() or weights.min() < 0 or not weights.any():
+            raise PcavarsError(
+                f"{table.file}: expected finite weights that are not negative, and not all zero; found "
+                f"{weights.min():g} to {weights.max():g}. Mend or remove the column 'weight'"
+            )
+        weights = weights / weights.max()
+    is_biased = any(name.endswith(_GROWING_BIASES) for name in table.names)
+    return Sampling(_runs_of(table, model), weights, is_biased)
+
+
+def _runs_of(table: Colvar, model: Model | None) -> list[Ints]:
+    """Return the rows of each run in a table: as the `model` records them, or else as its walkers and times show."""
+    lengths = [] if model is None else model.info.get("run_lengths", [])
+    if model is not None and sum(lengths) == len(table.values):
+        runs = np.split(np.arange(len(table.values)), np.cumsum(lengths)[:-1])
+        structures = set(model.info.get("structure_runs", ()))
+        runs = [rows for number, rows in enumerate(runs) if number not in structures]
+    elif table.times is None:
+        runs = table.walkers()
+    else:
+        runs = [rows[stretch] for rows in table.walkers() for stretch in stretches(table.times[rows])]
+    return [rows for rows in runs if len(rows) > 1]

@@ -1,11 +1,11 @@
 """The variables that an input can bias, and the defaults that their training projections give."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pcavars.io.formats.language.script import Script
 from pcavars.plumed.biases.training import TrainingRange
-from pcavars.support.errors import PcavarsError, listing
+from pcavars.support.errors import PcavarsError, listing, warn
 
 
 @dataclass(frozen=True)
@@ -15,10 +15,12 @@ class BiasableVariables:
     Attributes:
         labels: The labels of the scores, without a prefix.
         spreads: The range of each score, and of "residual", that the training data describe.
+        start: The value of each in the structure from which the run starts, if the user gave one.
     """
 
     labels: Sequence[str]
     spreads: Mapping[str, TrainingRange]
+    start: Mapping[str, float] = field(default_factory=dict)
 
     def choose(self, on: Sequence[str] | None, default_count: int) -> list[str]:
         """Return the labels to bias: those that `--on` names, or else the first `default_count` scores."""
@@ -65,9 +67,22 @@ class BiasableVariables:
         for label in labels:
             if label in self.spreads:
                 spread = self.spreads[label]
-                script.comment(
-                    f"{label}: range {spread.low:.4g} to {spread.high:.4g}, spread inside a basin {spread.basin:.4g}."
-                )
+                script.comment(spread.summary(label))
+                script.comment(f"That spread is {spread.source.value}.")
+
+    def warn_of_doubtful_widths(self, labels: list[str], flag: str) -> None:
+        """Warn if the training frames do not show the basins of any of these variables. `flag` sets the width."""
+        spreads = {label: self.spreads[label] for label in labels if label in self.spreads}
+        doubtful = {label: spread for label, spread in spreads.items() if spread.source.doubt}
+        if not doubtful:
+            return
+        reasons = "; or ".join(dict.fromkeys(spread.source.doubt for spread in doubtful.values()))
+        estimates = listing([f"{spread.basin:.3g}" for spread in doubtful.values()])
+        warn(
+            f"the training frames do not show how wide a basin of {listing(list(doubtful))} is: {reasons}. The "
+            f"default takes {estimates} for it. To do better, give 'pcavars project' an unbiased run and pass its "
+            f"output as --training, or set {flag}"
+        )
 
     @property
     def _known_labels(self) -> list[str]:

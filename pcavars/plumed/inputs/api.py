@@ -14,6 +14,7 @@ from pcavars.cv.reference.versions import NEW
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.inputs.job import InputRequest, LoadedCV, write_job
+from pcavars.plumed.inputs.start import start_name
 from pcavars.support.aliases import PathLike
 from pcavars.support.arguments import as_words
 from pcavars.support.callers import names_arguments
@@ -54,6 +55,8 @@ def plumed_input(
     first_step: int | None = None,
     wall_at: float | None = None,
     wall_kappa: float | None = None,
+    start: Any = None,
+    to: float | None = None,
 ) -> str | list[str]:
     """Write a PLUMED input that computes a CV, and biases it if asked. The files that it reads are always written.
 
@@ -72,6 +75,7 @@ def plumed_input(
         prefix: It goes before all our labels and file names.
         on: The scores to bias.
         walkers: The number of walkers that share the bias, or "mpi".
+        start: As --from, the structure at whose value steering starts: a file, a Universe or an array of one frame.
 
     Returns:
         The text; or a list of texts, for umbrella windows and for a number of walkers.
@@ -95,6 +99,8 @@ def plumed_input(
         first_step=first_step,
         wall_at=wall_at,
         wall_kappa=wall_kappa,
+        start=None if start is None else start_name(start),
+        to=to,
     )
     request = InputRequest(
         action=action,
@@ -109,6 +115,7 @@ def plumed_input(
         pycv_plugin=_as_path_text(pycv_plugin),
         portable=portable,
         force=force,
+        start=start,
     )
     output_path = None if output is None else Path(output)
     inputs = write_job(_load_cv(source), request, output_path, workplace=Path()).inputs
@@ -138,8 +145,12 @@ def _load_cv(source: Any) -> LoadedCV:
     if isinstance(source, Estimator):
         results = source.results
         values = np.column_stack([results.projections, results.residuals])
+        names = results.model.columns
+        if results.weights is not None:
+            values = np.column_stack([values, results.weights])
+            names = (*names, "weight")
         no_periods = 0 * values[0]
-        projection = Colvar("the frames", results.model.columns, values, no_periods)
+        projection = Colvar("the frames", names, values, no_periods)
         return LoadedCV(results.model, file=None, projection=projection)
     if not isinstance(source, str | os.PathLike):
         raise PcavarsError(

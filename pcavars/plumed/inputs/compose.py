@@ -22,6 +22,7 @@ from pcavars.plumed.actions.pcavars import add_reference
 from pcavars.plumed.actions.python import add_python_cv
 from pcavars.plumed.biases.biaser import Biaser
 from pcavars.plumed.biases.settings import BiasSettings
+from pcavars.plumed.biases.steering import describe_pull
 from pcavars.plumed.biases.training import TrainingRange
 from pcavars.plumed.biases.variables import BiasableVariables
 from pcavars.plumed.inputs.header import header_lines
@@ -51,6 +52,7 @@ class InputSettings:
         portable: Write no absolute paths.
         bias: The biases.
         spreads: The training range of each variable, by label, from which the biases take their defaults.
+        start: The value of each variable, by label, in the structure from which the run starts, if one is given.
         continued: The folder of the run that the input continues, or None if it starts a run.
     """
 
@@ -65,6 +67,7 @@ class InputSettings:
     portable: bool = False
     bias: BiasSettings = field(default_factory=BiasSettings)
     spreads: Mapping[str, TrainingRange] = field(default_factory=dict)
+    start: Mapping[str, float] = field(default_factory=dict)
     continued: Path | None = None
 
     def __post_init__(self) -> None:
@@ -92,6 +95,7 @@ class ComposedInputs(NamedTuple):
         files: The content of each file that must be written for them, by name.
         action_count: How many actions the CV takes.
         fingerprint: What a continuation must share with the run's first input; None without a bias.
+        pull: The sentences that say where steering starts and ends; empty for any other input.
     """
 
     texts: list[str]
@@ -99,6 +103,7 @@ class ComposedInputs(NamedTuple):
     files: dict[str, str]
     action_count: int
     fingerprint: Fingerprint | None
+    pull: str
 
 
 def compose_inputs(source: Model | Reference, file: Path | None, settings: InputSettings) -> ComposedInputs:
@@ -118,14 +123,16 @@ def compose_inputs(source: Model | Reference, file: Path | None, settings: Input
     _add_variable(script, source, file, settings)
     action_count = len(script.labels) - included_label_count
 
-    biaser = Biaser(settings.bias, BiasableVariables(scalar_names(source), settings.spreads))
+    biaser = Biaser(settings.bias, BiasableVariables(scalar_names(source), settings.spreads, settings.start))
     fingerprint = _fingerprint(source, biaser, settings)
     numbered = biaser.n_numbered_inputs > 0
     texts = [
         _finish_input(source, deepcopy(script), biaser, settings, fingerprint, member)
         for member in range(max(biaser.n_numbered_inputs, 1))
     ]
-    return ComposedInputs(texts, numbered, script.files, action_count, fingerprint)
+    biaser.warn_of_doubtful_widths()
+    pull = describe_pull(settings.bias, biaser.variables) if settings.bias.main == "steer" else ""
+    return ComposedInputs(texts, numbered, script.files, action_count, fingerprint, pull)
 
 
 def flush_lines(lines: list[str], stride: int) -> list[str]:
@@ -190,7 +197,7 @@ def _fingerprint(source: Model | Reference, biaser: Biaser, settings: InputSetti
     with collected_warnings():  # the input itself gives them
         biaser.add(first_script, member=0, earlier_colvar=None)
     statements = list(read_statements(first_script.lines, Path()))
-    label = settings.prefix + (bias.main or "wall").removesuffix("-explore")
+    label = settings.prefix + bias.label
 
     context = [keyword(statement, "ARG") for statement in statements if label_of(statement) == label]
     context.append(number(units.energy))

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pcavars.cv.loading import training_projection
 from pcavars.cv.model.model import Model
@@ -17,9 +17,10 @@ from pcavars.plumed.actions.cost import warn_if_slow
 from pcavars.plumed.biases.settings import BiasSettings
 from pcavars.plumed.biases.training import TrainingRange, assumed_training_ranges, spreads_in
 from pcavars.plumed.inputs.compose import ComposedInputs, InputSettings, compose_inputs
-from pcavars.plumed.inputs.fingerprint import refuse_other_run
+from pcavars.plumed.inputs.fingerprint import refuse_other_run, with_widths_of_run
 from pcavars.plumed.inputs.included import IncludedInput
 from pcavars.plumed.inputs.mending import MendingPlan
+from pcavars.plumed.inputs.start import start_values
 from pcavars.support.aliases import PathLike
 from pcavars.support.errors import PcavarsError, warn
 from pcavars.support.output import Content, refuse_overwrite, refuse_replacing_input, write_files
@@ -70,6 +71,7 @@ class InputRequest:
         pycv_plugin: The path of the PYCV plugin, or None to search for it.
         portable: Write no absolute paths.
         force: Replace existing files.
+        start: The structure of `--from`: a path, a Universe or an array; or None.
     """
 
     action: str
@@ -84,6 +86,7 @@ class InputRequest:
     pycv_plugin: str | None
     portable: bool
     force: bool
+    start: Any
 
 
 def write_job(source: LoadedCV, request: InputRequest, output: Path | None, workplace: Path) -> WrittenInputs:
@@ -113,7 +116,7 @@ def write_job(source: LoadedCV, request: InputRequest, output: Path | None, work
     files_read = {files_folder / name: text.encode() for name, text in inputs.files.items()}
     if settings.included is not None:
         files_read |= _copies_for_included(settings.included, run_folder)
-    refuse_replacing_input(input_paths, [source.file, request.include, *files_read])
+    refuse_replacing_input(input_paths, [source.file, request.include, request.bias.start, *files_read])
     to_write: dict[Path, Content] = {
         path: content for path, content in files_read.items() if _needs_writing(path, content, request.force)
     }
@@ -176,6 +179,11 @@ def _input_settings(
     spreads = {}
     if request.bias.kinds:
         spreads = _training_ranges(source, request.training)
+        if request.restart:
+            spreads = with_widths_of_run(spreads, request.prefix + request.bias.label, run_folder)
+    start = {}
+    if request.start is not None:
+        start = start_values(source.variable, request.start)
     return InputSettings(
         action=request.action,
         prefix=request.prefix,
@@ -188,6 +196,7 @@ def _input_settings(
         portable=request.portable,
         bias=request.bias,
         spreads=spreads,
+        start=start,
         continued=run_folder if request.restart else None,
     )
 
@@ -204,7 +213,7 @@ def _training_ranges(source: LoadedCV, training: PathLike | None) -> dict[str, T
     if table is None and source.file is not None:
         table = training_projection(source.file)
     if table is not None:
-        return spreads_in(table, source.variable)
+        return spreads_in(table, source.variable, is_own=training is None)
     if isinstance(source.variable, Model):
         return assumed_training_ranges(source.variable)
     return {}

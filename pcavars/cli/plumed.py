@@ -24,6 +24,11 @@ def configure(parser: Parser) -> None:
     shared.add_action(parser, ("stock", "pcavars", "pcarmsd", "python"), "the CVs")
     shared.add_version(parser)
     parser.add_argument(
+        "--topology",
+        metavar="FILE",
+        help="write the input with the atom numbers of this system, such as a mutant or the solvated protein",
+    )
+    parser.add_argument(
         "--restart",
         action="store_true",
         help="write the input that continues the run in the folder of FILE; repeat that run's other flags",

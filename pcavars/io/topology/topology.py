@@ -314,13 +314,3 @@ class Topology:
         is_no_ion = np.bincount(residues)[residues] > 1
         protein = self._select_with_modified(self.atoms, "protein")
         return [np.flatnonzero(is_dry), np.flatnonzero(is_dry & is_no_ion), protein]
-
-    @property
-    def _is_water(self) -> Mask:
-        """The former name of `is_water`."""
-        return self.is_water
-
-    @property
-    def _solutes(self) -> list[Ints]:
-        """The former name of `solutes`."""
-        return self.solutes

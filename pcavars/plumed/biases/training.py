@@ -101,7 +101,7 @@ def spreads_in(table: Colvar, variable: LinearCV, is_own: bool) -> dict[str, Tra
 
 
 def _widest_basins(variable: LinearCV) -> Floats:
-    """Return the change (k,) in each score that moves its atoms as far as a basin allows; infinite without positions."""
+    """Return the change (k,) in each score that moves its atoms as far as a basin allows; else infinity."""
     projector = projector_of(variable)
     if not isinstance(projector.atomic, Coordinates) or projector.argument_names:
         return np.full(len(projector.labels), np.inf)
@@ -126,6 +126,7 @@ def _sampling_of(table: Colvar, model: Model | None) -> Sampling:
 def _runs_of(table: Colvar, model: Model | None) -> list[Ints]:
     """Return the rows of each run in a table: as the `model` records them, or else as its walkers and times show."""
     lengths = [] if model is None else model.info.get("run_lengths", [])
+    runs: list[Ints]
     if model is not None and sum(lengths) == len(table.values):
         runs = np.split(np.arange(len(table.values)), np.cumsum(lengths)[:-1])
         structures = set(model.info.get("structure_runs", ()))

@@ -54,8 +54,8 @@ class WidthSource(Enum):
 
 _DOUBTS = {
     WidthSource.DRIFT: "they drift, as in a driven or a short run",
-    WidthSource.FLAT: "they seem to be biased, and have no weights that undo it",
-    WidthSource.BLURRED: "they seem to be biased, and have no weights that undo it",
+    WidthSource.FLAT: "they spread as under a bias, and have no weights that undo it",
+    WidthSource.BLURRED: "they spread as under a bias, have no weights that undo it, and lie far apart in time",
     WidthSource.GUESS: "they are too few",
 }
 
@@ -127,12 +127,10 @@ def _width_in_time(values: Floats, sampling: Sampling, plain: Width) -> Width:
     if about_drift < _DRIFTING * plain.value:
         return Width(max(about_drift, least), WidthSource.DRIFT)
 
-    quick = _fluctuation(values, sampling.runs, _SHORT_STRETCH)
-    wanders_far = plain.value > sampling.widest_basin and quick < _FAR_NARROWER * plain.value
-    if not (sampling.is_biased or wanders_far or _is_flat(_narrowest_basin(values))):
+    if not (sampling.is_biased or plain.value > sampling.widest_basin or _is_flat(_narrowest_basin(values))):
         return plain
-    width = max(quick, extent / _MOST_WIDTHS_IN_FLAT_RANGE)
-    if width < plain.value:
+    width = max(_fluctuation(values, sampling.runs, _SHORT_STRETCH), extent / _MOST_WIDTHS_IN_FLAT_RANGE)
+    if width < _FAR_NARROWER * plain.value:
         return Width(width, WidthSource.FLAT)
     return Width(plain.value, WidthSource.BLURRED)
 

@@ -57,6 +57,7 @@ def plumed_input(
     wall_kappa: float | None = None,
     start: Any = None,
     to: float | None = None,
+    topology: Any = None,
 ) -> str | list[str]:
     """Write a PLUMED input that computes a CV, and biases it if asked. The files that it reads are always written.
 
@@ -76,6 +77,7 @@ def plumed_input(
         on: The scores to bias.
         walkers: The number of walkers that share the bias, or "mpi".
         start: As --from, the structure at whose value steering starts: a file, a Universe or an array of one frame.
+        topology: A file or a Universe of another system, such as a mutant, whose atom numbers the input is to have.
 
     Returns:
         The text; or a list of texts, for umbrella windows and for a number of walkers.
@@ -116,6 +118,7 @@ def plumed_input(
         portable=portable,
         force=force,
         start=start,
+        topology=topology,
     )
     output_path = None if output is None else Path(output)
     inputs = write_job(_load_cv(source), request, output_path, workplace=Path()).inputs

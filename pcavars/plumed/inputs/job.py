@@ -72,6 +72,7 @@ class InputRequest:
         portable: Write no absolute paths.
         force: Replace existing files.
         start: The structure of `--from`: a path, a Universe or an array; or None.
+        topology: The file or the Universe of another system, for whose atom numbers the input is; or None.
     """
 
     action: str
@@ -87,6 +88,7 @@ class InputRequest:
     portable: bool
     force: bool
     start: Any
+    topology: Any
 
 
 def write_job(source: LoadedCV, request: InputRequest, output: Path | None, workplace: Path) -> WrittenInputs:
@@ -100,6 +102,11 @@ def write_job(source: LoadedCV, request: InputRequest, output: Path | None, work
         workplace: The folder of the run, if there is no `output`. Otherwise the run is in the output's folder.
     """
     _refuse_what_cannot_run(source, request)
+    inputs_of_user = [source.file, request.include, request.bias.start]
+    if request.topology is not None:
+        source = _in_other_system(source, request)
+        if isinstance(request.topology, str | os.PathLike):
+            inputs_of_user.append(Path(request.topology))
     run_folder = (workplace if output is None else output.parent).resolve()
     # The files of `stock` go with the input. The other actions read those of the model's own folder.
     model_folder = None
@@ -116,7 +123,7 @@ def write_job(source: LoadedCV, request: InputRequest, output: Path | None, work
     files_read = {files_folder / name: text.encode() for name, text in inputs.files.items()}
     if settings.included is not None:
         files_read |= _copies_for_included(settings.included, run_folder)
-    refuse_replacing_input(input_paths, [source.file, request.include, request.bias.start, *files_read])
+    refuse_replacing_input(input_paths, [*inputs_of_user, *files_read])
     to_write: dict[Path, Content] = {
         path: content for path, content in files_read.items() if _needs_writing(path, content, request.force)
     }
@@ -147,6 +154,21 @@ def _refuse_what_cannot_run(source: LoadedCV, request: InputRequest) -> None:
             warn(f"{file}: {finding.message}. {finding.cure}")
         elif effect:
             raise PcavarsError(f"{file}, line {finding.line}: {finding.message} ({effect}). {finding.cure}")
+
+
+def _in_other_system(source: LoadedCV, request: InputRequest) -> LoadedCV:
+    """Return the CV with the atom numbers of the request's topology. It is in no file, but keeps its scores."""
+    from pcavars.cv.features.transfer import model_for_system
+
+    cure = "First run 'pcavars convert SOURCE --topology FILE -o DIR', and write the input from DIR"
+    if not isinstance(source.variable, Model):
+        raise PcavarsError(f"--topology expects a model, and {source.file} is a reference file. {cure}")
+    if request.action == "python":
+        raise PcavarsError(f"the Python CV reads its atom numbers from the model's file. {cure}")
+    projection = source.projection
+    if source.file is not None:
+        projection = training_projection(source.file)
+    return LoadedCV(model_for_system(source.variable, request.topology), file=None, projection=projection)
 
 
 def _input_settings(

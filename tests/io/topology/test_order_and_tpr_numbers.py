@@ -4,7 +4,7 @@ import MDAnalysis
 import numpy as np
 import pytest
 from helpers import cli, gmx, helix, needs_gromacs, saved, write_xtc, written
-from MDAnalysisTests.datafiles import DCD, GRO, PSF, TPR2021_bonded, PDB_small
+from MDAnalysisTests.datafiles import DCD, GRO, PSF, PDB_small, TPR2021_bonded
 
 import pcavars
 from pcavars.io.topology import tpr_numbers

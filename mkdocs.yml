@@ -52,8 +52,10 @@ nav:
   - How to:
       - sampling.md
       - build.md
+      - ensembles.md
       - analysis.md
       - plumed.md
+      - picking.md
       - running.md
       - engines.md
       - exploring.md

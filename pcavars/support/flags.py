@@ -10,6 +10,7 @@ _OTHER_NAMES = {
     "--colvar": ("colvar", "arguments"),
     "--arg": ("arguments",),
     "--input": ("inputs", "input"),
+    "--from": ("start",),
     "--state": ("states",),
     "--reweight": ("weights",),
     "--scheduler": ("client",),
@@ -24,6 +25,7 @@ _OTHER_NAMES = {
 
 # The value of the argument, for flags that take none.
 _SWITCHES = {
+    "--fit-core": True,
     "--force": True,
     "--keep-repeats": True,
     "--mass-weighted": True,
@@ -31,6 +33,7 @@ _SWITCHES = {
     "--nopbc": False,
     "--repeats": True,
     "--restart": True,
+    "--separate": True,
 }
 
 # What follows a flag is its value if it is a number, is quoted, or is a name with a dot or a slash in it.

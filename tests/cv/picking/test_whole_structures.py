@@ -84,7 +84,7 @@ def test_a_ligand_that_lists_its_hydrogens_last_comes_whole():
 
 def test_a_complex_stays_together_by_its_largest_interfaces():
     first = rod(8, [0.38, 0, 0], [2, 0, 0])
-    second = first + np.array([0.6, -0.45, 0])  # its end also touches the next image of the first
+    second = first + np.array([1.14, -0.45, 0])  # its end also touches the next image of the first
     ligand = rod(3, [0, 0, -0.15], [4.6, 0, -0.35])
     whole = np.concatenate([first, ligand, second])
     chain = [("ALA", ["CA"])] * 8

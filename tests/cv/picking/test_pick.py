@@ -5,6 +5,7 @@ import json
 from itertools import combinations
 from pathlib import Path
 
+import MDAnalysis
 import numpy as np
 import pytest
 from helpers import (
@@ -235,7 +236,7 @@ def test_on_chooses_the_columns():
 
 def test_frames_with_names_need_no_topology(folder):
     cli("pick", folder, ALA2, "--spread", 1, "-o", "out")
-    assert Path("out/start.0.pdb").read_text().count("\nATOM") >= 21
+    assert list(MDAnalysis.Universe("out/start.0.pdb").atoms.names) == list(MDAnalysis.Universe(ALA2).atoms.names)
 
 
 def test_frames_without_names_ask_for_the_topology(folder):

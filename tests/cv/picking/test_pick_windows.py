@@ -150,6 +150,11 @@ def test_restraints_by_hand_get_the_frame_of_least_energy(text, frame):
     assert listed("frame") == [str(frame)]
 
 
+def test_the_energy_counts_from_the_bottom_of_a_sloping_restraint():
+    cli(*by_hand({"w.0.dat": "RESTRAINT ARG=x AT=0 KAPPA=10 SLOPE=-25"}))
+    assert float(listed("restraint_kT")[0]) == pytest.approx(10 / 2 * 0.5**2 / KT)
+
+
 def test_a_far_window_is_named_with_its_energy_in_kt():
     text = f"UNITS ENERGY=kcal/mol\nRESTRAINT ARG=x AT=3 KAPPA={10 * KT / 4.184}"
     assert "window 4 (2.5 kT)" in cli(*by_hand({"w.4.dat": text}), "--temperature", 600).err

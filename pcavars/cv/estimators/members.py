@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,7 +161,7 @@ def matched_structure(member: Member, structure: StructureFile, wanted: Wanted, 
     """
     name = str(member.items[0])
     with collected_warnings() as remarks:
-        models = read_structure(Path(name), is_cif=structure.form == "CIF")
+        models = _read_models(structure)
     identity = ["name", "resname", "resid", "chain", "icode"]
     frames = []
     is_everywhere = np.ones(len(wanted.atoms), bool)
@@ -183,6 +182,15 @@ def matched_structure(member: Member, structure: StructureFile, wanted: Wanted, 
         has_alternates=any("alternate locations" in remark for remark in remarks),
         mutations=mutations,
     )
+
+
+def _read_models(structure: StructureFile) -> list[tuple[Table, Floats]]:
+    """Read the atoms of each model in a PDB or mmCIF file, each in its main location, and their positions in nm."""
+    if structure.form == "CIF" or not structure.is_single:
+        return read_structure(structure.path, is_cif=structure.form == "CIF")
+    system = Topology(structure.path)  # several times as quick, but it reads only one model
+    atoms = system.one_location_each(np.arange(len(system)))
+    return [(system.table(atoms), ANGSTROM * system.atoms.positions[atoms].astype(float))]
 
 
 def _matched_rows(wanted: Wanted, table: Table, name: str, positions: Floats | None) -> tuple[Ints, tuple[str, ...]]:

@@ -157,7 +157,8 @@ class PCA(Estimator):
         """
         matrix = covariance(features.data)
         n_features = len(matrix)
-        if self.n_components != "all":
+        is_default = self.n_components is None and self.variance is None
+        if self.n_components != "all" and not is_default:
             require_components(len(score_covariances), n_features, len(features.data), n_features)
         spreads = np.sqrt(np.diag(matrix)) + 1e-300
         inverse_correlations = np.linalg.pinv(matrix / spreads / spreads[:, None], rcond=1e-10, hermitian=True)

@@ -16,13 +16,15 @@ _MOST_HOLES = 1000  # in one gap
 # BLAST's gap costs for BLOSUM62, and the constants of its estimate of how often chance gives a score.
 _GAP_OPENING = 12
 _GAP_EXTENSION = 1
+_LEAST_IDENTITY_SCORE = 4
 _LAMBDA = 0.267
 _KAPPA = 0.041
 _CHANCE_OF_SAME_AMINO_ACID = 0.06
 _CHANCE_OF_SAME_NUCLEOTIDE = 0.25
 _STRONG_EVIDENCE = 1e-3  # matches as good that chance would give
 _WEAK_EVIDENCE = 0.05
-_DOMAIN_LENGTH = 50  # residues: a shorter likeness between long chains may be just a tag
+_BEYOND_A_TAG = 1e-16  # the usual tags for purification, which unrelated proteins share, reach 1e-10
+_DOMAIN_LENGTH = 50  # residues
 _MOST_CHANGES_AT_END = 3  # more residues that differ at a chain's end are taken for a tag
 
 
@@ -65,8 +67,7 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     numbers_hold = numbered.n_identical == len(numbered.pairs) and _chance_of(numbered, ours) < _STRONG_EVIDENCE
     if numbers_hold and numbered.n_identical >= aligned.n_identical:
         return numbered
-    is_extensive = len(aligned.pairs) >= min(len(ours) / 2, len(theirs) / 2, _DOMAIN_LENGTH)
-    if by_chance < _STRONG_EVIDENCE and is_extensive:
+    if _shows_kinship(aligned, by_chance, min(len(ours), len(theirs))):
         return aligned
     if aligned.n_identical == len(ours) and by_chance < _WEAK_EVIDENCE and not aligned.unsettled:
         return aligned._replace(is_weak=True)
@@ -75,6 +76,19 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     if numbered.pairs and numbered.identity >= 0.5 and len(numbered.pairs) >= min(len(ours), len(theirs)) / 2:
         return numbered._replace(is_weak=True)
     return None
+
+
+def _shows_kinship(alignment: ChainAlignment, by_chance: float, shorter: int) -> bool:
+    """Tell whether an alignment, which chance would give `by_chance` times, shows that two chains are related.
+
+    It must cover most of the `shorter` chain's residues, or half of them almost without change, or a whole domain.
+    """
+    if by_chance >= _STRONG_EVIDENCE:
+        return False
+    coverage = len(alignment.pairs) / shorter
+    if coverage >= 0.7 or (coverage >= 0.5 and alignment.identity >= 0.9):
+        return True
+    return len(alignment.pairs) >= _DOMAIN_LENGTH and by_chance < _BEYOND_A_TAG
 
 
 def _letters(chain: Polymer) -> str:
@@ -112,7 +126,7 @@ def _by_sequence(ours: Polymer, theirs: Polymer) -> tuple[ChainAlignment, float]
     our_numbered, their_numbered = ours.as_numbered(), theirs.as_numbered()
     if our_numbered.missing + their_numbered.missing != ours.missing + theirs.missing:
         as_numbered = _best_pairs(our_numbered, their_numbered, _MOST_HOLES)
-        if as_numbered[0] > score + _GAP_OPENING / 2:  # a periodic box breaks a chain too
+        if as_numbered[0] >= score + _LEAST_IDENTITY_SCORE:  # a periodic box breaks a chain too
             score, leftmost, rightmost = as_numbered
             ours, theirs = our_numbered, their_numbered
     if max(ours.missing + theirs.missing) > 1:  # a jump in the numbers need not be a gap of that length

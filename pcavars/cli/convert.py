@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pcavars.cv.estimators.base import Results
     from pcavars.cv.model.model import Model
     from pcavars.cv.reference.reference import Reference
+    from pcavars.io.trajectory.origins import FrameOrigins
 
 # These flags apply only when vectors are imported.
 _IMPORT_FLAGS = ("select", "fit", "no_fit", "target", "index", "average", "eigenvalues", "mass_weighted", "normalize")
@@ -73,7 +74,6 @@ def _add_import_flags(parser: Parser) -> None:
     group.add_argument(
         "--length-units",
         choices=("nm", "A"),
-        default="nm",
         help="the length unit of plain arrays (default: found from the topology, the bond lengths or a PDB average)",
     )
 
@@ -176,7 +176,7 @@ def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
 
     from pcavars.cv.estimators.base import Results
     from pcavars.cv.features.transfer import model_for_system
-    from pcavars.cv.loading import load, source_file, training_projection
+    from pcavars.cv.loading import PROJECTION_FILE, load, source_file, training_projection
     from pcavars.cv.model.variable import projector_of
 
     flags = _given_import_flags(options)
@@ -198,4 +198,22 @@ def _stored_model(options: Options) -> tuple["Model", "Results | None"]:
     squared_distances = columns[:, -1] ** 2 + (scores @ projector_of(whole).gram * scores).sum(axis=1)
     kept_scores = scores[:, : model.n_components]
     residuals = np.nan_to_num(projector_of(model).residuals(squared_distances, kept_scores))
-    return model, Results(model, table.times, kept_scores, residuals, table.optional("weight"))
+    origins = _stored_origins(source_file(options.source).with_name(PROJECTION_FILE), len(scores))
+    return model, Results(model, table.times, kept_scores, residuals, table.optional("weight"), origins)
+
+
+def _stored_origins(path: Path, n_rows: int) -> "FrameOrigins | None":
+    """Read the file and frame of each row of a projection table. Return None unless its comments trace all `n_rows`."""
+    import numpy as np
+
+    from pcavars.cv.picking.traces import read_traces
+    from pcavars.io.trajectory.origins import FrameOrigins, joined_origins
+
+    traces = read_traces(path)
+    if sum(trace.n_rows for trace in traces) != n_rows or any(trace.n_rows < 1 for trace in traces):
+        return None
+    parts = []
+    for trace in traces:
+        frames = trace.first_frame + trace.step * np.arange(trace.n_rows)
+        parts.append(FrameOrigins((trace.file,), np.zeros_like(frames), frames))
+    return joined_origins(parts)

@@ -24,6 +24,7 @@ _CHANCE_OF_SAME_NUCLEOTIDE = 0.25
 _STRONG_EVIDENCE = 1e-3  # matches as good that chance would give
 _WEAK_EVIDENCE = 0.05
 _BEYOND_A_TAG = 1e-16  # the usual tags for purification, which unrelated proteins share, reach 1e-10
+_HIS_TAG = "HHHHHH"
 _DOMAIN_LENGTH = 50  # residues
 _MOST_CHANGES_AT_END = 3  # more residues that differ at a chain's end are taken for a tag
 
@@ -67,7 +68,7 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     numbers_hold = numbered.n_identical == len(numbered.pairs) and _chance_of(numbered, ours) < _STRONG_EVIDENCE
     if numbers_hold and numbered.n_identical >= aligned.n_identical:
         return numbered
-    if _shows_kinship(aligned, by_chance, min(len(ours), len(theirs))):
+    if _shows_kinship(aligned, by_chance, ours, theirs):
         return aligned
     if aligned.n_identical == len(ours) and by_chance < _WEAK_EVIDENCE and not aligned.unsettled:
         return aligned._replace(is_weak=True)
@@ -78,14 +79,15 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     return None
 
 
-def _shows_kinship(alignment: ChainAlignment, by_chance: float, shorter: int) -> bool:
+def _shows_kinship(alignment: ChainAlignment, by_chance: float, ours: Polymer, theirs: Polymer) -> bool:
     """Tell whether an alignment, which chance would give `by_chance` times, shows that two chains are related.
 
-    It must cover most of the `shorter` chain's residues, or half of them almost without change, or a whole domain.
+    It must cover most of the shorter chain's residues, or half of them almost without change, or a whole domain.
     """
-    if by_chance >= _STRONG_EVIDENCE:
+    are_tagged = _HIS_TAG in _letters(ours) and _HIS_TAG in _letters(theirs)
+    if by_chance >= (_BEYOND_A_TAG if are_tagged else _STRONG_EVIDENCE):
         return False
-    coverage = len(alignment.pairs) / shorter
+    coverage = len(alignment.pairs) / min(len(ours), len(theirs))
     if coverage >= 0.7 or (coverage >= 0.5 and alignment.identity >= 0.9):
         return True
     return len(alignment.pairs) >= _DOMAIN_LENGTH and by_chance < _BEYOND_A_TAG

@@ -139,13 +139,14 @@ def _paired_chains(ours: list[Polymer], theirs: list[Polymer], name: str) -> lis
 
     One file may have as one chain what the other has as several. So what a pairing leaves of a chain stays on offer.
     """
-    ours = list(ours)
-    theirs = list(theirs)
+    chosen = _evident_pairs(ours, theirs)
+    taken_chains = {chain for candidate in chosen for chain in (candidate.ours, candidate.theirs)}
+    ours = [chain for chain in ours if chain not in taken_chains]
+    theirs = [chain for chain in theirs if chain not in taken_chains]
     candidates = _candidates(ours, theirs)
-    chosen = []
     passed_over = []
     while candidates:
-        best, equals = _best_candidate(candidates, is_only_chain=len(ours) == 1)
+        best, equals = _best_candidate(candidates, is_only_chain=len(ours) == 1 and not chosen)
         chosen.append(best)
         passed_over += [(best, other) for other in equals]
         ours.remove(best.ours)
@@ -167,6 +168,28 @@ def _paired_chains(ours: list[Polymer], theirs: list[Polymer], name: str) -> lis
             "give a file with that chain alone"
         )
     return sorted(chosen, key=lambda candidate: candidate.ours.order)
+
+
+def _evident_pairs(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidate]:
+    """Pair the chains that are nearly the same and have the same name; or, if no names agree, all of them in order.
+
+    That spares a large assembly the comparison of each chain with each.
+    """
+    counts = Counter(chain.name for chain in theirs)
+    by_name = {chain.name: chain for chain in theirs if chain.name and counts[chain.name] == 1}
+    guesses = [(chain, by_name.pop(chain.name)) for chain in ours if chain.name in by_name]
+    is_by_order = not guesses and len(ours) == len(theirs)
+    if is_by_order:
+        guesses = list(zip(ours, theirs, strict=True))
+    pairs = []
+    for our_chain, their_chain in guesses:
+        alignment = align_chains(our_chain, their_chain)
+        least = _MOST_OF_CHAIN * max(len(our_chain), len(their_chain))
+        if alignment is not None and alignment.identity >= 1 - _SAME_IDENTITY and len(alignment.pairs) >= least:
+            pairs.append(_Candidate(our_chain, their_chain, alignment))
+        elif is_by_order:
+            return []
+    return pairs
 
 
 def _candidates(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidate]:

@@ -1,7 +1,9 @@
 """A model finds its atoms in other systems: to project, to be compared, and to go into PLUMED."""
 
 import json
+from pathlib import Path
 
+import MDAnalysis
 import numpy as np
 import pytest
 from Bio.SeqUtils import seq3
@@ -79,6 +81,7 @@ def test_a_converted_folder_keeps_its_projection(mutant):
     quietly_built("wild.gro", "wild.xtc")
     cli("convert", "out", "--topology", "mutant.gro", "-o", "moved")
     assert np.allclose(np.loadtxt("moved/projection.dat"), np.loadtxt("out/projection.dat"), atol=1e-5)
+    assert 'frames 0-59 of "wild.xtc"' in Path("moved/projection.dat").read_text()
 
 
 def test_a_moved_model_reads_the_stripped_trajectory_of_its_new_system(motion, mutant):
@@ -152,3 +155,11 @@ def test_features_of_other_atoms_are_refused(motion):
     cli("build", "wild.gro", "wild.xtc", "--distances", "--select", "index 0:5", "-o", "first")
     cli("build", "wild.gro", "wild.xtc", "--distances", "--select", "index 8:13", "-o", "second")
     assert "another molecule" in refused("compare", "first", "second")
+
+
+def test_a_chain_is_walked_in_a_system_without_coordinates(motion, mutant):
+    model = quietly_built("wild.gro", "wild.xtc", "--select", "index 0:2 or index 14:15")
+    system = MDAnalysis.Universe("mutant.gro")
+    system.atoms.positions = np.zeros((len(system.atoms), 3))
+    moved = model_for_system(model, system)
+    assert np.allclose(moved.project(mutant, box=BOX), model.project(with_water(motion)), atol=1e-6)

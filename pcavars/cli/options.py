@@ -161,7 +161,7 @@ def add_atoms(parser: Parser, default: str = "protein C-alpha atoms", fit: bool 
 
 def add_frames(parser: Parser, other_topology: bool = True) -> None:
     """Add the group of flags that choose and read frames; with --topology if `other_topology` is set."""
-    group = parser.add_argument_group("frames (of each trajectory, counted from 0)")
+    group = parser.add_argument_group("frames (of each run, counted from 0)")
     group.add_argument("--start", type=values.whole, metavar="N", help="the first frame to use (default: 0)")
     group.add_argument("--stop", type=values.whole, metavar="N", help="stop before this frame (default: use all)")
     group.add_argument("--step", type=values.whole, metavar="N", help="use every N-th frame")

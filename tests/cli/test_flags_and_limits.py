@@ -15,11 +15,11 @@ READERS = {
     "dynamics/running": ["run", "explore"],
     "dynamics/exploring": ["explore"],
     "energy/surfaces": ["fes"],
-    "energy/reweighting": ["fes", "build"],
-    "energy/runs": ["fes", "build"],
-    "energy/biases": ["fes", "build"],
-    "energy/hills": ["fes", "build"],
-    "energy/records": ["fes", "build"],
+    "energy/reweighting": ["fes", "build", "project", "pick"],
+    "energy/runs": ["fes", "build", "project", "pick"],
+    "energy/biases": ["fes", "build", "project", "pick"],
+    "energy/hills": ["fes", "build", "project", "pick"],
+    "energy/records": ["fes", "build", "project", "pick"],
 }
 
 

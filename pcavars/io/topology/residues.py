@@ -162,6 +162,10 @@ def residues_of(table: Table, with_water: bool = True) -> list[Residue]:
         is_alternate = bool(altloc.strip()) and key[:-1] == last_key[:-1]
         if is_alternate and (key != last_key or name in rows):
             continue
+        # A copy of a residue starts with its first atom. Any other name that comes again is an alternate location whose
+        # letter was removed.
+        if key == last_key and name in rows and name != next(iter(rows)):
+            continue
         if key != last_key or name in rows:
             groups.append((key, {}))
         groups[-1][1][name] = row

@@ -50,14 +50,23 @@ def sort_files(files: Sequence[str]) -> FileRoles:
     data = []
     topologies = []
     topology = files[0]
+    has_trajectory = False  # whether that topology has one in a format without names
     for place, file in enumerate(files):
         structure = structures[place]
         if place in leaders:
             topology = file
+            has_trajectory = False
+            continue
+        data.append(file)
+        if structure is None:
+            has_trajectory = True
+            topologies.append(topology)
+        elif structure.is_single:
+            topologies.append(files[0])
+        elif has_trajectory and len(structure.atoms()) not in trajectory_sizes(Topology(topology)):
+            topologies.append(file)  # models of other atoms, after a system's trajectories, are a system of their own
         else:
-            data.append(file)
-            is_lone = structure is not None and structure.is_single
-            topologies.append(files[0] if is_lone else topology)
+            topologies.append(topology)
     _require_frames_of_each([files[place] for place in sorted(leaders)], topologies)
     used = {os.path.realpath(file) for file in data}
     inferred = [files[place] for place in sorted(leaders) if structures[place] is not None]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from pcavars.cv.features.transfer import model_for_system
 from pcavars.cv.loading import INPUT_FILE, load_source, source_file
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import projector_of, scalar_names
@@ -17,7 +18,7 @@ from pcavars.cv.reference.versions import NEW, version_family
 from pcavars.io.formats.language.plumed_input import action_of, is_defined, label_of, read_statements, require_atoms
 from pcavars.io.formats.text import read_text
 from pcavars.io.snapshots import Snapshots
-from pcavars.io.trajectory.sources import ReadOptions
+from pcavars.io.trajectory.sources import ReadOptions, in_topology
 from pcavars.plumed.inputs.compose import InputSettings, compose_inputs
 from pcavars.plumed.verification import mismatch
 from pcavars.plumed.verification.kernel import KernelRun, MissingChargesError, run_kernel
@@ -26,7 +27,7 @@ from pcavars.plumed.verification.samples import sample_system
 from pcavars.support.aliases import Data, Floats, PathLike
 from pcavars.support.callers import names_arguments
 from pcavars.support.display import Displayed, TextTable
-from pcavars.support.errors import PcavarsError, listing, number_of, require_positive, warn
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, number_of, require_positive, warn
 from pcavars.support.limits import require_counts
 
 if TYPE_CHECKING:
@@ -173,16 +174,23 @@ def verify(
         prefix: What stands before the labels in the input.
         plumed_version: It changes nothing, since the default input is the same for every version.
         length_units: As for `Model.project`.
-        topology: As for `Model.project`.
+        topology: The system of the frames, if it is not the model's own. An `input` is then tested as that system
+            would run it, so it must have that system's atom numbers.
         format: As for `Model.project`.
     """
     require_positive(frames=frames, tolerance=tolerance)
     require_counts(frames=frames)
     version_family(plumed_version)
-    options = ReadOptions(length_units=length_units, topology=topology, format=format)
     file = source_file(source)
     variable = load_source(file)
     tested = _read_input(variable, file, input, prefix)
+    if topology is not None and input is not None and isinstance(variable, Model):
+        # PLUMED gets the frames as an engine would that simulates this other system.
+        variable = model_for_system(variable, topology)
+        topology = None
+    elif topology is not None:
+        _warn_of_other_numbers(variable, topology, tested)
+    options = ReadOptions(length_units=length_units, topology=topology, format=format)
     labels = [prefix + label for label in (*scalar_names(variable), "residual")]
     arguments = asked_arguments(variable, prefix)
     _require_arguments(tested, arguments)
@@ -240,6 +248,20 @@ def _read_input(variable: Model | Reference, file: Path, input: PathLike | None,
         folder = path.parent
         text = "\n".join(read_text(path).lines)
     return _TestedInput(name, folder, list(read_statements(text.splitlines(), folder)))
+
+
+def _warn_of_other_numbers(variable: Model | Reference, topology: Any, tested: _TestedInput) -> None:
+    """Warn if the CV's atoms have other numbers in this topology, since the CV's own input cannot run there."""
+    selection = projector_of(variable).selection
+    if not len(selection):
+        return
+    with collected_warnings():  # the frames are matched again, and warn then
+        moved = in_topology(selection, topology, "auto")
+    if not np.array_equal(moved.table["index"], selection.table["index"]):
+        warn(
+            f"{tested.name} has other atom numbers than this topology, so it is tested with the frames' atoms moved to "
+            "its own places, and must not be run in that system. Write one that can with 'pcavars convert --topology'"
+        )
 
 
 def _require_arguments(tested: _TestedInput, arguments: Sequence[str]) -> None:

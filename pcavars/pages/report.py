@@ -171,7 +171,9 @@ def _score_plots(evidence: Evidence, values: Floats, temperature: float) -> Iter
             "Each structure and each system is marked by its name; in a crowd, those that stand out most. The points "
             "are no sample of one equilibrium, so their density has no thermodynamic meaning."
         )
-        figure = named_scores(model, values, evidence.lengths, evidence.run_names, evidence.structure_runs)
+        # A file's name may hold bytes that are no UTF-8, which matplotlib cannot draw.
+        names = [name.encode(errors="replace").decode() for name in evidence.run_names]
+        figure = named_scores(model, values, evidence.lengths, names, evidence.structure_runs)
         yield Plot("Structures and systems", caption, figure)
 
     in_time = evidence.without_structures()

@@ -14,7 +14,7 @@ from pcavars.cv.estimators.setup import TrainingSetup
 from pcavars.cv.features.coordinates import fit_frames, read_structure
 from pcavars.cv.features.core import with_core_fit
 from pcavars.cv.frames.own_box import features_of
-from pcavars.cv.spaces.base import Space
+from pcavars.cv.spaces.base import ScalarSpace, Space
 from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.energy.reweighting.frames import frame_weights
 from pcavars.geometry.internal import typical_step
@@ -211,4 +211,6 @@ def _require_motion(features: CentredFeatures, runs: list[Run]) -> None:
     sameness = f"all {len(features.data)} frames are the same"
     if features.space.is_fitted:
         sameness += ", at most rotated and shifted"
+    elif isinstance(features.space, ScalarSpace):
+        sameness += " in these features"
     raise PcavarsError(f"the variance is zero: {sameness}. There is no motion to find")

@@ -11,7 +11,8 @@ from pcavars.dynamics.running.settings import SystemSettings
 from pcavars.dynamics.running.structure import Structure, as_vectors, read_structure
 from pcavars.dynamics.running.topologies import read_parameters
 from pcavars.geometry.periodic import box_widths
-from pcavars.io.formats.text import existing
+from pcavars.io.formats.structures.reading import CIF_SUFFIXES, PDB_SUFFIXES
+from pcavars.io.formats.text import existing, format_suffix
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError
 
@@ -157,7 +158,9 @@ def _read_given_system(settings: SystemSettings, structure: Structure) -> Molecu
     path = existing(settings.system)
     system = read_system(path, settings)
     topology = structure.topology
-    if settings.topology is not None:
+    if settings.topology is not None and format_suffix(settings.topology) in (*PDB_SUFFIXES, *CIF_SUFFIXES, ".gro"):
+        topology = read_structure(settings.topology).topology
+    elif settings.topology is not None:
         topology = read_parameters(settings, structure).topology
     if topology is None:
         raise PcavarsError(f"{settings.structure} names no atoms. Give its --topology too, or a PDB file")

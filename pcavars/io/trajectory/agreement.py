@@ -5,12 +5,13 @@ in those of the frame's main motions, and with rows that are one off they are no
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from pcavars.geometry.circular import nearest
+from pcavars.geometry.periodic import minimum_image
 from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.trajectory.runs import Run, Runner
@@ -25,6 +26,8 @@ _FEWEST_FRAMES_TO_DOUBT = 100
 _MOST_FRAMES = 300
 _MOST_BYTES = 16 << 20
 _MOST_MOTIONS = 40
+_MOST_WITNESSES = 200  # atoms
+_MOST_PAIRS = 2000
 _CERTAIN = 5.0  # standard deviations of the difference that chance gives between two wrong alignments
 _NEIGHBOURS = 1.5  # successive changes share a frame, which widens that chance by about this factor in variance
 
@@ -76,6 +79,18 @@ class ValueJudge:
                 unexplained = 1.0
             yield float(np.log(unexplained_by_chance / unexplained) / _margin(motions))
 
+    def evidence_from_molecule(self, run: Run, tables: Sequence[Colvar], rows: Ints) -> Iterator[float]:
+        """Yield the same as `evidence`, but judged by distances throughout the molecule, and not by the features.
+
+        A few features need not show the motion that a table's variable follows. The molecule is taken to begin at the
+        first atom, as a solute does, and to reach as far as the run's atoms. This yields nothing for a run of a table.
+        """
+        if run.atoms is None or not run.atoms.any():
+            return iter(())
+        witnesses = np.unique(np.linspace(0, run.atoms.max(), _MOST_WITNESSES).round().astype(np.int64))
+        judge = distance_judge(len(witnesses), self.engine)
+        return judge.evidence(replace(run, atoms=witnesses, watch=None), tables, rows)
+
     def _first_motions(self, run: Run, has_row: Mask) -> tuple[Ints, Floats | None]:
         """Return the places of the run's first T frames that have a row, and how their m main motions change.
 
@@ -88,6 +103,19 @@ class ValueJudge:
             return usable, None
         (motions,) = self.engine.each(partial(_changes_of_main_motions, self.describe), [run.subset(usable)])
         return usable, motions
+
+
+def distance_judge(n_atoms: int, engine: Runner) -> ValueJudge:
+    """Return a judge of frames of so many atoms that goes by some of their distances, and so needs no model."""
+    pairs = np.column_stack(np.triu_indices(n_atoms, 1))
+    chosen = np.random.default_rng(0).permutation(len(pairs))[:_MOST_PAIRS]
+    return ValueJudge(partial(_pair_distances, pairs[chosen]), engine)
+
+
+def _pair_distances(pairs: Ints, frames: Snapshots) -> Floats:
+    """Return the distances (T, P) between the nearest images of these pairs (P, 2) of the frames' atoms."""
+    vectors = frames.positions[:, pairs[:, 1]] - frames.positions[:, pairs[:, 0]]
+    return np.linalg.norm(minimum_image(vectors, frames.boxes), axis=2)
 
 
 def _margin(motions: Floats) -> float:

@@ -94,20 +94,35 @@ def check_tables_match_runs(
         components = [name for name in paired.names if _FIRST_COMPONENT.fullmatch(name)]
         if not (others or components):
             continue
-        evidence = judge.evidence(run, [paired, *others], pairing.rows)
-        for_paired = next(evidence, np.inf)
+        for_paired = _evidence_for(paired, others, run, pairing.rows, judge)
+        if components and for_paired < HINT:  # a short run of a floppy molecule proves neither
+            warn(
+                f"{components[0]} of {paired.file} does not follow the frames of {run.name}. Are they of the same run?"
+            )
+
+
+def _evidence_for(paired: Colvar, others: Sequence[Colvar], run: Run, rows: Ints, judge: ValueJudge) -> float:
+    """Return how well these `rows` of the `paired` table follow a run's frames; infinity if the frames cannot tell.
+
+    Raise if they prove nothing for it, but do for one of the `others`. The features are asked first, and then the
+    whole molecule.
+    """
+    found: list[float] = []
+    for weigh_evidence in (judge.evidence, judge.evidence_from_molecule):
+        evidence = weigh_evidence(run, [paired, *others], rows)
+        for_paired = next(evidence, None)
+        if for_paired is None:
+            break
         if for_paired > PROOF:
-            continue
+            return for_paired
+        found.append(for_paired)
         for other, for_other in zip(others, evidence, strict=False):
             if for_other > PROOF:
                 raise PcavarsError(
                     f"the values of {other.file} follow the frames of {run.name}, and those of {paired.file} do not. "
                     "Give the COLVAR files in the order of their trajectories"
                 )
-        if components and for_paired < HINT:  # a short run of a floppy molecule proves neither
-            warn(
-                f"{components[0]} of {paired.file} does not follow the frames of {run.name}. Are they of the same run?"
-            )
+    return max(found, default=np.inf)
 
 
 def _table_of_each_stretch(parts: list[Stretch], tables: Sequence[Colvar]) -> list[int]:

@@ -208,6 +208,9 @@ def _weights_from_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudg
             "Name the column with --bias-column, or the input with --input"
         )
     logs_by_run, weighing, assumptions = weigh(biased, request)
+    if weighing.combination == "windows":
+        for run, own_tables in zip(runs, np.split(owners, ends[:-1]), strict=True):
+            _refuse_cut_windows(run, own_tables)
     objections = weighing.objections()
     if objections:
         warn(objections[0])
@@ -225,6 +228,23 @@ def _weights_from_bias(asked: BiasWeights, runs: Sequence[Run], judge: ValueJudg
     lines = [rule, *(f"Assumed: {sentence}" for sentence in assumptions)]
     weighed_rows = np.where(np.isinf(logs), -1, rows)
     return FrameWeights(np.exp(logs - logs.max()), "\n".join(lines), weighing, run_of_table[owners], weighed_rows)
+
+
+def _refuse_cut_windows(run: Run, owners: Ints) -> None:
+    """Raise if a run was joined from several umbrella windows, and then lost its first or its last frames.
+
+    Whoever cuts the start of windows means that of each. `owners` (T,) has the number of each frame's table.
+    """
+    if not run.parts or len(np.unique(owners)) < 2:
+        return
+    places = run.places
+    step = int(np.diff(places).max())
+    n_stored = sum(map(len, run.stretches))
+    if places[0] > 0 or places[-1] + step < n_stored:
+        raise PcavarsError(
+            f"{listing(part.name for part in run.parts)} are umbrella windows whose times follow on. They were joined, "
+            "so --start and --stop would cut only the first and the last. Pass --separate to cut each"
+        )
 
 
 def _frames_by_table(owners: Ints, rows: Ints) -> dict[int, Ints]:

@@ -326,7 +326,9 @@ def test_a_bias_that_grows_through_the_tables_of_parts_is_one_bias(frames):
     assert parts.model.info["weighing"] == whole.model.info["weighing"]
 
 
-def test_windows_that_follow_each_other_keep_their_own_restraints(frames):
+@pytest.fixture
+def following_windows(frames):
+    """The trajectories and the tables of two umbrella windows, of which the second goes on from the first."""
     length = np.linalg.norm(frames[:, -1] - frames[:, 0], axis=1)
     tables = []
     for start, stop in (0, 120), (120, 241):
@@ -341,7 +343,18 @@ def test_windows_that_follow_each_other_keep_their_own_restraints(frames):
         saved(f"w{start}/plumed.dat", "\n".join(lines) + "\n")
         energy = 2500 * (own - centre) ** 2
         tables.append(write_table(f"w{start}/COLVAR", "time d r.bias", np.arange(start, stop), own, energy))
-    files = cut(frames, [(0, 120), (120, 241)])
+    return cut(frames, [(0, 120), (120, 241)]), tables
+
+
+@pytest.mark.parametrize("choice", [{"start": 20}, {"stop": 200}])
+def test_windows_that_follow_each_other_are_not_cut_as_one_run(following_windows, choice):
+    files, tables = following_windows
+    with warnings.catch_warnings(action="ignore"), pytest.raises(pcavars.PcavarsError, match="`separate=True`"):
+        pca(files, weights=pcavars.BiasWeights(tables, 300)).run(**choice)
+
+
+def test_windows_that_follow_each_other_keep_their_own_restraints(following_windows):
+    files, tables = following_windows
     with warnings.catch_warnings(action="ignore"):
         joined, apart = (
             pca(files, weights=pcavars.BiasWeights(tables, 300), separate=separate).run().results.weights

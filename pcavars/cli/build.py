@@ -92,7 +92,11 @@ def _add_atoms(parser: Parser) -> None:
     atoms.add_argument(
         "--fit-core", action="store_true", help="find the rigid core among the atoms of --fit, and superpose only that"
     )
-    atoms.add_argument("--chain", metavar="ID", help="take this chain from each structure or topology that has several")
+    atoms.add_argument(
+        "--chain",
+        metavar="ID",
+        help="take these chains or segments, as in A,C or B,PROB, from each structure or topology that has several",
+    )
     atoms.add_argument(
         "--target",
         metavar="FILE",

@@ -20,7 +20,11 @@ def configure(parser: Parser) -> None:
     parser.add_argument(
         "--topology", metavar="FILE", help="the simulated system, whose numbering PLUMED needs (default: START)"
     )
-    parser.add_argument("--chain", metavar="ID", help="the chain to take from the structures that are matched by name")
+    parser.add_argument(
+        "--chain",
+        metavar="ID",
+        help="the chains or segments, as in A,C, to take from the structures that are matched by name",
+    )
     shared.add_action(parser)
     shared.add_version(parser)
     shared.add_atoms(parser)

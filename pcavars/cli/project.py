@@ -43,7 +43,9 @@ def configure(parser: Parser) -> None:
         metavar="FILE",
         help="the COLVAR files with the arguments, for a reference file that has both atoms and arguments",
     )
-    parser.add_argument("--chain", metavar="ID", help="the chain to take from experimental structures")
+    parser.add_argument(
+        "--chain", metavar="ID", help="the chains or segments, as in A,C, to take from structures or from --topology"
+    )
     parser.add_argument(
         "--derivatives", type=Path, metavar="FILE", help="also write the derivatives, as DUMPDERIVATIVES does"
     )

@@ -140,6 +140,7 @@ def compare(first: Model, second: Model, *, n_components: int | None = None) -> 
         first.truncated(n_components)
         second.truncated(n_components)
     shared = counterparts(first.space, second.space)
+    _warn_of_one_weighted(first, second)
     first_columns = _columns(first, shared.first)
     second_columns = _columns(second, shared.second)
     masses = first.masses[first_columns]
@@ -175,6 +176,19 @@ def compare(first: Model, second: Model, *, n_components: int | None = None) -> 
         only_in_second=shared.only_in_second,
         matching=shared.inferred,
     )
+
+
+def _warn_of_one_weighted(first: Model, second: Model) -> None:
+    """Warn if just one of two models of coordinates is mass-weighted."""
+    is_weighted = [
+        isinstance(model.space, Coordinates) and bool((model.masses != 1).any()) for model in (first, second)
+    ]
+    if is_weighted[0] != is_weighted[1]:
+        which, how = ("first", "with") if is_weighted[0] else ("second", "without")
+        warn(
+            f"only the {which} model is mass-weighted, so the motions are compared {how} masses, and there is no "
+            "covariance overlap. Build both with --mass-weighted, or both without"
+        )
 
 
 def _columns(model: Model, sites: Ints) -> Ints:

@@ -1,24 +1,25 @@
 """The members of a model's data: single structures, and the trajectories of each system. And where their atoms are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcavars.cv.estimators.file_roles import same_file, trajectory_sizes
-from pcavars.io.formats.structures.reading import read_structure
+from pcavars.io.formats.structures.reading import in_chain, read_structure
 from pcavars.io.formats.structures.survey import StructureFile, survey
+from pcavars.io.snapshots import Snapshots
+from pcavars.io.topology.locating import positions_in
 from pcavars.io.topology.matching import agreeing_elements, by_position
 from pcavars.io.topology.residues import standard_residue_name
 from pcavars.io.topology.sequences import match_atoms
 from pcavars.io.topology.topology import Topology
-from pcavars.support.aliases import Floats, Ints, Mask, Table
-from pcavars.support.errors import PcavarsError, collected_warnings, listing
+from pcavars.support.aliases import Floats, Ints, Table
+from pcavars.support.errors import PcavarsError, collected_warnings
 from pcavars.support.items import is_mdanalysis
 from pcavars.support.units import ANGSTROM
-
-_CHAIN_ATOMS = ("CA", "BB", "C4'")  # a chain without any is of ligands or water
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Wanted(NamedTuple):
         topology: The first system.
         atoms: Their ascending indices (W,).
         table: Those atoms, and one of each other residue in their chains, which gives the sequences to align.
-        positions: The positions of the table's atoms in nm, if the topology has them in whole molecules.
+        positions: The positions of the table's atoms in nm, if the topology or its first frame has them.
     """
 
     topology: Topology
@@ -99,8 +100,11 @@ def list_members(entries: Sequence[Any], topologies: Sequence[Any], first: Topol
     return members
 
 
-def wanted_atoms(topology: Topology, source: Any, atoms: Ints) -> Wanted:
-    """Describe the atoms with these ascending indices in the first system, which was read from `source`."""
+def wanted_atoms(topology: Topology, source: Any, atoms: Ints, first_frame: Callable[[Ints], Snapshots]) -> Wanted:
+    """Describe the atoms with these ascending indices in the first system, which was read from `source`.
+
+    `first_frame` reads any atoms of that system from its data.
+    """
     with collected_warnings():  # of alternate locations, as the selection has warned
         stones = np.union1d(topology.one_location_each(topology.stepping_stones(atoms)), atoms)
     chains = topology.chains(stones)
@@ -109,7 +113,10 @@ def wanted_atoms(topology: Topology, source: Any, atoms: Ints) -> Wanted:
     positions = None
     if structure is not None and not structure.is_simulated:
         positions = ANGSTROM * topology.atoms.positions[context].astype(float)
-    return Wanted(topology, atoms, topology.table(context), positions)
+    else:
+        with suppress(PcavarsError):  # the trajectory may hold only the atoms in use
+            positions = first_frame(context).positions[0].astype(float)
+    return Wanted(topology, atoms, topology.table_with_segments(context), positions)
 
 
 def has_atoms_in_place(structure: StructureFile, topology: Topology, atoms: Ints, chain: str | None) -> bool:
@@ -132,22 +139,12 @@ def has_atoms_in_place(structure: StructureFile, topology: Topology, atoms: Ints
     return bool(are_same_residues and are_same_numbers and is_in_chain and agreeing_elements(ours, theirs))
 
 
-def in_chain(table: Table, chain: str | None, name: str) -> Mask:
-    """Mark the atoms of the `chain` in the table of the file `name`; all if it has but one chain, or none is asked."""
-    chains = list(dict.fromkeys(table["chain"][np.isin(table["name"], _CHAIN_ATOMS) & (table["resname"] != "CA")]))
-    if chain is None or len(chains) < 2:
-        return np.ones(len(table), bool)
-    if chain not in chains:
-        raise PcavarsError(f"{name} has no chain {chain!r}; it has {listing(chains, 20)}. Change --chain")
-    return table["chain"] == chain
-
-
 def matched_system(member: Member, system: Topology, wanted: Wanted, chain: str | None) -> Member:
     """Return a member with the places of the wanted atoms in its own `system`, among those of the `chain` if given."""
     with collected_warnings():
-        table = system.table(system.one_location_each(np.arange(len(system))))
+        table = system.table_with_segments(system.one_location_each(np.arange(len(system))))
     table = table[in_chain(table, chain, system.name)]
-    rows, mutations = _matched_rows(wanted, table, system.name, None)
+    rows, mutations = _matched_rows(wanted, table, system.name, positions_in(system, table["index"]))
     # Of many structures, each is read again when its turn comes.
     kept = system if member.structure is None else None
     indices = np.where(rows >= 0, table["index"][rows], -1)
@@ -190,7 +187,7 @@ def _read_models(structure: StructureFile) -> list[tuple[Table, Floats]]:
         return read_structure(structure.path, is_cif=structure.form == "CIF")
     system = Topology(structure.path)  # several times as quick, but it reads only one model
     atoms = system.one_location_each(np.arange(len(system)))
-    return [(system.table(atoms), ANGSTROM * system.atoms.positions[atoms].astype(float))]
+    return [(system.table_with_segments(atoms), ANGSTROM * system.atoms.positions[atoms].astype(float))]
 
 
 def _matched_rows(wanted: Wanted, table: Table, name: str, positions: Floats | None) -> tuple[Ints, tuple[str, ...]]:

@@ -120,7 +120,7 @@ class Pool:
         foreign = [number for number, member in enumerate(self.members) if self._is_foreign(member)]
         if not foreign:
             return atoms[:0]
-        wanted = wanted_atoms(self.topology, self.source, atoms)
+        wanted = wanted_atoms(self.topology, self.source, atoms, self.first_frame)
 
         def matched(member: Member) -> Member:
             """Return a foreign member with the places of the wanted atoms."""

@@ -15,7 +15,6 @@ from pcavars.cv.estimators.common_atoms import (
     why_lacking,
     with_common_torsions,
 )
-from pcavars.cv.estimators.members import in_chain
 from pcavars.cv.estimators.pool import Pool, topology_of_each
 from pcavars.cv.estimators.settings import DataSettings
 from pcavars.cv.features.coordinates import unplaced_space
@@ -27,6 +26,7 @@ from pcavars.cv.spaces.coordinates import Coordinates
 from pcavars.cv.spaces.internal import Internal
 from pcavars.io.atoms import NO_ATOMS, describe
 from pcavars.io.execution.engine import Engine
+from pcavars.io.formats.structures.reading import in_chain
 from pcavars.io.formats.tables.colvar import is_colvar
 from pcavars.io.snapshots import Snapshots
 from pcavars.io.topology.topology import DEFAULT_SELECTION, Topology
@@ -108,7 +108,7 @@ def set_up(settings: DataSettings, options: ReadOptions, engine: Engine) -> Trai
         first_group = first.atoms
     pool = Pool(entries, topologies, topology, options, engine, settings.chain, first_group)
     if settings.chain is not None:
-        table = topology.table(np.arange(len(topology)))
+        table = topology.table_with_segments(np.arange(len(topology)))
         others = np.flatnonzero(~in_chain(table, settings.chain, topology.name))
         topology, selected = _without(topology, selected, others, "--chain asks for another chain")
     if settings.features is not None:

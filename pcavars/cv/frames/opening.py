@@ -82,7 +82,7 @@ def open_runs(
     if options.topology is not None:
         if not len(selection):
             raise PcavarsError("--topology is for a CV of atoms, and this one has only columns")
-        located = in_topology(selection, options.topology, options.match)
+        located = in_topology(selection, options.topology, options.match, options.structure, options.chain)
         sources = [FrameSource(source.item, located=located) for source in sources]
         options = replace(options, topology=None)
     if engine.remote:
@@ -111,6 +111,8 @@ def open_runs_for(
 
     `tables` gives the arguments of each trajectory, for a projector that has both atoms and arguments.
     """
+    if isinstance(projector.atomic, Coordinates):
+        options = replace(options, structure=projector.atomic.target)
     runs = open_runs(data, projector.selection, projector.argument_names, options, engine, tables)
     if projector.atomic is None:
         return runs

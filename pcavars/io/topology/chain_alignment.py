@@ -56,7 +56,7 @@ def align_chains(ours: Polymer, theirs: Polymer) -> ChainAlignment | None:
     Numbers count where the residues bear them out. Otherwise the sequences are aligned, with a hole for each missing
     residue: so a residue beside a gap stays on its own side, and scattered residues keep their spacing.
     """
-    numbered = _counted(_same_numbers(ours, theirs), ours, theirs)
+    numbered = counted(_same_numbers(ours, theirs), ours, theirs)
     if numbered.n_identical == len(ours):
         return numbered
     if _letters(ours) == _letters(theirs) and (ours.missing == theirs.missing or _one_lacks_gaps(ours, theirs)):
@@ -110,7 +110,7 @@ def _same_numbers(ours: Polymer, theirs: Polymer) -> Pairs:
     return [(place, their_places[number]) for place, number in enumerate(numbers) if number in their_places]
 
 
-def _counted(pairs: Pairs, ours: Polymer, theirs: Polymer) -> ChainAlignment:
+def counted(pairs: Pairs, ours: Polymer, theirs: Polymer) -> ChainAlignment:
     """Make the alignment of these pairs, with the count of those that have the same letter."""
     return ChainAlignment(pairs, sum(ours.residues[i].letter == theirs.residues[j].letter for i, j in pairs))
 
@@ -141,7 +141,7 @@ def _by_sequence(ours: Polymer, theirs: Polymer) -> tuple[ChainAlignment, float]
     unsettled: tuple[int, ...] = ()
     if not same_numbers.issuperset(pairs):  # numbers that agree only up to a gap say nothing of its edge
         unsettled = tuple(place for place, _ in sorted(set(pairs) - set(other)))
-    alignment = _counted(_with_ends(pairs, ours, theirs), ours, theirs)._replace(unsettled=unsettled)
+    alignment = counted(_with_ends(pairs, ours, theirs), ours, theirs)._replace(unsettled=unsettled)
 
     by_chance = _KAPPA * (len(ours) + sum(ours.missing)) * len(theirs) * math.exp(-_LAMBDA * score)
     shifts = {theirs.residues[j].number[0] - ours.residues[i].number[0] for i, j in alignment.pairs}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.io.atoms import UNNAMED, Selection
+from pcavars.io.formats.structures.reading import in_chain
 from pcavars.io.topology.matching import (
     agreeing_elements,
     agreeing_names,
@@ -21,31 +22,37 @@ from pcavars.support.units import ANGSTROM
 
 
 def in_system(
-    selection: Selection, system: Table | Topology, name: str, match: str, structure: Floats | None = None
+    selection: Selection,
+    system: Table | Topology,
+    name: str,
+    match: str,
+    structure: Floats | None = None,
+    chain: str | None = None,
 ) -> Ints:
     """Return the indices of the selection's atoms, and then of its helpers, in a system called `name`.
 
     `match` is "position", "name" or "auto". With "auto" the atoms are taken by position if the names there agree;
     else by chain, residue and name; by position again, if only their spelling differs; and else by the sequence.
-    `structure` (N, 3) in nm shows the gaps in the selection's chains, if it is known.
+    `structure` (N, 3) in nm is the shape of the selection's atoms, if it is known. With `chain`, the atoms are sought
+    by name, in the chains or segments that it lists.
     """
     has_names = not isinstance(system, Topology) or system.has_names
     if match == "position" or (match == "auto" and not has_names):
         return by_position(selection, len(system), name, trusted=match == "position")
 
     positional = None
-    if match == "auto":
+    if match == "auto" and chain is None:
         with suppress(PcavarsError):
             positional = by_position(selection, len(system), name)
     if positional is None:
-        return _by_name_in_system(selection, system, name, structure)
+        return _by_name_in_system(selection, system, name, structure, chain)
 
     atoms_there = _atom_table(system, positional[: len(selection)])
     agrees = agreeing_names(selection.table, atoms_there)
     if agrees.all():
         return positional
     if not _is_respelled(selection.table, atoms_there):
-        return _by_name_in_system(selection, system, name, structure)
+        return _by_name_in_system(selection, system, name, structure, chain)
     with suppress(PcavarsError):
         indices = _main_atoms(system)
         matched = indices[by_number(selection.table, _atom_table(system, indices), name)]
@@ -60,14 +67,18 @@ def _is_respelled(ours: Table, theirs: Table) -> bool:
     return agreeing_elements(ours, theirs) and not has_other_residues(ours, theirs)
 
 
-def _by_name_in_system(selection: Selection, system: Table | Topology, name: str, structure: Floats | None) -> Ints:
+def _by_name_in_system(
+    selection: Selection, system: Table | Topology, name: str, structure: Floats | None, chain: str | None
+) -> Ints:
     """Return the indices of the selection's atoms and helpers in a system called `name`, by their names or sequence.
 
-    A selection without any names can only be taken by position. `structure` is as for `in_system`.
+    A selection without any names can only be taken by position. `structure` and `chain` are as for `in_system`.
     """
     if (selection.table["name"] == UNNAMED).all():
         return by_position(selection, len(system), name)
     indices = _main_atoms(system)
+    if chain is not None:
+        indices = indices[in_chain(_atom_table(system, indices), chain, name)]
     positions = positions_in(system, indices) if isinstance(system, Topology) else None
     matched = indices[by_name(selection.table, _atom_table(system, indices), name, structure, positions)]
     return with_helpers(selection, matched, len(system))
@@ -92,7 +103,7 @@ def _main_atoms(system: Table | Topology) -> Ints:
 def _atom_table(system: Table | Topology, indices: Ints) -> Table:
     """Return the table of the atoms at these indices of a system."""
     if isinstance(system, Topology):
-        return system.table(indices)
+        return system.table_with_segments(indices)
     return system[indices]
 
 

@@ -113,17 +113,39 @@ def by_name(
     less occupied ones before.
     """
     try:
-        return by_number(wanted, table, name)
+        with collected_warnings() as remarks:
+            rows = by_number(wanted, table, name)
     except PcavarsError:
         if np.isin(wanted["resname"], NO_RESIDUE).all() or np.isin(table["resname"], NO_RESIDUE).all():
             raise
-    match = match_atoms(wanted, table, name, wanted_positions=wanted_positions, positions=positions)
+    else:
+        if not _other_copies_fit_better(wanted, table, wanted_positions, positions):
+            for remark in remarks:
+                warn(remark)
+            return rows
+    match = match_atoms(wanted, table, name, wanted_positions=wanted_positions, positions=positions, needs_all=True)
     if (match.rows < 0).any():
         inferred = "" if match.is_plain else f" (by the sequence, {match})"
         raise _missing_error(wanted, match.rows < 0, name, inferred)
-    if not match.is_plain:
+    is_told = match.is_regrouped and not match.mutations and not any(chain.is_renumbered for chain in match.chains)
+    if not match.is_plain and not is_told:
         warn(f"{name} is matched to the CV's residues by its sequence: {match}")
     return match.rows
+
+
+def _other_copies_fit_better(
+    wanted: Table, table: Table, wanted_positions: Floats | None, positions: Floats | None
+) -> bool:
+    """Tell whether other chains of `table` clearly fit the `wanted` atoms better than those of the same names do."""
+    if wanted_positions is None or positions is None:
+        return False
+    if len(np.unique(wanted[["chain", "segid"]])) < 2 and len(set(_atom_keys(wanted))) == len(wanted):  # one chain
+        return False
+    try:
+        with collected_warnings():
+            return match_atoms(wanted, table, "", wanted_positions=wanted_positions, positions=positions).is_regrouped
+    except PcavarsError:
+        return False
 
 
 def by_number(wanted: Table, table: Table, name: str) -> Ints:

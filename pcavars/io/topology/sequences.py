@@ -6,6 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcavars.io.topology.by_shape import (
+    MOST_OF_CHAIN,
+    SAME_IDENTITY,
+    PairedChains,
+    Regrouping,
+    Shapes,
+    regrouped,
+    with_gaps_settled,
+)
 from pcavars.io.topology.chain_alignment import ChainAlignment, align_chains
 from pcavars.io.topology.residues import (
     Polymer,
@@ -21,8 +30,6 @@ from pcavars.support.errors import PcavarsError, listing, number_of, warn
 # What all amino acids share, in atoms or in a coarse-grained bead.
 _BACKBONE = ("N", "CA", "C", "O", "OXT", "CB", "H", "HA", "H1", "H2", "H3", "BB")
 _PHOSPHATE = ("P", "OP1", "OP2")
-_SAME_IDENTITY = 0.1  # chains whose identities differ by less count as copies
-_MOST_OF_CHAIN = 0.7
 
 
 class ChainMatch(NamedTuple):
@@ -56,11 +63,13 @@ class AtomMatch:
         rows: The row (N,) of each wanted atom in the structure's table, or -1 if it has no such atom.
         chains: Which chain stands for which.
         mutations: The paired residues that differ, as in "LYS 13 is ALA 15".
+        is_regrouped: Whether the coordinates chose other copies of the chains than their names or order would.
     """
 
     rows: Ints
     chains: tuple[ChainMatch, ...]
     mutations: tuple[str, ...]
+    is_regrouped: bool = False
 
     @property
     def is_plain(self) -> bool:
@@ -76,14 +85,6 @@ class AtomMatch:
         return text
 
 
-class _Candidate(NamedTuple):
-    """Two chains, or stretches of them, that may stand for each other, with their alignment."""
-
-    ours: Polymer
-    theirs: Polymer
-    alignment: ChainAlignment
-
-
 def match_atoms(
     wanted: Table,
     table: Table,
@@ -91,12 +92,13 @@ def match_atoms(
     *,
     wanted_positions: Floats | None = None,
     positions: Floats | None = None,
+    needs_all: bool = False,
 ) -> AtomMatch:
     """Find the `wanted` atoms in the `table` of the structure `name`, whatever their numbers and chains are called.
 
-    Chains are paired by their sequences, and copies of a chain by their names, or else in order. Of a mutated residue
-    only the backbone and CB match. Ligands and ions are paired by their names. A warning tells of any match that rests
-    on weak evidence or on a free choice. Raise if the two have nothing in common.
+    Chains are paired by their sequences, and copies of a chain by their names, or else in order, unless other copies
+    clearly fit better. Of a mutated residue only the backbone and CB match. Ligands and ions are paired by their names.
+    A warning tells of any match that rests on weak evidence or on a free choice. Raise if the two share nothing.
 
     Args:
         wanted: The N atoms to find: a whole structure, or any part of one.
@@ -104,20 +106,33 @@ def match_atoms(
         name: What messages call the structure.
         wanted_positions: Those (N, 3) of the wanted atoms in nm, in whole molecules, if they are known. They show the
             gaps in a chain whose numbers run on.
-        positions: Those (M, 3) of the structure's atoms, likewise.
+        positions: Those (M, 3) of the structure's atoms, likewise. With both, the shapes settle what the sequences
+            leave open.
+        needs_all: Whether to guess at a residue whose place is in doubt, which is otherwise left out.
     """
     our_residues = residues_of(wanted)
     their_residues = residues_of(table, with_water=any(residue.name == "HOH" for residue in our_residues))
     our_chains = polymers_of(our_residues, wanted_positions)
     their_chains = polymers_of(their_residues, positions)
-    chosen = _paired_chains(our_chains, their_chains, name)
+    chosen, passed_over = _paired_chains(our_chains, their_chains)
     if our_chains and not chosen:
         raise _unrelated_error(our_chains, their_chains, name)
 
+    regrouping = None
+    if wanted_positions is not None and positions is not None:
+        shapes = Shapes(wanted_positions, positions)
+        if regrouping := regrouped(chosen, their_chains, shapes):
+            _warn_of_regrouping(regrouping, chosen, name)
+            chosen = regrouping.chains
+        chosen = [with_gaps_settled(candidate, shapes) for candidate in chosen]
+    if regrouping is None:
+        _warn_of_spare_copies(chosen, passed_over, name)
+
     pairs = []
     for ours, theirs, alignment in chosen:
-        _warn_of_doubts(ours, theirs, alignment, name)
-        pairs += [(ours.residues[i], theirs.residues[j]) for i, j in alignment.pairs]
+        _warn_of_doubts(ours, theirs, alignment, name, needs_all)
+        left_out = () if needs_all else alignment.unsettled
+        pairs += [(ours.residues[i], theirs.residues[j]) for i, j in alignment.pairs if i not in left_out]
     mutations = tuple(dict.fromkeys(f"{ours} is {theirs}" for ours, theirs in pairs if ours.name != theirs.name))
     partners = {(candidate.ours.name, candidate.theirs.name) for candidate in chosen}
     our_ligands = _ligands(our_residues, our_chains, [residue for residue, _ in pairs])
@@ -131,11 +146,13 @@ def match_atoms(
     for our_residue, their_residue in pairs:
         for our_row, their_row in _paired_atoms(our_residue, their_residue):
             rows[our_row] = their_row
-    return AtomMatch(rows, tuple(map(_chain_match, chosen)), mutations)
+    return AtomMatch(rows, tuple(map(_chain_match, chosen)), mutations, regrouping is not None)
 
 
-def _paired_chains(ours: list[Polymer], theirs: list[Polymer], name: str) -> list[_Candidate]:
-    """Choose for our chains their counterparts in the structure `name`, and return them in our order.
+def _paired_chains(
+    ours: list[Polymer], theirs: list[Polymer]
+) -> tuple[list[PairedChains], list[tuple[Polymer, Polymer]]]:
+    """Choose counterparts for our chains, in our order. Also list each with any chain that would have done as well.
 
     One file may have as one chain what the other has as several. So what a pairing leaves of a chain stays on offer.
     """
@@ -148,7 +165,7 @@ def _paired_chains(ours: list[Polymer], theirs: list[Polymer], name: str) -> lis
     while candidates:
         best, equals = _best_candidate(candidates, is_only_chain=len(ours) == 1 and not chosen)
         chosen.append(best)
-        passed_over += [(best, other) for other in equals]
+        passed_over += [(best.theirs, other) for other in equals]
         ours.remove(best.ours)
         theirs.remove(best.theirs)
         our_rest = _outside(best.ours, [i for i, _ in best.alignment.pairs])
@@ -157,20 +174,33 @@ def _paired_chains(ours: list[Polymer], theirs: list[Polymer], name: str) -> lis
         candidates += _candidates(our_rest, theirs + their_rest) + _candidates(ours, their_rest)
         ours += our_rest
         theirs += their_rest
+    return sorted(chosen, key=lambda candidate: candidate.ours.order), passed_over
 
+
+def _warn_of_spare_copies(chosen: list[PairedChains], passed_over: list[tuple[Polymer, Polymer]], name: str) -> None:
+    """Warn of unused copies in the structure `name`. `passed_over` has pairs of a chosen chain and an equal one."""
     used = {candidate.theirs.order for candidate in chosen}
     unused = [(best, other) for best, other in passed_over if other.order not in used]
     if unused:
-        taken = listing(dict.fromkeys(_label(best.theirs) for best, _ in unused))
+        taken = listing(dict.fromkeys(_label(best) for best, _ in unused))
         spare = listing(dict.fromkeys(_label(other) for _, other in unused))
-        warn(
-            f"{name} has several copies of a chain; using {taken}, and not {spare}. Choose another with --chain, or "
-            "give a file with that chain alone"
-        )
-    return sorted(chosen, key=lambda candidate: candidate.ours.order)
+        are_named = all(other.name and other.name != best.name for best, other in unused)
+        cure = "Choose another with --chain" if are_named else "For another, give a file with that chain alone"
+        warn(f"{name} has several copies of a chain; using {taken}, and not {spare}. {cure}")
 
 
-def _evident_pairs(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidate]:
+def _warn_of_regrouping(regrouping: Regrouping, rejected: list[PairedChains], name: str) -> None:
+    """Say which chains of the structure `name` the coordinates chose, in place of the `rejected` ones."""
+    ours = listing((_label(pair.ours) for pair in regrouping.chains), 12)
+    taken = listing((_label(pair.theirs) for pair in regrouping.chains), 12)
+    others = listing((_label(pair.theirs) for pair in rejected), 12)
+    warn(
+        f"{name}: its chains {taken} are taken for {ours}, since they fit far better than {others}: the worst chain "
+        f"has an RMSD of {regrouping.misfit:.2f} nm, against {regrouping.rejected_misfit:.2f} nm"
+    )
+
+
+def _evident_pairs(ours: list[Polymer], theirs: list[Polymer]) -> list[PairedChains]:
     """Pair the chains that are nearly the same and have the same name; or, if no names agree, all of them in order.
 
     That spares a large assembly the comparison of each chain with each.
@@ -184,15 +214,15 @@ def _evident_pairs(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidat
     pairs = []
     for our_chain, their_chain in guesses:
         alignment = align_chains(our_chain, their_chain)
-        least = _MOST_OF_CHAIN * max(len(our_chain), len(their_chain))
-        if alignment is not None and alignment.identity >= 1 - _SAME_IDENTITY and len(alignment.pairs) >= least:
-            pairs.append(_Candidate(our_chain, their_chain, alignment))
+        least = MOST_OF_CHAIN * max(len(our_chain), len(their_chain))
+        if alignment is not None and alignment.identity >= 1 - SAME_IDENTITY and len(alignment.pairs) >= least:
+            pairs.append(PairedChains(our_chain, their_chain, alignment))
         elif is_by_order:
             return []
     return pairs
 
 
-def _candidates(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidate]:
+def _candidates(ours: list[Polymer], theirs: list[Polymer]) -> list[PairedChains]:
     """Align each of our chains with each of theirs, and list the related pairs.
 
     What is left of a chain must account for most of a whole chain. Else a loop that one copy lacks would be taken
@@ -202,16 +232,16 @@ def _candidates(ours: list[Polymer], theirs: list[Polymer]) -> list[_Candidate]:
     for our_chain in ours:
         for their_chain in theirs:
             is_rest = len(our_chain) < our_chain.whole_length or len(their_chain) < their_chain.whole_length
-            least = _MOST_OF_CHAIN * min(our_chain.whole_length, their_chain.whole_length) if is_rest else 1
+            least = MOST_OF_CHAIN * min(our_chain.whole_length, their_chain.whole_length) if is_rest else 1
             if min(len(our_chain), len(their_chain)) < least:
                 continue
             alignment = align_chains(our_chain, their_chain)
             if alignment is not None and len(alignment.pairs) >= least:
-                candidates.append(_Candidate(our_chain, their_chain, alignment))
+                candidates.append(PairedChains(our_chain, their_chain, alignment))
     return candidates
 
 
-def _best_candidate(candidates: list[_Candidate], is_only_chain: bool) -> tuple[_Candidate, list[Polymer]]:
+def _best_candidate(candidates: list[PairedChains], is_only_chain: bool) -> tuple[PairedChains, list[Polymer]]:
     """Choose the next pair of chains. Also return the chains of theirs that would have done as well.
 
     Of the pairs that are about the most alike, one with equal names comes first, and then the first in order. For our
@@ -222,7 +252,7 @@ def _best_candidate(candidates: list[_Candidate], is_only_chain: bool) -> tuple[
         most_paired[candidate.ours] = max(most_paired[candidate.ours], candidate.alignment.n_identical)
     extensive = [other for other in candidates if 2 * len(other.alignment.pairs) > most_paired[other.ours]]
     highest = max(other.alignment.identity for other in extensive)
-    alike = [other for other in extensive if other.alignment.identity >= highest - _SAME_IDENTITY]
+    alike = [other for other in extensive if other.alignment.identity >= highest - SAME_IDENTITY]
 
     for candidate in alike:
         if candidate.ours.name and candidate.ours.name == candidate.theirs.name:
@@ -327,21 +357,27 @@ def _other_methylene_name(atom: str, ours: Residue, theirs: Residue) -> str:
     return atom
 
 
-def _warn_of_doubts(ours: Polymer, theirs: Polymer, alignment: ChainAlignment, name: str) -> None:
-    """Warn if the alignment of two chains in the structure `name` rests on few residues, or on a free choice."""
+def _warn_of_doubts(ours: Polymer, theirs: Polymer, alignment: ChainAlignment, name: str, needs_all: bool) -> None:
+    """Warn if the alignment of two chains in the structure `name` rests on few residues, or on a free choice.
+
+    `needs_all` is as for `match_atoms`.
+    """
     pairs = dict(alignment.pairs)
     if alignment.is_weak:
         taken = listing(f"{theirs.residues[j]} for {ours.residues[i]}" for i, j in pairs.items())
         warn(f"{name}: so few residues are weak evidence for a match. Check that it is right to take {taken}")
-    elif alignment.unsettled:
-        taken = listing(f"{theirs.residues[pairs[i]]} for {ours.residues[i]}" for i in alignment.unsettled)
+    if alignment.unsettled and needs_all:
+        taken = listing(f"its {theirs.residues[pairs[i]]} for the CV's {ours.residues[i]}" for i in alignment.unsettled)
         warn(
-            f"{name}: neither the sequence nor the numbering settles where some residues belong. Check that it is "
-            f"right to take {taken}, or give both structures the same numbers"
+            f"{name}: nothing settles on which side of a gap some residues belong. Check that it is right to take "
+            f"{taken}, or build the CV without those residues"
         )
+    elif alignment.unsettled:
+        residues = listing(ours.residues[i] for i in alignment.unsettled)
+        warn(f"{name} has no sure counterpart of {residues} (chain {_label(ours)}), beside a gap. That is left out")
 
 
-def _chain_match(candidate: _Candidate) -> ChainMatch:
+def _chain_match(candidate: PairedChains) -> ChainMatch:
     """Sum up a pair of chains."""
     ours, theirs, alignment = candidate
     is_renumbered = any(ours.residues[i].number != theirs.residues[j].number for i, j in alignment.pairs)

@@ -134,6 +134,16 @@ class Topology:
             table["chain"] = [segid if len(segid) == 1 else "" for segid in atoms.segids]
         return table
 
+    def table_with_segments(self, indices: Ints) -> Table:
+        """Return the atom table with the segments' names too, which tell chains apart in CHARMM's files.
+
+        A name of over four letters is one that MDAnalysis has made up, and is left out.
+        """
+        table = self.table(indices)
+        if hasattr(self.atoms, "segids"):
+            table["segid"] = [segid if len(segid) <= 4 else "" for segid in self.atoms[indices].segids]
+        return table
+
     def selection(self, indices: Ints, helpers: Ints | None = None) -> Selection:
         """Make a Selection of the atoms with these indices, and of `helpers`, which only serve to make them whole.
 

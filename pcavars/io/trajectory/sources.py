@@ -36,7 +36,7 @@ class ReadOptions:
         box: the periodic box of an array of positions.
         length_units: of XYZ files, "nm" or "A".
         match: how the variable's atoms are found in a file: by "position", by "name", or "auto" (see docs/data.md).
-        chain: the chain of a structure file in which to find them.
+        chain: the chains or segments of a structure file or of `topology` in which to find them, as in "A,C".
         topology: of the system that the data come from, where that is not the variable's own.
         timestep: ps between stored frames, in place of the files' times.
         format: of the files, where it is not recognised.
@@ -44,6 +44,7 @@ class ReadOptions:
         by_walker: part the walkers of one table.
         separate: keep files apart that would be joined as the parts of one run.
         file_states: the state of each entry, for a discriminant. Files of different states are never joined.
+        structure: the variable's own positions (N, 3) in nm, which help to find its atoms in another structure.
     """
 
     frames: slice | Sequence[int] | None = None
@@ -58,6 +59,7 @@ class ReadOptions:
     by_walker: bool = False
     separate: bool = False
     file_states: Sequence[str] = ()
+    structure: Floats | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         require_positive(timestep=self.timestep)
@@ -97,9 +99,9 @@ class FrameSource:
 
         reader = self._reader(form, selection.system_size, options)
         if is_mdanalysis(self.item):
-            return reader, self._indices_in_universe(selection, options.match)
+            return reader, self._indices_in_universe(selection, options)
         if isinstance(reader, GroReader):
-            return reader, in_system(selection, reader.atoms, reader.name, options.match)
+            return reader, in_system(selection, reader.atoms, reader.name, options.match, options.structure)
         if options.match == "name":
             raise PcavarsError(
                 f"{reader.name} names no atoms to match. Leave --match out, or give its topology, as in "
@@ -123,7 +125,7 @@ class FrameSource:
             raise PcavarsError("Dask workers read files. Pass the trajectories as paths, with topology=...")
         located = self.located
         if not located:
-            indices = self._indices_in_universe(selection, options.match)
+            indices = self._indices_in_universe(selection, options)
             located = _at_indices(selection, indices, len(self.item.universe.atoms))
         return FrameSource(path.absolute(), located=located)
 
@@ -138,17 +140,16 @@ class FrameSource:
             return []
         return ends[:-1]
 
-    def _indices_in_universe(self, selection: Selection, match: str) -> Ints:
-        """Return the indices of the selection's atoms and helpers in this source's Universe or AtomGroup.
-
-        `match` says how they are found: by "position", by "name", or "auto".
-        """
+    def _indices_in_universe(self, selection: Selection, options: ReadOptions) -> Ints:
+        """Return the indices of the selection's atoms and helpers in this source's Universe or AtomGroup."""
         atoms = self.item.atoms
         universe = self.item.universe
         is_whole_system = np.array_equal(atoms.indices, np.arange(len(universe.atoms)))
         if is_whole_system and len(atoms) != len(selection):
-            return in_system(selection, Topology(universe), "the Universe", match)
-        return in_group(selection, atoms, self.first_group, match)
+            return in_system(
+                selection, Topology(universe), "the Universe", options.match, options.structure, options.chain
+            )
+        return in_group(selection, atoms, self.first_group, options.match)
 
     def _reader(self, form: str, system_size: int, options: ReadOptions) -> Reader:
         """Return the item's reader, which is opened on first use.
@@ -186,13 +187,15 @@ def _at_indices(selection: Selection, indices: Ints, system_size: int) -> Select
     return Selection(table, indices[len(table) :], system_size)
 
 
-def in_topology(selection: Selection, source: Any, match: str) -> Selection:
+def in_topology(
+    selection: Selection, source: Any, match: str, structure: Floats | None = None, chain: str | None = None
+) -> Selection:
     """Return the same atoms as a selection in another topology `source`, whose trajectories may be stripped too.
 
-    `match` says how they are found there: by "position", by "name", or "auto".
+    `match`, `structure` and `chain` say how they are found there, as for `in_system`.
     """
     topology = Topology(source)
-    indices = in_system(selection, topology, topology.name, match)
+    indices = in_system(selection, topology, topology.name, match, structure, chain)
     return topology.selection(indices[: len(selection)], helpers=indices[len(selection) :])
 
 
@@ -258,13 +261,18 @@ def _read_matched_models(path: Path, form: str, selection: Selection, options: R
             warn(
                 f"{path} does not have the CV's atoms at their serials, so they are matched by chain, residue and name"
             )
-        rows = _rows_by_name(selection.table, models, path)
+        rows = _rows_by_name(selection.table, options.structure, models, path)
     frames = [positions[chosen] for (_, positions), chosen in zip(models, rows, strict=True)]
     return ArrayReader(np.array(frames), name=str(path))
 
 
-def _rows_by_name(wanted: Table, models: list[tuple[Table, Floats]], path: Path) -> list[Ints]:
-    """Return the rows of the `wanted` atoms in each model (atoms, positions) of the file `path`, matched by name."""
+def _rows_by_name(
+    wanted: Table, structure: Floats | None, models: list[tuple[Table, Floats]], path: Path
+) -> list[Ints]:
+    """Return the rows of the `wanted` atoms in each model (atoms, positions) of the file `path`, matched by name.
+
+    `structure` (N, 3) in nm is the shape of the wanted atoms, if it is known.
+    """
     first_table = models[0][0]
     rows: list[Ints] = []
     for number, (table, positions) in enumerate(models, start=1):
@@ -272,5 +280,5 @@ def _rows_by_name(wanted: Table, models: list[tuple[Table, Floats]], path: Path)
             rows.append(rows[0])
         else:
             name = str(path) if len(models) == 1 else f"{path}, model {number},"
-            rows.append(by_name(wanted, table, name, positions=positions))
+            rows.append(by_name(wanted, table, name, structure, positions))
     return rows

@@ -21,7 +21,14 @@ PDB_SUFFIXES = (".pdb", ".ent", ".pdb1")
 CIF_SUFFIXES = (".cif", ".mmcif")
 _TEXT_SUFFIXES = (".gro", ".psf", ".pqr", ".crd", ".mol2", ".prmtop", ".parm7", ".xyz")
 _TITLE_ROWS = {".gro": 0, ".xyz": 1}  # in these formats only the title may be blank
-_NAME_COLUMNS = {"name": (12, 16), "altloc": (16, 17), "resname": (17, 21), "chain": (21, 22), "icode": (26, 27)}
+_NAME_COLUMNS = {
+    "name": (12, 16),
+    "altloc": (16, 17),
+    "resname": (17, 21),
+    "chain": (21, 22),
+    "icode": (26, 27),
+    "segid": (72, 76),
+}
 # The author's numbering first, since that is what a PDB file of the same entry has.
 _CIF_COLUMNS = {
     "atom_name": ("auth_atom_id", "label_atom_id"),
@@ -37,6 +44,7 @@ _CIF_COLUMNS = {
     **{f"{axis}_coord": (f"Cartn_{axis}",) for axis in "xyz"},
 }
 _CIF_BLANKS = (None, ".", "?")
+_CHAIN_ATOMS = ("CA", "BB", "C4'")  # a chain without any is of ligands or water
 
 
 @contextmanager
@@ -91,14 +99,15 @@ def pdb_times(path: Path) -> Floats | None:
 def read_structure(path: Path, chain: str | None = None, is_cif: bool = False) -> list[tuple[Table, Floats]]:
     """Read a PDB or mmCIF file, and return for each model its atoms and their positions (N, 3) in nm.
 
-    With `chain`, only that chain is read. Of an atom's alternate locations the most occupied is kept.
+    With `chain`, only the chains or segments that it lists are read, as in "A,C". Of an atom's alternate locations
+    the most occupied is kept.
     """
     read_atoms = _read_cif_atoms if is_cif else _read_pdb_atoms
     models = []
     with third_party(f"cannot read {path} as a structure"):
         atoms = read_atoms(path)
         if chain is not None:
-            atoms = _atoms_of_chain(atoms, chain, path)
+            atoms = atoms[_in_listed_chains(from_dataframe(atoms)[0], chain, path)]
         for _, model in atoms.groupby("model", sort=False):
             table, positions = from_dataframe(model)
             models.append((table, positions, model["occupancy"].to_numpy()))
@@ -138,12 +147,36 @@ def _residue_number(record: str) -> int:
         return 0
 
 
-def _atoms_of_chain(atoms: Any, chain: str, path: Path) -> Any:
-    """Select one chain's rows from a DataFrame of the atoms in the file `path`. Raise if it has no such chain."""
-    chains = atoms["chain_id"].unique()
-    if chain not in chains:
-        raise PcavarsError(f"{path} has no chain {chain!r}; it has {listing(map(repr, chains))}")
-    return atoms[atoms["chain_id"] == chain]
+def in_chain(table: Table, chain: str | None, name: object) -> Mask:
+    """Mark the atoms (N,) in the chains or segments that `chain` lists, as in "A,C", in the table of the file `name`.
+
+    All are marked if the file has but one chain, or none is asked for.
+    """
+    if chain is None or len(_chains_and_segments(table)) < 2:
+        return np.ones(len(table), bool)
+    return _in_listed_chains(table, chain, name)
+
+
+def _in_listed_chains(table: Table, chain: str, name: object) -> Mask:
+    """Mark the atoms (N,) in those of the listed chains, or else segments, that the file `name` has. Raise if none."""
+    is_listed = np.zeros(len(table), bool)
+    for word in map(str.strip, chain.split(",")):
+        is_in_chain = table["chain"] == word
+        is_listed |= is_in_chain if is_in_chain.any() or not word else table["segid"] == word
+    if is_listed.any():
+        return is_listed
+    parts = _chains_and_segments(table) or list(dict.fromkeys(table[["chain", "segid"]].tolist()))
+    names = [letter or segment for letter, segment in parts]
+    if len(set(names)) < len(names):
+        names += [segment for _, segment in parts]
+    found = listing(dict.fromkeys(filter(None, names)), 20) or "no names for its chains"
+    raise PcavarsError(f"{name} has no chain {chain!r}; it has {found}. Change --chain, which may list several names")
+
+
+def _chains_and_segments(table: Table) -> list[tuple[str, str]]:
+    """List each pair of a chain's and a segment's name that the proteins and nucleic acids of a table have."""
+    is_polymer = np.isin(table["name"], _CHAIN_ATOMS) & (table["resname"] != "CA")
+    return list(dict.fromkeys(table[["chain", "segid"]][is_polymer].tolist()))
 
 
 def _clean_pdb_lines(path: Path) -> Iterator[str]:

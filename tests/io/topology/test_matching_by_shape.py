@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import prody
 import pytest
+from helpers import cli, projected, refused
 
 import pcavars
 from pcavars.io.formats.structures.reading import read_structure
 from pcavars.io.topology.sequences import match_atoms
-from pcavars.support.errors import PcavarsError, collected_warnings
+from pcavars.support.errors import collected_warnings
 
 DATA = Path(prody.__file__).parent / "tests" / "datafiles"
 
@@ -80,13 +81,14 @@ def test_chain_takes_a_list_of_letters_and_segments(tmp_path, dimers):
 
 def test_project_finds_a_segment_in_a_structure_and_in_a_topology(tmp_path):
     alone = write(tmp_path / "d.pdb", "3o21", "D")
-    model, _ = built([write(tmp_path / "c.pdb", "3o21", "C"), alone, write(tmp_path / "a.pdb", "3o21", "A")])
+    others = [write(tmp_path / f"{chain}.pdb", "3o21", chain) for chain in "CA"]
+    model = tmp_path / "model"
+    cli("build", *others, alone, "-o", model)
     segments = write(tmp_path / "charmm.pdb", "3o21", "AD", as_segments=True)
-    expected = told(model.transform, alone)[0]
-    assert np.allclose(told(model.project, segments, chain="PROD")[0].scores, expected, atol=1e-4)
-    assert np.allclose(told(model.project, segments, topology=segments, chain="PROD")[0].scores, expected, atol=1e-4)
-    with pytest.raises(PcavarsError, match="it has PROA, PROD"):
-        model.project(segments, chain="X")
+    expected = projected(model, alone)
+    assert np.allclose(projected(model, segments, "--chain", "PROD"), expected, atol=1e-4)
+    assert np.allclose(projected(model, segments, "--topology", segments, "--chain", "PROD"), expected, atol=1e-4)
+    assert "it has PROA, PROD" in refused("project", model, segments, "--chain", "X")
 
 
 def test_a_residue_stays_on_its_side_of_a_gap_in_renumbered_files(tmp_path):

@@ -69,6 +69,7 @@ def run(options: Options) -> None:
     weights = shared.bias_weights(options)
 
     from pcavars.cv.frames.opening import open_runs_for, warn_of_frame_times
+    from pcavars.cv.model.table_fingerprints import FINGERPRINTS
     from pcavars.cv.model.variable import projector_of
     from pcavars.cv.projecting import printed_space, project_runs
     from pcavars.io.execution.choice import choose_engine
@@ -84,7 +85,7 @@ def run(options: Options) -> None:
         engine = choose_engine(client, options.workers, progress=shared.shows_progress(options))
         runs = open_runs_for(projector, options.trajectories, shared.read_options(options), engine, options.colvar)
         warn_of_frame_times(runs, "the time column counts frames", always=is_bare)
-        table = project_runs(projector, runs, engine, features, weights)
+        table = project_runs(variable, projector, runs, engine, features, weights, options.start is not None)
         header: dict[str, Any] = {"time_unit": table.time_unit, "settings": table.settings, "comments": table.comments}
 
         files: dict[Path, Content] = {}
@@ -96,7 +97,7 @@ def run(options: Options) -> None:
     if output is None:
         with standard_output():
             sys.stdout.writelines(format_colvar(table.names, [table.values], **header))
-    if is_bare and table.settings:
+    if is_bare and set(table.settings) - {FINGERPRINTS}:
         warn(
             f"{output} has no place for the periods of angles, nor for the temperature and the origin of weights. For "
             "'pcavars fes', write a COLVAR table instead, such as scores.dat"

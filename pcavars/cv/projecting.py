@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from pcavars.cv.frames.opening import time_unit_of
+from pcavars.cv.model.table_fingerprints import fingerprint_settings
+from pcavars.cv.model.variable import LinearCV
 from pcavars.cv.spaces.base import ScalarSpace
 from pcavars.cv.spaces.projector import Projector
 from pcavars.io.execution.engine import Engine
@@ -27,8 +29,8 @@ class ProjectedTable(NamedTuple):
         names: The names of the columns.
         values: (T, columns) the numbers.
         time_unit: The unit of the first column, as `time_unit_of` names it.
-        settings: The '#! SET' lines: the ends of periodic columns, and what is known of the weights.
-        comments: Lines that describe the features, and trace the rows to their files if those are several.
+        settings: The '#! SET' lines: the ends of periodic columns, what is known of the weights, and of which CV it is.
+        comments: Lines that describe the features, and trace the rows to their files; none in a plain table.
         remarks: Sentences for the user on how the weights were found.
     """
 
@@ -52,16 +54,19 @@ def printed_space(projector: Projector) -> ScalarSpace:
 
 
 def project_runs(
+    variable: LinearCV,
     projector: Projector,
     runs: list[Run],
     engine: Engine,
     features: ScalarSpace | None = None,
     weights: "BiasWeights | None" = None,
+    has_start: bool = False,
 ) -> ProjectedTable:
-    """Compute the table of the runs' frames.
+    """Compute the table of the runs' frames for a CV, with its `projector`.
 
     Its columns are the time and the projector's values; then the `features`, if a space is given; and then, under
-    `weights`, those that `stated_columns` gives, of which the weight is the last.
+    `weights`, those that `stated_columns` gives, of which the weight is the last. A plain table of one file has no
+    header but its names. Any other says which CV it is of. `has_start` tells that the user chose the first frame.
     """
     names: tuple[str, ...] = ("time", *projector.columns)
     settings: dict[str, str] = {}
@@ -74,7 +79,7 @@ def project_runs(
 
     last_columns: dict[str, Floats] = {}
     if weights is not None:  # before the frames are read, since this may be refused
-        last_columns, weight_settings, rule = _weight_columns(projector, runs, engine, weights)
+        last_columns, weight_settings, rule = _weight_columns(projector, runs, engine, weights, has_start)
         settings |= weight_settings
         remarks.append(f"Weights: {rule}")
 
@@ -82,8 +87,9 @@ def project_runs(
     if last_columns:
         values = np.column_stack([values, *last_columns.values()])
     origins = joined_origins([run.origins() for run in runs])
-    if len(origins.files) > 1:
+    if len(origins.files) > 1 or weights is not None or features is not None:
         comments += origin_comments(origins)
+        settings |= fingerprint_settings(variable)
     return ProjectedTable((*names, *last_columns), values, time_unit_of(runs), settings, comments, remarks)
 
 
@@ -122,7 +128,7 @@ def _feature_comments(features: ScalarSpace) -> list[str]:
 
 
 def _weight_columns(
-    projector: Projector, runs: Sequence[Run], engine: Engine, weights: "BiasWeights"
+    projector: Projector, runs: Sequence[Run], engine: Engine, weights: "BiasWeights", has_start: bool
 ) -> tuple[dict[str, Floats], dict[str, str], str]:
     """Reweight the runs' frames.
 
@@ -138,5 +144,7 @@ def _weight_columns(
     assert found.run_numbers is not None
     assert found.rows is not None
     trajectory_numbers = np.repeat(np.arange(len(runs)), [len(run) for run in runs])
-    columns, settings = stated_columns(found.weighing, found.weights, found.run_numbers, found.rows, trajectory_numbers)
+    columns, settings = stated_columns(
+        found.weighing, found.weights, found.run_numbers, found.rows, trajectory_numbers, has_start
+    )
     return columns, settings, found.rule

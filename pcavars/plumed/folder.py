@@ -11,6 +11,7 @@ from pcavars.cv.estimators.base import Estimator, Results
 from pcavars.cv.loading import INPUT_FILE, MODEL_FILE, PROJECTION_FILE
 from pcavars.cv.model.methods import METHODS
 from pcavars.cv.model.model import Model, implied_timescales, is_unitless, model_bytes
+from pcavars.cv.model.table_fingerprints import fingerprint_settings
 from pcavars.cv.reference.versions import NEW, version_family
 from pcavars.io.formats.tables.colvar import format_colvar
 from pcavars.io.trajectory.origins import origin_comments
@@ -122,7 +123,7 @@ def _projection_table(model: Model, results: Results) -> Content:
     """Return the content of projection.dat: each training frame's time, scores, residual and, if it has one, weight."""
     names = ["time", *model.columns]
     columns = [results.times, results.projections, results.residuals]
-    settings = {}
+    settings = fingerprint_settings(model)
     if results.weights is not None:
         names.append("weight")
         columns.append(results.weights)

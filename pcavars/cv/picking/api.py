@@ -15,16 +15,23 @@ from pcavars.cv.loading import is_model_file, load_source, source_file
 from pcavars.cv.model.model import Model
 from pcavars.cv.model.variable import LinearCV, projector_of
 from pcavars.cv.picking import choices
-from pcavars.cv.picking.candidates import Candidates, projected_frames, tabulated_frames
+from pcavars.cv.picking.candidates import ONE_TABLE, Candidates, projected_frames, tabulated_frames
 from pcavars.cv.picking.choices import Choice
 from pcavars.cv.picking.result import TABLE_FILE, PickedFrames, csv_text
-from pcavars.cv.picking.structures import STRUCTURE_FORMATS, SystemWriter
+from pcavars.cv.picking.structures import STRUCTURE_FORMATS, SystemWriter, naming_trajectory_format
 from pcavars.cv.picking.traces import read_traces
-from pcavars.cv.picking.windows import RestrainedWindow, WindowInput, read_inputs, restrained_windows
+from pcavars.cv.picking.weights import cluster_weights
+from pcavars.cv.picking.windows import (
+    RestrainedWindow,
+    WindowInput,
+    check_table_variable,
+    read_inputs,
+    restrained_windows,
+)
 from pcavars.energy.reweighting.frames import BiasWeights
 from pcavars.io.execution.choice import choose_engine
 from pcavars.io.execution.engine import Engine
-from pcavars.io.formats.tables.colvar import Colvar, is_colvar, read_colvar
+from pcavars.io.formats.tables.colvar import Colvar, is_colvar, read_colvar, table_fields
 from pcavars.io.formats.text import existing
 from pcavars.io.formats.trajectories.detect import trajectory_format
 from pcavars.io.topology.topology import Topology
@@ -75,6 +82,7 @@ class _ValueSource:
 
 
 @names_arguments(BiasWeights, unrelated=("format",))
+@naming_trajectory_format()
 def pick(
     source: PathLike | LinearCV,
     trajectories: PathLike | Sequence[PathLike],
@@ -118,7 +126,8 @@ def pick(
         temperature: For `windows`, that of kT in K. By default the one for which the inputs were written, or 300.
         topology: The system of the trajectories, as a file or a Universe. PDB, mmCIF and GRO frames need none.
         format: The format of the structures.
-        frames: The frames of each run to choose from; by default all.
+        frames: The frames of each run to choose from; by default all. Unless this gives a first frame, `clusters`
+            gives no weight to the first fifth of a run whose bias grows.
         first_row: The row of a table, from 0, that belongs to the first frame, where the data do not show it.
         timestep: The ps between stored frames, in place of the files' times.
         length_units: The unit of XYZ files, which is Angstrom unless given.
@@ -147,6 +156,8 @@ def pick(
     files = _trajectory_files(trajectories)
     values = _load_values(source, keep_repeats)
     inputs = [] if windows is None else read_inputs(as_paths(windows), values.variable, values.name)
+    if inputs and values.table is not None:
+        check_table_variable(inputs, values.table)
     system = None if topology is None else Topology(topology)
     writer = SystemWriter(system, format, options)
     folder = None if output is None else Path(output)
@@ -168,7 +179,9 @@ def pick(
     elif spread is not None:
         choice = choices.far_apart(candidates, names, spread)
     elif clusters is not None:
-        choice = choices.at_hearts(candidates, names, clusters, weights, values.weighted_files)
+        has_start = frames is not None and (not isinstance(frames, slice) or frames.start is not None)
+        weighted = cluster_weights(candidates, weights, values.weighted_files, has_start)
+        choice = choices.at_hearts(candidates, names, clusters, *weighted)
     else:
         choice = choices.at_points(candidates, points)
 
@@ -209,7 +222,11 @@ def _trajectory_files(trajectories: Any) -> list[Path]:
             raise PcavarsError(
                 f"expected the paths of trajectory files, found {type(item).__name__}. A Universe can be the `topology`"
             )
-    return [existing(item) for item in items]
+    files = [existing(item) for item in items]
+    for file in files:
+        if file.is_file() and table_fields(file):
+            raise PcavarsError(f"expected a trajectory, but {file} is a table. {ONE_TABLE}")
+    return files
 
 
 def _load_values(source: Any, keep_repeats: bool) -> _ValueSource:
@@ -304,7 +321,7 @@ def _write(picked: PickedFrames, writer: SystemWriter, sources: Sequence[Any], f
     write_files(files, force)
 
     kind = picked.structures[0].name.partition(".")[0]
-    alike = sorted(picked.folder.glob(f"{kind}.*{picked.structures[0].suffix}"))
+    alike = sorted(picked.folder.glob(f"{kind}.*"))
     earlier = [path for path in alike if path not in files and _STRUCTURE_NAME.fullmatch(path.name)]
     if earlier:
         warn(f"{TABLE_FILE} does not list {listing(earlier)}, which this call left as it found them")

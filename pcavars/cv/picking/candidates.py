@@ -3,23 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pcavars.cv.frames.opening import open_runs, open_runs_for
-from pcavars.cv.picking.traces import read_traces, traced_rows
+from pcavars.cv.picking.traces import read_traces, require_traced_order, traced_rows
 from pcavars.cv.spaces.projector import Projector
-from pcavars.energy.records.columns import variable_columns
+from pcavars.energy.records.columns import bias_components, variable_columns
 from pcavars.energy.reweighting.frames import paired_tables
-from pcavars.geometry.periodic import minimum_image
 from pcavars.io.execution.engine import Engine
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.snapshots import Snapshots
 from pcavars.io.topology.topology import Topology
-from pcavars.io.trajectory.agreement import ValueJudge
+from pcavars.io.trajectory.agreement import ValueJudge, distance_judge
 from pcavars.io.trajectory.pairing import Pairing, check_tables_match_runs
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
@@ -27,12 +24,15 @@ from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, listing, number_of, warn
 
 SCORE_NAME = re.compile(r"(.*(?:pc|tic|ld|eig-))\d+")  # the group is what the scores of one model share
+ONE_TABLE = (
+    "SOURCE is one table. For several runs, give the model in its place, or the table that 'pcavars project' writes "
+    "for all their trajectories"
+)
 _COUNTERS = ("file", "frame", "run")
 # The atoms by whose motions a table's rows are paired with frames: the first of these selections that has enough.
 _WITNESSES = ("(protein or nucleic) and not name H*", "not water and not name H*")
 _FEWEST_WITNESSES = 4
 _MOST_WITNESSES = 200
-_MOST_PAIRS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,8 @@ class Candidates:
         judge: It tells whether the rows of a COLVAR file belong to these frames.
         variables: The columns that describe the system, and not a bias or the bookkeeping.
         scores: Those among them that are the scores of a model.
+        source: The whole table that gave the values; None if a CV did.
+        source_rows: The row there of each chosen frame of all `runs`, or -1; None if a CV gave the values.
     """
 
     table: Colvar
@@ -54,6 +56,8 @@ class Candidates:
     judge: ValueJudge
     variables: tuple[str, ...]
     scores: tuple[str, ...]
+    source: Colvar | None = None
+    source_rows: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.places)
@@ -122,10 +126,19 @@ def tabulated_frames(
         runs, judge = witnessed_runs(trajectories, topology, options, engine)
     rows_by_run = traced_rows(traces, len(table.values), runs)
     if rows_by_run is None:
-        _, pairings = paired_tables([table], runs, first_row, judge)
+        try:
+            _, pairings = paired_tables([table], runs, first_row, judge)
+        except PcavarsError as error:
+            cure = f"{ONE_TABLE}. For one run,"
+            message = str(error).replace("Give one COLVAR file for each trajectory, or", cure)
+            if len(runs) == 1 and "residual" in table.names and not bias_components(table.names):
+                message = f"{message.rstrip('.')}. If 'pcavars project' wrote it, give the model in its place"
+            raise PcavarsError(message) from None
         rows_by_run = [pairing.rows for pairing in pairings]
-    elif not is_ensemble:
-        check_tables_match_runs(runs, [table], [Pairing(0, rows) for rows in rows_by_run], judge)
+    else:
+        require_traced_order(table, runs, rows_by_run)
+        if not is_ensemble:
+            check_tables_match_runs(runs, [table], [Pairing(0, rows) for rows in rows_by_run], judge)
     rows = np.concatenate(rows_by_run)
     places = np.flatnonzero(rows >= 0)
     if not len(places):
@@ -135,7 +148,7 @@ def tabulated_frames(
     variables = tuple(name for name in variable_columns(table.names) if name not in bookkeeping)
     scores = tuple(name for name in variables if SCORE_NAME.fullmatch(name))
     paired = table._replace(values=table.values[rows[places]], restarts=())
-    return Candidates(paired, places, runs, judge, variables, scores)
+    return Candidates(paired, places, runs, judge, variables, scores, table, rows)
 
 
 def witnessed_runs(
@@ -150,7 +163,7 @@ def _runs_of_atoms(
 ) -> tuple[list[Run], ValueJudge]:
     """Open trajectories for the atoms with these indices. Return them with a judge that goes by their distances."""
     runs = open_runs(trajectories, topology.selection(indices), (), replace(options, topology=None), engine)
-    return runs, ValueJudge(partial(_pair_distances, _some_pairs(len(indices))), engine)
+    return runs, distance_judge(len(indices), engine)
 
 
 def _witness_atoms(topology: Topology) -> Ints:
@@ -165,15 +178,3 @@ def _witness_atoms(topology: Topology) -> Ints:
             indices = selected
             break
     return indices[:: -(-len(indices) // _MOST_WITNESSES)]
-
-
-def _some_pairs(n_atoms: int) -> Ints:
-    """Return pairs (P, 2) of so many atoms: all of them, or a fixed sample if those are too many."""
-    pairs = np.column_stack(np.triu_indices(n_atoms, 1))
-    return np.random.default_rng(0).permutation(pairs)[:_MOST_PAIRS]
-
-
-def _pair_distances(pairs: Ints, frames: Snapshots) -> Floats:
-    """Compute the distances (T, P) in nm of pairs (P, 2) of atoms. They need neither a fit nor whole molecules."""
-    vectors = frames.positions[:, pairs[:, 0]] - frames.positions[:, pairs[:, 1]]
-    return np.linalg.norm(minimum_image(vectors.astype(float), frames.boxes), axis=2)

@@ -12,14 +12,15 @@ from pcavars.cv.picking.candidates import Candidates
 from pcavars.cv.picking.clustering import find_clusters
 from pcavars.cv.picking.distances import ScaledColumns
 from pcavars.cv.picking.spreading import spread_frames
-from pcavars.cv.picking.weights import cluster_weights
 from pcavars.cv.picking.windows import RestrainedWindow
 from pcavars.io.formats.tables.colvar import parse_bound
+from pcavars.support.aliases import Floats
 from pcavars.support.errors import PcavarsError, excerpt, listing, warn
 
 # How far a frame may lie, in the mean over its n columns, before the user is warned.
 _FAR_FROM_POINT = 0.25  # in scaled distance, that is, standard deviations of the frames
 _FAR_FROM_WINDOW = 2.0  # kT, or two thermal widths: where by default the next window has its centre
+_BEYOND_PRECISION = 1e12  # a scaled distance at which rounding hides the differences between frames
 
 
 class Choice(NamedTuple):
@@ -70,7 +71,10 @@ def at_points(candidates: Candidates, points: Sequence[Mapping[str, float]]) -> 
     notes = []
     for point in points:
         columns = ScaledColumns.of(candidates, list(point))
-        distances = columns.distances(np.array(list(point.values())))
+        with np.errstate(over="ignore", invalid="ignore"):
+            distances = columns.distances(np.array(list(point.values())))
+        if not distances.min() < _BEYOND_PRECISION:
+            raise PcavarsError(f"--at {_point_in_words(point)} is too far from all frames to tell which is nearest")
         index = int(distances.argmin())
         indices.append(index)
         if len(set(columns.scales)) > 1:
@@ -93,16 +97,13 @@ def far_apart(candidates: Candidates, names: Sequence[str], count: int) -> Choic
     return Choice(_numbered("start", count), spread_frames(columns, count), names, {}, [columns.describe()])
 
 
-def at_hearts(
-    candidates: Candidates, names: Sequence[str], count: int, weights: Any, weighted_files: list[str]
-) -> Choice:
+def at_hearts(candidates: Candidates, names: Sequence[str], count: int, weights: Floats, rule: str) -> Choice:
     """Choose the frame at the heart of each of `count` clusters in the columns with these names.
 
-    `weights` and `weighted_files` are as `cluster_weights` takes them.
+    The frames have these `weights` (T,), and `rule` says where those come from.
     """
     columns = ScaledColumns.of(candidates, names)
-    frame_weights, rule = cluster_weights(candidates, weights, weighted_files)
-    clusters = find_clusters(columns, frame_weights, count)
+    clusters = find_clusters(columns, weights, count)
     hearts = [cluster.heart for cluster in clusters]
     details = {"population": [cluster.population for cluster in clusters]}
     return Choice(_numbered("cluster", count), hearts, names, details, [columns.describe(), *rule.splitlines()])

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from pcavars.cv.picking.candidates import witnessed_runs
+from pcavars.cv.picking.traces import frame_stamps, read_traces, require_traced_order, traced_rows
 from pcavars.energy.reweighting.frames import paired_tables
 from pcavars.energy.surfaces.state_rows import StateRows
 from pcavars.io.execution.choice import choose_engine
-from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.timeline import rounding, spacing
 from pcavars.io.topology.topology import Topology
 from pcavars.io.trajectory.agreement import HINT, ValueJudge
+from pcavars.io.trajectory.pairing import Pairing, check_tables_match_runs
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.sources import ReadOptions
 from pcavars.support.aliases import Floats, Ints, Mask, PathLike
@@ -46,11 +49,15 @@ class _Piece(NamedTuple):
 def pair_frames(
     rows: StateRows, trajectories: Sequence[PathLike], topology: Topology, options: ReadOptions, first_row: int | None
 ) -> PairedFrames:
-    """Find the frame of each row behind a free energy, as --reweight pairs them. Raise where that would be a guess.
+    """Find the frame of each row behind a free energy, as its table's comments state or as --reweight pairs them.
 
-    `first_row` is the row of the first frame, if the user has given it.
+    Raise where that would be a guess. `first_row` is the row of the first frame, if the user has given it.
     """
     runs, judge = witnessed_runs(list(trajectories), topology, options, choose_engine())
+    if first_row is None and not rows.from_hills:
+        traced = _traced_places(rows, runs, judge)
+        if traced is not None:
+            return PairedFrames(runs, traced)
     pieces = _pieces(rows, len({run.entry for run in runs}))
     tables = [piece.table for piece in pieces]
     if rows.from_hills:
@@ -66,11 +73,47 @@ def pair_frames(
     return PairedFrames(runs, place_of_row[first_rows[rows.run_numbers] + rows.rows])
 
 
+def _traced_places(rows: StateRows, runs: list[Run], judge: ValueJudge) -> Ints | None:
+    """Return the places of `PairedFrames` from the tables' comments; None unless they account for all trajectories."""
+    if any(len(parts) > 1 for parts in rows.parts):
+        return None
+    numbers_by_file: dict[str, list[int]] = {}  # a table that states its weights was cut into one for each walker
+    for number, (part,) in enumerate(rows.parts):
+        numbers_by_file.setdefault(part.file, []).append(number)
+    rows_in_file = rows.rows - np.array([part.start for (part,) in rows.parts])[rows.run_numbers]
+    first_places = np.cumsum([0, *map(len, runs)])
+    places = np.full(len(rows.rows), -1)
+    traced_runs: set[int] = set()
+    for file, numbers in numbers_by_file.items():
+        traces = read_traces(Path(file))
+        if not traces:
+            return None
+        table = read_colvar(file, keep_repeats=True)
+        if len(table.values) != sum(len(rows.tables[number].values) for number in numbers):
+            return None
+        place_of_row = np.full(len(table.values), -1)
+        for number, run in enumerate(runs):
+            found = traced_rows(traces, len(table.values), [run])
+            if found is None:
+                continue
+            (run_rows,) = found
+            require_traced_order(table, [run], found)
+            check_tables_match_runs([run], [table], [Pairing(0, run_rows)], judge)
+            place_of_row[run_rows[run_rows >= 0]] = first_places[number] + np.flatnonzero(run_rows >= 0)
+            traced_runs.add(number)
+        is_own = np.isin(rows.run_numbers, numbers)
+        places[is_own] = place_of_row[rows_in_file[is_own]]
+    return places if len(traced_runs) == len(runs) else None
+
+
 def _pieces(rows: StateRows, n_trajectories: int) -> list[_Piece]:
     """Cut the runs' tables into one for each walker; or into their files, if each has its own trajectory."""
     by_walker = []
     by_file = []
+    files = [table.file for table in rows.tables]
     for run, (table, parts) in enumerate(zip(rows.tables, rows.parts, strict=True)):
+        if files.count(table.file) > 1:  # under one name, walkers of one length would pass for one table
+            table = table._replace(file=f"walker {files[:run].count(table.file)} of {table.file}")
         walkers = table.walkers()
         for number, chosen in enumerate(walkers):
             name = table.file if len(walkers) == 1 else f"walker {number} of {table.file}"
@@ -121,7 +164,7 @@ def _paired_with_hills(runs: list[Run], hills: Colvar, judge: ValueJudge) -> tup
     if fewer:
         with suppress(PcavarsError):
             numbers, rows = _pairs(fewer, [hills], None, judge)
-            stamps = np.concatenate([_stamps(run) for run in fewer])
+            stamps = np.concatenate([frame_stamps(run) for run in fewer])
             if (np.abs(times[rows] - stamps) <= rounding(stamps))[rows >= 0].all():
                 return fewer, numbers, rows
     raise PcavarsError(
@@ -130,17 +173,9 @@ def _paired_with_hills(runs: list[Run], hills: Colvar, judge: ValueJudge) -> tup
     )
 
 
-def _stamps(run: Run) -> Floats:
-    """Return the times (T,) in ps that a run's file states for its chosen frames; NaN if it states none."""
-    clock = run.clock
-    if not clock.in_ps or clock.stamps is None:
-        return np.full(len(run), np.nan)
-    return clock.stamps[run.frames]
-
-
 def _is_at(run: Run, times: Floats) -> Mask:
     """Return for each chosen frame of a run whether it has one of these times in ps."""
-    stamps = _stamps(run)
+    stamps = frame_stamps(run)
     if np.isnan(stamps).any():
         return np.zeros(len(run), bool)
     ascending = np.sort(times)
@@ -177,11 +212,11 @@ def _require_one_pace(run: Run, table: Colvar, rows: Ints, judge: ValueJudge, is
 
     `is_one_each` says whether there are as many trajectories as tables, which decides the cure.
     """
-    frame_step = spacing(_stamps(run))
+    frame_step = spacing(frame_stamps(run))
     if not frame_step or not table.has_ps:
         return
     row_step = spacing(table.column("time")[rows])
-    if abs(row_step - frame_step) <= _SAME_PACE * frame_step + 2 * rounding(_stamps(run)):
+    if abs(row_step - frame_step) <= _SAME_PACE * frame_step + 2 * rounding(frame_stamps(run)):
         return
     if next(judge.evidence(run, [table], rows), 0.0) >= HINT:
         return

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcavars.cv.picking.result import TABLE_FILE, csv_text
 from pcavars.cv.picking.row_frames import PairedFrames, pair_frames
-from pcavars.cv.picking.structures import SystemWriter
+from pcavars.cv.picking.structures import SystemWriter, naming_trajectory_format
 from pcavars.energy.records.columns import variable_columns
 from pcavars.energy.surfaces.result import State
 from pcavars.energy.surfaces.state_rows import StateRows
@@ -38,6 +38,7 @@ class StateStructures:
         options: How the trajectories are read.
     """
 
+    @naming_trajectory_format()
     def __init__(
         self,
         folder: Path,
@@ -55,6 +56,7 @@ class StateStructures:
             self._writer.check(file)
         self._topology = system or Topology(trajectories[0])
 
+    @naming_trajectory_format()
     def files(self, states: Sequence[State], rows: StateRows, first_row: int | None) -> dict[Path, Content]:
         """Return the contents of the structures and of picked.csv, by their paths. Warn of each state without a frame.
 

@@ -1,6 +1,7 @@
 """Single frames as structure files from which a run can start: the whole system, with its box and whole molecules."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from string import digits
 from typing import Any
@@ -164,3 +165,13 @@ def _stored_indices(topology: Topology, reader: Reader) -> Ints:
         "cannot start a run of the whole system. For that, give a trajectory of all atoms"
     )
     return fitting[0]
+
+
+@contextmanager
+def naming_trajectory_format() -> Iterator[None]:
+    """Have errors call the trajectories' format --trajectory-format, where --format is that of the structures."""
+    try:
+        yield
+    except PcavarsError as error:
+        error.args = (str(error).replace("format with --format", "format with --trajectory-format"),)
+        raise

@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.io.formats.text import stream_lines
+from pcavars.io.timeline import rounding
 from pcavars.io.trajectory.runs import Run
-from pcavars.support.aliases import Ints
+from pcavars.support.aliases import Floats, Ints
+from pcavars.support.errors import PcavarsError
 
 _COUNT = r"(\d{1,12})"
 _TRACE = re.compile(
@@ -74,6 +77,37 @@ def traced_rows(traces: Sequence[RowTrace], n_rows: int, runs: Sequence[Run]) ->
             rows[places] = _rows_of_frames(of_file, origins.frames[places])
         rows_by_run.append(rows)
     return rows_by_run
+
+
+def require_traced_order(table: Colvar, runs: Sequence[Run], rows_by_run: Sequence[Ints]) -> None:
+    """Raise if a table's times show that its rows, as `traced_rows` gives them, are not where its comments say.
+
+    The times must be those of the frames, or else rise with them, as they do if they count frames or a --timestep.
+    """
+    if table.times is None:
+        return
+    for run, rows in zip(runs, rows_by_run, strict=True):
+        has_row = rows >= 0
+        times = table.times[rows[has_row]]
+        stamps = frame_stamps(run)[has_row]
+        if (np.abs(times - stamps) <= rounding(stamps)).all():
+            continue
+        origins = run.origins()
+        is_one_file = np.diff(origins.file_numbers[has_row]) == 0
+        is_against = np.sign(np.diff(times)) != np.sign(np.diff(origins.frames[has_row]))
+        if (is_one_file & is_against).any():
+            raise PcavarsError(
+                f"the times in {table.file} are not those of the frames of {run.name} that its comments give its "
+                "rows. Were the rows sorted? Write the table again with 'pcavars project'"
+            )
+
+
+def frame_stamps(run: Run) -> Floats:
+    """Return the times (T,) in ps that a run's file states for its chosen frames; NaN if it states none."""
+    clock = run.clock
+    if not clock.in_ps or clock.stamps is None:
+        return np.full(len(run), np.nan)
+    return clock.stamps[run.frames]
 
 
 def _by_file(traces: Sequence[RowTrace]) -> dict[Path, list[RowTrace]]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.cv.model.fingerprint import Fingerprint, find_fingerprint, variable_digest
+from pcavars.cv.model.table_fingerprints import stated_digests
 from pcavars.cv.model.variable import LinearCV, projector_of, scalar_names
 from pcavars.cv.reference.reference import Reference
 from pcavars.energy.records.potentials import BiasArgument, Frames, Parabola
@@ -16,7 +18,7 @@ from pcavars.io.formats.language import plumed_input as syntax
 from pcavars.io.formats.language.action import Action, parse_action
 from pcavars.io.formats.language.script import number
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.formats.text import read_text
+from pcavars.io.formats.text import first_lines, read_text
 from pcavars.support.aliases import Floats, PathLike
 from pcavars.support.errors import PcavarsError, excerpt, listing, warn
 from pcavars.support.units import BOLTZMANN
@@ -97,6 +99,45 @@ def read_inputs(files: Sequence[PathLike], variable: LinearCV | None, name: str)
         for window in inputs:
             _refuse_other_variable(window, variable, name)
     return inputs
+
+
+def check_table_variable(inputs: Sequence[WindowInput], table: Colvar) -> None:
+    """Raise if a table says that it is of another CV than inputs of ours bias, and warn if nothing tells."""
+    stated = stated_digests(table.settings)
+    printers = _fingerprints_beside(table)
+    unchecked = []
+    for source in inputs:
+        fingerprint = source.fingerprint
+        if fingerprint is None or fingerprint.variable in stated.values():
+            continue
+        unit = number(syntax.energy_unit_of(source.statements) or 1.0)
+        if any((action.word("ARG"), unit) in stated for action in source.actions if action.label == fingerprint.bias):
+            raise PcavarsError(
+                f"{source.file} biases another model than that of {table.file}: their fingerprints differ. In place "
+                "of the table, give the model that the windows were written from"
+            )
+        if not any(
+            printer.variable == fingerprint.variable and f"{printer.bias}.bias" in table.names
+            for printer in printers or [fingerprint]
+        ):
+            unchecked.append(source.file)
+    if unchecked:
+        warn(
+            f"nothing shows that {table.file} is of the model that {unchecked[0]} biases. If it is of another, the "
+            "starts and their energies are wrong. To be sure, give the model that the windows were written from, or a "
+            "COLVAR file that one of them printed"
+        )
+
+
+def _fingerprints_beside(table: Colvar) -> list[Fingerprint]:
+    """Return the fingerprints of the inputs in a table's folder that may have printed it, since it has their bias."""
+    found = []
+    for file in Path(table.file).parent.glob("*.dat"):
+        with suppress(PcavarsError, OSError):  # empty, or not ours to read
+            fingerprint = find_fingerprint(first_lines(file)) if file.is_file() else None
+            if fingerprint is not None and f"{fingerprint.bias}.bias" in table.names:
+                found.append(fingerprint)
+    return found
 
 
 def restrained_windows(

@@ -17,6 +17,7 @@ _BIAS_COMPONENT_ENDINGS = ("_bias", "_cntr", "_fict", "_coupling", "_biasforce")
 # A column with one of these names, or with one of these endings, does not describe the system.
 _BOOKKEEPING = ("time", "weight", "logweight", "logweights", *WALKER_COLUMNS)
 _BOOKKEEPING_ENDINGS = ("_bias", "_cntr", "_work", "_kappa", ENERGY_UNIT_COLUMN, "steer_centre")
+RESTRAINED_PREFIX = "restrained."  # of the copies of umbrella windows' CVs that a table keeps beside its weights
 
 
 def variable_columns(names: Sequence[str]) -> tuple[str, ...]:
@@ -31,6 +32,8 @@ def _is_variable(name: str, is_spreadsheet: bool) -> bool:
         if is_counter(name):  # in PLUMED's own tables, 'step' can be a variable's label
             return False
         name = split_title(name)[0]  # it may be a copy of a column in another unit
+    if name.startswith(RESTRAINED_PREFIX):
+        return False
     component = name.rpartition(".")[2]
     if component in _BIAS_COMPONENTS and ("." in name or name.endswith("bias")):
         return False

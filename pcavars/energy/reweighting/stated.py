@@ -26,12 +26,14 @@ from pcavars.energy.reweighting.series import (
 )
 from pcavars.energy.reweighting.sources import FilePart, RunCombination, SourceRun, Weighing, describe_combination
 from pcavars.energy.reweighting.weighted import WeightedFrames
-from pcavars.io.formats.tables.colvar import Colvar
+from pcavars.io.formats.tables.colvar import Colvar, read_colvar
 from pcavars.io.formats.text import is_number
+from pcavars.io.timeline import interleaved_walkers
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
 _SAME_TEMPERATURE = 0.002  # relative
+_SUM_ROUNDING = 1e-8  # of weights that are printed with ten digits
 _AS_REPEATS = (
     "Each table was reweighted on its own, so they are taken for independent repeats. Walkers and umbrella windows "
     "belong in one call of 'pcavars project'."
@@ -43,7 +45,7 @@ _NO_ERRORS = (
 
 
 def stated_columns(
-    weighing: Weighing, weights: Floats, run_numbers: Ints, rows: Ints, trajectory_numbers: Ints
+    weighing: Weighing, weights: Floats, run_numbers: Ints, rows: Ints, trajectory_numbers: Ints, has_start: bool
 ) -> tuple[dict[str, Floats], dict[str, str]]:
     """Return the last columns and the '#! SET' lines of a table of T frames that states their weights.
 
@@ -55,15 +57,18 @@ def stated_columns(
         run_numbers: (T,) each frame's run, among those of the weighing.
         rows: (T,) each frame's row in that run's table, or -1 for none.
         trajectory_numbers: (T,) the continuous trajectory that each frame is part of.
+        has_start: Whether the user chose the first frame, so that `fes` need not drop the start of a growing bias.
     """
     # A walker ends where its trajectory does, and in a joined trajectory where its COLVAR file does.
     is_first = np.ones(len(weights), bool)
     is_first[1:] = (np.diff(trajectory_numbers) != 0) | (np.diff(run_numbers) != 0)
     run_of_walker = run_numbers[is_first].tolist()
     settings = _weighing_settings(weighing, run_of_walker)
+    if has_start and weighing.has_growing_bias:
+        settings["start"] = "chosen"
     columns: dict[str, Floats] = {}
-    if run_of_walker == list(range(len(weighing.runs))):  # each window is one walker
-        columns, window_settings = stated_windows.restraint_columns(weighing, run_numbers, rows)
+    if sorted(run_of_walker) == list(range(len(weighing.runs))):  # each window is one walker
+        columns, window_settings = stated_windows.restraint_columns(weighing, run_numbers, rows, run_of_walker)
         settings |= window_settings
 
     # Gaps between windows are found anew from their restraints, if the table has those.
@@ -117,6 +122,7 @@ def stated_frames(tables: Sequence[Colvar], request: ReweightingRequest, start: 
     sources: list[SourceRun] = []
     groups: dict[tuple[int, str], list[int]] = {}
     for number, table in enumerate(tables):
+        _require_whole(table)
         for repeat, first_row, walker in _walkers_of(table):
             groups.setdefault((number, repeat), []).append(len(sources))
             # The negative start turns a row of the walker into that of the file.
@@ -173,21 +179,51 @@ def _common_setting(tables: Sequence[Colvar], request: ReweightingRequest) -> tu
     return Unit(natural=first.settings.get("units") == "natural"), float(first.settings["temperature"])
 
 
+def _require_whole(table: Colvar) -> None:
+    """Raise unless a table has one header and weights that sum to one, as it had when it was written."""
+    if table.restarts:
+        raise PcavarsError(
+            f"{table.file} has a second header, so it holds several tables, whose weights are not on one scale. Give "
+            "each as a file of its own, or all runs to one call of 'pcavars project'"
+        )
+    name = table.settings["weights"]
+    total = table.column(name).sum()
+    if abs(total - 1) > _SUM_ROUNDING:  # the reader may have dropped rows whose times repeat
+        total = read_colvar(table.file, keep_repeats=True).column(name).sum()
+    if abs(total - 1) > _SUM_ROUNDING:
+        raise PcavarsError(
+            f"the weights of {table.file} sum to {total:.9g}, and not to 1, so it was cut short or edited. Write the "
+            "table again; --start and --stop of 'pcavars project' leave frames out"
+        )
+
+
 def _walkers_of(table: Colvar) -> Iterator[tuple[str, int, Colvar]]:
-    """Yield for each walker of a table the name of its repeat, its first row, and a table of its rows alone."""
+    """Yield for each walker of a table the name of its repeat, its first row, and a table of its rows alone.
+
+    Walkers that took turns in one COLVAR file stay in one table, as they are in that file.
+    """
     repeats = table.settings.get("repeats", "").split(",")
     numbers = table.optional("walker")
-    for rows in table.walkers():
+    for rows in [np.arange(len(table.values))] if numbers is None else table.walkers():
         if (np.diff(rows) != 1).any():
             raise PcavarsError(f"{table.file} no longer has the rows of each walker together. Write the table again")
         number = 0 if numbers is None else int(numbers[rows[0]])
         repeat = repeats[number] if 0 <= number < len(repeats) else ""
-        yield repeat, int(rows[0]), table._replace(values=table.values[rows[0] : rows[-1] + 1], restarts=())
+        walker = table._replace(values=table.values[rows[0] : rows[-1] + 1], restarts=())
+        takes_turns = walker.times is not None and len(interleaved_walkers(walker.times)) > 1
+        if takes_turns and not stated_windows.has_restraints(table):  # the column would hide what the times show
+            slots = [slot for slot, name in enumerate(table.names) if name != "walker"]
+            names = tuple(table.names[slot] for slot in slots)
+            walker = walker._replace(names=names, values=walker.values[:, slots], periods=table.periods[slots])
+        yield repeat, int(rows[0]), walker
 
 
 def _rows_in_use(walker: Colvar, start: int | None) -> Ints:
-    """Return a walker's rows from `start` on; by default without the first fifth if its bias grew."""
-    if start is None and walker.settings.get("bias") == "growing":
+    """Return a walker's rows from `start` on; by default without the first fifth if its bias grew.
+
+    A table that was written from a chosen start has lost its early rows already.
+    """
+    if start is None and walker.settings.get("bias") == "growing" and walker.settings.get("start") != "chosen":
         start = int(SETTLING * len(walker.values))
     rows = rows_from(walker, start or 0)
     if stated_windows.has_restraints(walker):

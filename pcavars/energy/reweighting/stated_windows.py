@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pcavars.energy.records.columns import RESTRAINED_PREFIX
 from pcavars.energy.records.potentials import BiasArgument, Frames, Parabola
 from pcavars.energy.reweighting import mbar
 from pcavars.energy.reweighting.accounts import Window
@@ -16,11 +17,13 @@ from pcavars.io.formats.tables.colvar import Colvar
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
-_COLUMN_PREFIX = "restrained."
 
-
-def restraint_columns(weighing: Weighing, run_numbers: Ints, rows: Ints) -> tuple[dict[str, Floats], dict[str, str]]:
+def restraint_columns(
+    weighing: Weighing, run_numbers: Ints, rows: Ints, run_of_walker: Sequence[int]
+) -> tuple[dict[str, Floats], dict[str, str]]:
     """Describe the umbrella windows of a weighing for a table of T frames, which have these rows (T,) of these runs.
+
+    `run_of_walker` has the runs in the order of the table, by which the windows are numbered.
 
     Returns:
         A column (T,) for each restrained CV, which is NaN where a frame has no row; and the '#! SET' lines. Those are
@@ -33,10 +36,11 @@ def restraint_columns(weighing: Weighing, run_numbers: Ints, rows: Ints) -> tupl
     variables = windows[0].potentials[0].variables
     points = np.full((len(rows), len(variables)), np.nan)
     settings = {}
-    for number, window in enumerate(windows):
+    for number, run in enumerate(run_of_walker):
+        window = windows[run]
         (restraint,) = window.potentials
         assert isinstance(restraint, Parabola)
-        has_row = (run_numbers == number) & (rows >= 0)
+        has_row = (run_numbers == run) & (rows >= 0)
         points[has_row] = Frames(window.frames.table, rows[has_row], window.frames.definitions).points(variables)
         numbers = [
             *restraint.centres,
@@ -45,7 +49,7 @@ def restraint_columns(weighing: Weighing, run_numbers: Ints, rows: Ints) -> tupl
         ]
         settings[f"window_{number}"] = ",".join(f"{value:.10g}" for value in numbers)
     settings["window_periods"] = ",".join(f"{variable.period:.10g}" for variable in variables)
-    names = [_COLUMN_PREFIX + variable.name for variable in variables]
+    names = [RESTRAINED_PREFIX + variable.name for variable in variables]
     return dict(zip(names, points.T, strict=True)), settings
 
 
@@ -107,4 +111,4 @@ def _restraint_of(walker: Colvar) -> Parabola:
 
 def _restrained_names(table: Colvar) -> list[str]:
     """Return the names of a table's columns of restrained CVs."""
-    return [name for name in table.names if name.startswith(_COLUMN_PREFIX)]
+    return [name for name in table.names if name.startswith(RESTRAINED_PREFIX)]

@@ -80,7 +80,7 @@ def test_features_come_in_the_order_of_their_kinds_whatever_the_order_of_the_req
 
 
 def test_columns_do_not_mix_with_other_features(frames):
-    with pytest.raises(pcavars.PcavarsError, match="Columns alone, or any of Dihedrals, Distances and Contacts"):
+    with pytest.raises(pcavars.PcavarsError, match="Columns alone, or any of Dihedrals, Distances, Contacts"):
         PCA(frames, features=[Distances(), pcavars.Columns()]).run()
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcavars.cv.frames.opening import open_runs, open_runs_for
-from pcavars.cv.picking.traces import read_traces, require_traced_order, traced_rows
+from pcavars.cv.picking.traces import read_traces, refusing_misfits, require_traced_order, traced_rows
 from pcavars.cv.spaces.projector import Projector
 from pcavars.energy.records.columns import bias_components, variable_columns
 from pcavars.energy.reweighting.frames import paired_tables
@@ -127,7 +127,8 @@ def tabulated_frames(
     rows_by_run = traced_rows(traces, len(table.values), runs)
     if rows_by_run is None:
         try:
-            _, pairings = paired_tables([table], runs, first_row, judge)
+            with refusing_misfits(traces):
+                _, pairings = paired_tables([table], runs, first_row, judge)
         except PcavarsError as error:
             cure = f"{ONE_TABLE}. For one run,"
             message = str(error).replace("Give one COLVAR file for each trajectory, or", cure)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.cv.picking.candidates import witnessed_runs
-from pcavars.cv.picking.traces import frame_stamps, read_traces, require_traced_order, traced_rows
+from pcavars.cv.picking.traces import frame_stamps, read_traces, refusing_misfits, require_traced_order, traced_rows
 from pcavars.energy.reweighting.frames import paired_tables
 from pcavars.energy.surfaces.state_rows import StateRows
 from pcavars.io.execution.choice import choose_engine
@@ -63,7 +63,9 @@ def pair_frames(
     if rows.from_hills:
         runs, numbers, paired_rows = _paired_with_hills(runs, tables[0], judge)
     else:
-        runs, numbers, paired_rows = _paired_with_tables(runs, tables, first_row, judge)
+        files = dict.fromkeys(Path(part.file) for parts in rows.parts for part in parts if first_row is None)
+        with refusing_misfits([trace for file in files for trace in read_traces(file)]):
+            runs, numbers, paired_rows = _paired_with_tables(runs, tables, first_row, judge)
 
     first_rows = np.cumsum([0, *(len(table.values) for table in rows.tables)])  # of each run, among the rows of all
     place_of_row = np.full(first_rows[-1], -1)

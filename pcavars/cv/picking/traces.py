@@ -3,7 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +16,9 @@ from pcavars.io.formats.text import stream_lines
 from pcavars.io.timeline import rounding
 from pcavars.io.trajectory.runs import Run
 from pcavars.support.aliases import Floats, Ints
-from pcavars.support.errors import PcavarsError
+from pcavars.support.errors import PcavarsError, collected_warnings, listing, warn
 
+_MISFIT = "does not follow the frames of"  # what the pairing warns of, where scores and frames disagree
 _COUNT = r"(\d{1,12})"
 _TRACE = re.compile(
     rf'# rows? {_COUNT}(?:-{_COUNT})?: frames? {_COUNT}(?:-\d+)?(?: by (-?\d{{1,12}}))? of ("(?:[^"\\]|\\.)*")',
@@ -100,6 +102,21 @@ def require_traced_order(table: Colvar, runs: Sequence[Run], rows_by_run: Sequen
                 f"the times in {table.file} are not those of the frames of {run.name} that its comments give its "
                 "rows. Were the rows sorted? Write the table again with 'pcavars project'"
             )
+
+
+@contextmanager
+def refusing_misfits(traces: Sequence[RowTrace]) -> Iterator[None]:
+    """Turn the warning that a table's scores do not follow the frames into an error, if it has these unused `traces`.
+
+    Then its comments and its values both speak against the pairing.
+    """
+    with collected_warnings() as remarks:
+        yield
+    for remark in remarks:
+        if traces and _MISFIT in remark:
+            files = listing(dict.fromkeys(trace.file for trace in traces))
+            raise PcavarsError(f"{remark} The table was written from {files}. Give those files")
+        warn(remark)
 
 
 def frame_stamps(run: Run) -> Floats:

@@ -162,3 +162,13 @@ def test_a_point_beyond_all_precision_is_refused():
 def test_earlier_structures_of_another_format_are_pointed_out():
     cli("pick", "model", *FILES, *OUT, "--spread", 1)
     assert "start.0.pdb" in cli("pick", "model", *FILES, *OUT, "--spread", 1, "--format", "gro", "--force").err
+
+
+def test_other_files_than_a_table_names_are_refused_if_its_scores_do_not_follow_them(rng):
+    for number in range(2):
+        write_xtc(FILES[number], breathing(rng.normal(size=200), rng))
+    table()
+    files = [Path(file).rename(f"new{file}") for file in FILES[::-1]]
+    assert "written from 0.xtc" in refused("pick", "table", *files, *OUT, "--spread", 2)
+    structures = ("--trajectory", *files, *TOPOLOGY, "--structures", "out")
+    assert "written from 0.xtc" in refused("fes", "table", *SIDES, "--temperature", 300, *structures)

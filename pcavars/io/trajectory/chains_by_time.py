@@ -149,8 +149,13 @@ class _Chainer:
         """Append a file to a chain, cut the file before it at their seam, and note what the user should know."""
         last = chain[-1].run
         n_dropped = len(last) - seam.n_kept
-        if n_dropped > 1:
-            dropped = number_of(n_dropped, "frame")
+        dropped = number_of(n_dropped, "frame")
+        if n_dropped > 1 and file.end < chain[-1].end - file.slack:
+            self.overlaps.append(
+                f"{last.name}: dropped its last {dropped}, since {file.run.name} starts again before them, though it "
+                "ends earlier. If that file is only an excerpt, leave it out"
+            )
+        elif n_dropped > 1:
             self.overlaps.append(f"{last.name}: dropped its last {dropped}, whose times {file.run.name} repeats")
         if seam.jump > SMOOTH:
             self.doubtful.append(f"{last.name} and {file.run.name}")

@@ -179,6 +179,11 @@ def test_a_window_that_resets_the_clock_is_not_joined(frames, rng):
         assert len(runs_of(["whole.xtc", "next.xtc"])) == 2
 
 
+def test_a_file_that_ends_inside_another_is_named_as_a_possible_excerpt(frames):
+    with pytest.warns(pcavars.PcavarsWarning, match="If that file is only an excerpt"):
+        runs_of(["whole.xtc", *cut(frames, [(100, 130)])])
+
+
 def test_files_that_are_given_twice_are_two_runs(frames):
     parts = cut(frames, THIRDS)
     assert files_of(parts + parts) == [parts, parts]

@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+from contextlib import chdir
 
 # Tests run side by side, and BLAS threads that wait for a busy core make small jobs a hundred times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,6 +21,23 @@ hypothesis.settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def once(tmp_path_factory):
+    """Give a function that copies the files of a simulation into the test's folder, and runs it only the first time."""
+    folders = {}
+
+    def copy(simulation, *arguments):
+        key = (simulation, *arguments)
+        if key not in folders:
+            folder = tmp_path_factory.mktemp("simulated")
+            with chdir(folder):
+                simulation(*arguments)
+            folders[key] = folder
+        shutil.copytree(folders[key], ".", dirs_exist_ok=True)
+
+    return copy
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-from contextlib import chdir
 from pathlib import Path
 
 import langevin
@@ -20,23 +19,6 @@ ON_X = ["--on", "x"]
 AT_300 = ["--temperature", 300]
 PLAIN = METAD.replace("BIASFACTOR=6", "").replace("HEIGHT=1", "HEIGHT=0.15")
 PRINTS = printing("x,m.bias") + printing("x,m.rbias", "RBIAS")
-
-
-@pytest.fixture(scope="module")
-def once(tmp_path_factory):
-    """Give a function that copies the files of a simulation into the test's folder, and runs it only the first time."""
-    folders = {}
-
-    def copy(simulation, *arguments):
-        key = (simulation, *arguments)
-        if key not in folders:
-            folder = tmp_path_factory.mktemp("simulated")
-            with chdir(folder):
-                simulation(*arguments)
-            folders[key] = folder
-        shutil.copytree(folders[key], ".", dirs_exist_ok=True)
-
-    return copy
 
 
 def surface(*files, **options):

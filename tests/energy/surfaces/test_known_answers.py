@@ -1,8 +1,6 @@
 """Langevin dynamics through the real kernel, under each bias that we write, gives the exact free energy."""
 
 import re
-import shutil
-from contextlib import chdir
 from pathlib import Path
 
 import langevin
@@ -20,23 +18,6 @@ DEFINITIONS = {
     "periodic": "x: TORSION ATOMS=3,4,1,2 NOPBC\n",
 }
 STATES = {"left": {"x": (None, 0)}, "right": {"x": (0, None)}}
-
-
-@pytest.fixture(scope="module")
-def once(tmp_path_factory):
-    """Give a function that copies the files of a simulation into the test's folder, and runs it only the first time."""
-    folders = {}
-
-    def copy(simulation, *arguments):
-        key = (simulation, *arguments)
-        if key not in folders:
-            folder = tmp_path_factory.mktemp("simulated")
-            with chdir(folder):
-                simulation(*arguments)
-            folders[key] = folder
-        shutil.copytree(folders[key], ".", dirs_exist_ok=True)
-
-    return copy
 
 
 def biased_input(potential, bias, **flags):

@@ -10,6 +10,7 @@ from pcavars.support.aliases import Floats, Ints
 # Gives the values (n, m) of some frames or rows, given their numbers (n,).
 Lookup: TypeAlias = Callable[[Ints], Floats]
 
+LONGEST_PAUSE = 1.5  # intervals between two parts of one run; a longer pause has lost a frame or a row
 RECENT = 8  # frames before a restart, from which the size of a step is taken
 _LONGEST_STEP_IN_A_RUN = 5.0  # usual steps
 _ROWS_FOR_SPACING = 1000

@@ -8,15 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pcavars.energy.records.request import ReweightingRequest
-from pcavars.energy.records.thermostat import Unit
+from pcavars.energy.records.thermostat import MEASURED_TOLERANCE, STATED_TOLERANCE, Unit
 from pcavars.energy.reweighting.arrays import as_table
 from pcavars.energy.reweighting.notes import INDEX_NAMES, NOTE_KEY
 from pcavars.energy.reweighting.weighted import WeightedFrames, split_by_series, temperature_of
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError, warn
 
-_SAME_TEMPERATURE = 0.002  # relative
-_SAME_MEASURED_TEMPERATURE = 0.02  # hills on a grid give the temperature to about 1%
 _FILLS_A_PERIOD = 0.9  # the share of a period that a column spans, if it looks periodic
 
 
@@ -82,9 +80,9 @@ def require_setting_of(frames: WeightedFrames, request: ReweightingRequest) -> N
 
 def _require_same_setting(request: ReweightingRequest, temperature: float, unit: Unit, is_measured: bool) -> None:
     """Raise if the user names another `temperature` or `unit` than the weights have. A measured one is less exact."""
-    tolerance = _SAME_TEMPERATURE
+    tolerance = STATED_TOLERANCE
     if is_measured:
-        tolerance = _SAME_MEASURED_TEMPERATURE
+        tolerance = MEASURED_TOLERANCE
     if request.unit is not None and not np.allclose(request.unit, unit):
         raise PcavarsError(
             f"the frames are of a run whose energies are in {_unit_in_words(unit)}, and not in "

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcavars.energy.records.columns import finite_column
 from pcavars.energy.records.request import ReweightingRequest
-from pcavars.energy.records.thermostat import TemperatureClaim, Unit
+from pcavars.energy.records.thermostat import STATED_TOLERANCE, TemperatureClaim, Unit
 from pcavars.energy.reweighting import stated_windows
 from pcavars.energy.reweighting.mbar import Solution
 from pcavars.energy.reweighting.notes import WEIGHT_COLUMN
@@ -32,7 +32,6 @@ from pcavars.io.timeline import interleaved_walkers
 from pcavars.support.aliases import Floats, Ints
 from pcavars.support.errors import PcavarsError
 
-_SAME_TEMPERATURE = 0.002  # relative
 _SUM_ROUNDING = 1e-8  # of weights that are printed with ten digits
 _AS_REPEATS = (
     "Each table was reweighted on its own, so they are taken for independent repeats. Walkers and umbrella windows "
@@ -174,7 +173,7 @@ def _common_setting(tables: Sequence[Colvar], request: ReweightingRequest) -> tu
     wanted = request.temperature or float(first.settings["temperature"])
     for table in tables:
         stated = float(table.settings["temperature"])
-        if not np.isclose(stated, wanted, rtol=_SAME_TEMPERATURE):
+        if not np.isclose(stated, wanted, rtol=STATED_TOLERANCE):
             raise PcavarsError(f"the weights of {table.file} are for the temperature {stated:g}, and not {wanted:g}")
     return Unit(natural=first.settings.get("units") == "natural"), float(first.settings["temperature"])
 

@@ -31,11 +31,9 @@ from pcavars.energy.reweighting.weighted import WeightedFrames
 from pcavars.energy.runs.reading import read_run
 from pcavars.energy.runs.run import BiasedRun
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.timeline import setbacks, spacing
+from pcavars.io.timeline import LONGEST_PAUSE, setbacks, spacing
 from pcavars.support.aliases import Ints
 from pcavars.support.errors import PcavarsError, listing
-
-_LONGEST_PAUSE = 1.5  # steps of the clock, between two parts of one run
 
 
 class _RunFiles(NamedTuple):
@@ -204,7 +202,7 @@ def _continues(earlier: Colvar, later: Colvar) -> bool:
     """Return whether the `later` table has the columns of the `earlier`, and a clock that goes on where that ends."""
     if earlier.names != later.names or earlier.times is None or later.times is None:
         return False
-    return bool(0 <= later.times[0] - earlier.times[-1] < _LONGEST_PAUSE * spacing(earlier.times))
+    return bool(0 <= later.times[0] - earlier.times[-1] < LONGEST_PAUSE * spacing(earlier.times))
 
 
 def _appended(earlier: Colvar, later: Colvar) -> Colvar:

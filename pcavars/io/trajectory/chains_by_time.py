@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcavars.io.timeline import rounding, spacing
+from pcavars.io.timeline import LONGEST_PAUSE, rounding, spacing
 from pcavars.io.trajectory.runs import Run
 from pcavars.io.trajectory.seams import BROKEN, EDGE, SMOOTH, Sample, Seam, judge_seam, some_steps
 from pcavars.support.aliases import Floats
 from pcavars.support.errors import listing, number_of, warn
 
-_LONGEST_PAUSE = 1.5  # intervals between frames; a longer one has lost a frame
 _SAME_INTERVAL = 0.01
 _MOST_RIVALS = 4  # the nearest runs, from which a file may go on
 _CLEARLY_BETTER = 1.25  # the ratio of two jumps
@@ -34,7 +33,7 @@ class _Timed(NamedTuple):
 
     def reaches(self, later: "_Timed") -> bool:
         """Tell whether no frame is missing between the last of these and the first of a `later` file."""
-        return later.start - self.end <= _LONGEST_PAUSE * self.interval + later.slack
+        return later.start - self.end <= LONGEST_PAUSE * self.interval + later.slack
 
     def has_stride_of(self, other: "_Timed") -> bool:
         """Tell whether the frames of both lie equally far apart, as far as their rounded times show."""
@@ -207,7 +206,7 @@ def _with_times(runs: Sequence[Run]) -> list[_Timed]:
     else:
         starts = np.unique([stamps[0] for stamps in times])
         usual_interval = spacing(starts)
-        if len(starts) < 3 or np.diff(starts).min() < usual_interval / _LONGEST_PAUSE:
+        if len(starts) < 3 or np.diff(starts).min() < usual_interval / LONGEST_PAUSE:
             return []
     files = []
     for run, stamps, own_interval in zip(runs, times, intervals, strict=True):

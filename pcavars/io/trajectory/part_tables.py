@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcavars.io.formats.tables.colvar import Colvar
-from pcavars.io.timeline import print_rounding, spacing, stretches
+from pcavars.io.timeline import LONGEST_PAUSE, print_rounding, spacing, stretches
 from pcavars.io.trajectory.agreement import ValueJudge
 from pcavars.io.trajectory.joined import is_joined, pair_joined
 from pcavars.io.trajectory.pairing import Pairing, check_tables_match_runs, is_read_from, pair_rows, table_identity
 from pcavars.io.trajectory.runs import Run, file_entries
 from pcavars.support.aliases import Ints
-
-_LONGEST_PAUSE = 1.5  # intervals between rows
 
 
 class TableView(NamedTuple):
@@ -90,7 +88,7 @@ def continued_table(tables: Sequence[Colvar], numbers: Sequence[int]) -> TableVi
         start = times[later][0]
         count = int(np.searchsorted(times[earlier], start - print_rounding(times[earlier])))
         starts_again = count == 0 and len(times[earlier]) > 1
-        has_gap = start - times[earlier][-1] > _LONGEST_PAUSE * interval
+        has_gap = start - times[earlier][-1] > LONGEST_PAUSE * interval
         if starts_again or has_gap or tables[earlier].names != tables[later].names:
             return None
         counts.append(count)
